@@ -1,0 +1,92 @@
+"""Whole trajectories and their jumps. A path depends only on the seed and its number, so kept paths are run again."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mpoxjax.analysis.results import Variables
+from mpoxjax.analysis.study import Study
+from mpoxjax.core.checks import check_memory, whole_number
+from mpoxjax.core.equations import outline
+from mpoxjax.ensemble.driver import collect
+from mpoxjax.ensemble.job import Job, Statistic, Task
+from mpoxjax.ensemble.partials import Partial
+from mpoxjax.ensemble.plan import Plan
+from mpoxjax.ensemble.swarm import Swarm
+from mpoxjax.kernels.listing import PAGE, Listing
+from mpoxjax.kernels.observers import Observer
+
+
+def kept_count(study: Study, keep: Any, times: np.ndarray) -> int:
+    keep = min(whole_number("keep", keep, 0), study.paths)
+    per_path = len(times) * len(study.scenario.counts) + 6 * study.method.event_rate * study.scenario.horizon
+    check_memory(f"Keeping {keep:,} paths", study.grid.size * keep * per_path, "Lower keep, or give fewer times.")
+    return keep
+
+
+def _by_path(task: Task, arrays: dict[str, np.ndarray]) -> list[Partial]:
+    return [{name: v.reshape(len(task.cells), task.count, *v.shape[1:]) for name, v in arrays.items()}]
+
+
+@dataclass(frozen=True)
+class _Trajectories(Statistic):
+    times: np.ndarray
+
+    def measure(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
+        states = np.empty((task.lanes, len(self.times), len(job.initial)))
+        for index in swarm.visit(job.plan.legs(self.times), self.times):
+            states[:, index] = swarm.states().T
+        return _by_path(task, {"trajectories": states})
+
+
+@dataclass(frozen=True)
+class _Events(Statistic):
+    def measure(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
+        (leg,) = job.plan.legs()
+        counts, found, more = np.zeros(task.lanes, int), [], True
+        while more:
+            swarm.advance(leg)
+            upcoming, page = swarm.read().events
+            accepted = page.time <= leg.end
+            lane = np.flatnonzero(accepted) // PAGE
+            place = (counts[:, None] + accepted.cumsum(1) - 1)[accepted]
+            found.append((lane, place, [column[accepted] for column in page]))
+            counts += accepted.sum(1)
+            more = (upcoming.time <= leg.end).any()
+        table = np.full((3, task.lanes, counts.max()), np.nan)
+        for lane, place, columns in found:
+            flat = lane * table.shape[2] + place
+            for row, column in zip(table, columns):
+                row.reshape(-1)[flat] = column
+        return _by_path(task, dict(zip(("time", "channel", "mark"), table)))
+
+
+def kept_paths(study: Study, times: np.ndarray, keep: int) -> np.ndarray:
+    """(cell, path, time, compartment)"""
+    return collect(study.job(_Trajectories(times), Observer(), times), study.grid, keep, study.resources)[
+        "trajectories"
+    ]
+
+
+def kept_events(study: Study, end: float, keep: int) -> Partial:
+    """`time`, `channel` and `mark`, each (cell, path, event), padded with NaN."""
+    job = study.job(_Events(), Observer(), [end])
+    kernel = dataclasses.replace(job.kernel, motion=Listing(study.method.motion.kernel_terms))
+    job = dataclasses.replace(job, kernel=kernel, plan=Plan(np.array([0, end]), end, 1))
+    return collect(job, study.grid, keep, study.resources)
+
+
+def kept_variables(study: Study, times: np.ndarray, keep: int) -> Variables:
+    if not keep:
+        return {}
+    variables: Variables = {"trajectories": (("path", "time", "compartment"), kept_paths(study, times, keep))}
+    model = study.scenario.model
+    if study.method.event_rate and times[-1] > 0:
+        events = kept_events(study, times[-1], keep)
+        names = np.array([*(model.compartments[i] for i in outline(model).jumping), ""])
+        variables["jump_time"] = ("path", "jump"), events["time"]
+        variables["jump_size"] = ("path", "jump"), events["mark"]
+        variables["jump_compartment"] = ("path", "jump"), names[np.nan_to_num(events["channel"], nan=-1).astype(int)]
+    return variables

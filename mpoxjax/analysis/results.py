@@ -1,0 +1,79 @@
+"""Datasets over a grid, with the attributes that say how to make them again."""
+
+import functools
+import importlib.metadata
+import json
+from collections.abc import Callable, Mapping
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+import xarray as xr
+
+from mpoxjax._version import __version__
+from mpoxjax.core.checks import is_traced
+from mpoxjax.core.errors import InputError
+from mpoxjax.core.parameters import declarations
+from mpoxjax.core.plain import describe_scenario, model_source, to_plain
+from mpoxjax.core.scenario import Scenario
+from mpoxjax.ensemble.grid import Grid
+
+FORMAT_VERSION = 1
+Variables = dict[str, tuple[tuple[str, ...], Any]]
+Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+
+
+def in_float64(verb: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run a verb that returns a Dataset or a table in float64, whatever the caller's own setting."""
+
+    @functools.wraps(verb)
+    def scoped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if is_traced((args, kwargs)):
+            raise InputError(
+                f"{verb.__name__} returns a table, so it cannot run under jit, vmap or grad. Use the pure functions: "
+                "solution, trajectory, r0 or branching."
+            )
+        with jax.enable_x64(True):
+            return verb(*args, **kwargs)
+
+    return scoped
+
+
+@functools.cache
+def versions() -> dict[str, str]:
+    libraries = ("jax", "jaxlib", "equinox", "diffrax", "numpy")
+    return {"mpoxjax": __version__} | {name: importlib.metadata.version(name) for name in libraries}
+
+
+def attributes(verb: str, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Attributes that NetCDF can hold: what is not a number or text becomes JSON."""
+    everything = to_plain({"format_version": FORMAT_VERSION, "verb": verb, **settings, "versions": versions()})
+    plain = {key: int(value) if isinstance(value, bool) else value for key, value in everything.items()}
+    return {k: v if isinstance(v, str | int | float) else json.dumps(v) for k, v in plain.items() if v is not None}
+
+
+def dataset(
+    verb: str, scenario: Scenario, grid: Grid, variables: Variables, coords: Mapping[str, Any], **settings: Any
+) -> xr.Dataset:
+    """`variables` have cells along their first axis, which becomes the grid's dimensions."""
+    model = scenario.model
+    data = {
+        name: ((*grid.axes, *dims), np.reshape(values, grid.shape + np.shape(values)[1:]))
+        for name, (dims, values) in variables.items()
+    }
+    used = {dim for dims, _ in variables.values() for dim in dims}
+    known = {"compartment": list(model.compartments), **coords}
+    labels: dict[str, Any] = {dim: (dim, values) for dim, values in known.items() if dim in used}
+    if "time" in labels and model.time_unit:
+        labels["time"] += ({"unit": model.time_unit},)  # not `units`, which xarray would decode as a duration
+    declared = declarations(model)
+    for dim, axis in grid.axes.items():
+        for name, values in axis.items():
+            label = f"{name}_" if name in data or name in used else name
+            about = declared.get(name)
+            described = {"long_name": about.description, "unit": about.unit} if about and about.description else {}
+            labels[label] = (dim, values, described)
+    about_grid = {dim: list(axis) for dim, axis in grid.axes.items()} or None
+    described = describe_scenario(scenario) | {"source": model_source(model), "time_unit": model.time_unit}
+    described |= {"infected": model.infected, "grid": about_grid}
+    return xr.Dataset(data, labels, attributes(verb, described | settings))

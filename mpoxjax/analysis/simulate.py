@@ -1,0 +1,101 @@
+"""Ensembles of paths, summarised at the output times."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mpoxjax.analysis.kept import kept_count, kept_variables
+from mpoxjax.analysis.results import Variables, in_float64
+from mpoxjax.analysis.study import Study, make_study
+from mpoxjax.core.checks import as_numbers, check_memory, check_range
+from mpoxjax.core.scenario import Scenario
+from mpoxjax.ensemble.job import Job, Statistic, Task
+from mpoxjax.ensemble.partials import Partial, mean_and_std, moments, slice_quantiles, streamed_quantiles
+from mpoxjax.ensemble.plan import output_times
+from mpoxjax.ensemble.swarm import Swarm
+from mpoxjax.kernels.observers import Observer
+
+DEFAULT_QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
+
+
+@in_float64
+def simulate(
+    scenario: Scenario,
+    *,
+    paths: int | None = None,
+    seed: int = 0,
+    grid: Any = None,
+    method: Any = "positive",
+    times: Any = None,
+    keep: int = 0,
+    quantiles: Any = DEFAULT_QUANTILES,
+    dtype: str = "float64",
+    workers: int | None = None,
+    checkpoint: Any = None,
+    client: Any = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """The mean, standard deviation and quantiles of every compartment over `paths` paths (10,000 by default).
+
+    Returns `state_mean` and `state_std` (time, compartment), `state_quantiles` (quantile, time, compartment) and
+    `failed`. The first `keep` paths come whole in `trajectories`, with their jumps in `jump_time`, `jump_size` and
+    `jump_compartment`.
+    """
+    where = {"dtype": dtype, "workers": workers, "checkpoint": checkpoint, "client": client, "progress": progress}
+    study = make_study("simulate", scenario, paths=paths, seed=seed, grid=grid, method=method, **where)
+    at, levels = output_times(times, scenario.horizon, scenario.dt), quantile_levels(quantiles)
+    keep = kept_count(study, keep, at)
+    options = {"times": None if times is None else at, "quantiles": levels}
+    variables = summarise_states(study, at, levels, options) | kept_variables(study, at, keep)
+    return study.dataset(variables, {"time": at, "quantile": levels, "path": np.arange(keep)}, options | {"keep": keep})
+
+
+def quantile_levels(quantiles: Any) -> np.ndarray:
+    levels = np.unique(as_numbers("quantiles", () if quantiles is None else quantiles))
+    check_range("quantiles", levels, 0.001, 0.999)
+    return levels
+
+
+def summarise_states(study: Study, times: np.ndarray, levels: np.ndarray, options: dict[str, Any]) -> Variables:
+    per_cell = len(times) * len(study.scenario.counts) * (3 + 5 * len(levels))
+    check_memory("The statistics", 4 * study.grid.size * per_cell, "Use fewer times, quantiles or grid cells.")
+    ledger = study.tally(study.job(_States(times, levels), Observer(), times), options)
+    totals = ledger.totals()
+    mean, std = mean_and_std(totals["moments/state"])
+    failed = ledger.paths - totals["moments/state"][:, -1, 0, 0].astype(np.int64)
+    study.report_failures(failed)
+    variables: Variables = {"state_mean": (("time", "compartment"), mean), "state_std": (("time", "compartment"), std)}
+    if levels.size:
+        variables["state_quantiles"] = (
+            ("quantile", "time", "compartment"),
+            np.moveaxis(streamed_quantiles(totals), -1, 1),
+        )
+    return variables | {"failed": ((), failed)}
+
+
+def without_failures(states: np.ndarray) -> np.ndarray:
+    """(compartment, lane), with NaN in every compartment of a lane that has failed in one."""
+    finite = np.isfinite(states).all(0)
+    return states if finite.all() else np.where(finite, states, np.nan)
+
+
+@dataclass(frozen=True)
+class _States(Statistic):
+    times: np.ndarray
+    levels: np.ndarray
+
+    def measure(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
+        by_time = [
+            [
+                self._summary(part, first)
+                for first, part in zip(task.firsts, task.slices(without_failures(swarm.states())))
+            ]
+            for _ in swarm.visit(job.plan.legs(self.times), self.times)
+        ]
+        return [{key: np.stack([one[key] for one in part], 1) for key in part[0]} for part in zip(*by_time)]
+
+    def _summary(self, states: np.ndarray, first_path: int) -> Partial:
+        quantiles = slice_quantiles(states, self.levels, first_path) if self.levels.size else {}
+        return {"moments/state": moments(states.astype(float, copy=False)), **quantiles}

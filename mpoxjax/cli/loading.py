@@ -1,0 +1,66 @@
+"""Finding a scenario or a model by name: a preset, or something in a user's Python file."""
+
+import contextlib
+import importlib.util
+import sys
+import traceback
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from mpoxjax.cli.request import number
+from mpoxjax.core.errors import InputError, ModelError, MpoxjaxError, unknown_name
+from mpoxjax.core.scenario import Scenario
+from mpoxjax.models.presets import preset
+
+_user_files: set[str] = set()
+
+
+def load_object(reference: str, folder: Path = Path()) -> tuple[Any, str]:
+    """Run the file in `file.py:name` and return that object, with the reference made relative to here."""
+    file, _, name = reference.rpartition(":")
+    path = folder / file
+    if not file.endswith(".py") or not name.isidentifier():
+        raise InputError(f"{reference!r} is not valid. Write FILE.py:NAME, as in sis.py:SIS.")
+    if not path.is_file():
+        raise InputError(f"There is no file {path}. Check the path in {reference!r}.")
+    spec: Any = importlib.util.spec_from_file_location(f"_mpoxjax_user_{len(_user_files)}", path.resolve())
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    _user_files.add(str(path.resolve()))
+    sys.path.append(str(path.resolve().parent))  # as for a script, its neighbours can be imported
+    spec.loader.exec_module(module)
+    if not hasattr(module, name):
+        raise unknown_name(f"name in {path}", name, [key for key in vars(module) if not key.startswith("_")])
+    return getattr(module, name), f"{path}:{name}"
+
+
+def load_scenario(reference: str) -> tuple[Scenario, str | None]:
+    if ".py" not in reference:
+        return preset(reference), None
+    found, source = load_object(reference)
+    if not isinstance(found, Scenario):
+        raise InputError(f"{reference} is not a Scenario. Name one, or give a model its numbers in a study file.")
+    return found, source
+
+
+def with_settings(scenario: Scenario, settings: dict[str, str]) -> Scenario:
+    return scenario.replace(**{name: number(name, text) for name, text in settings.items()}) if settings else scenario
+
+
+@contextlib.contextmanager
+def blaming_user_code() -> Iterator[None]:
+    """Turn an exception raised in a user's file into one line that says where."""
+    try:
+        yield
+    except MpoxjaxError:
+        raise
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        places = [(frame.filename, frame.lineno) for frame in frames if frame.filename in _user_files]
+        if isinstance(error, SyntaxError) and error.filename in _user_files:
+            places = [(error.filename, error.lineno)]
+        if not places:
+            raise
+        file, line = places[-1]
+        cause = error.msg if isinstance(error, SyntaxError) else error
+        raise ModelError(f"{Path(file).name}, line {line}: {type(error).__name__}: {cause}") from error

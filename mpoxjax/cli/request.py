@@ -1,0 +1,65 @@
+"""What a command or a study file asks for, and the reading of its text values."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from mpoxjax.core.errors import InputError
+
+
+@dataclass
+class Request:
+    verb: str
+    scenario: Any  # a Scenario
+    grid: Any = None
+    options: dict[str, Any] = field(default_factory=dict)  # the verb's own keyword arguments
+    source: str | None = None  # where a user's model came from
+    scheduler: str | None = None
+    out: str | None = None
+    plot: str | None = None
+    json: bool = False
+
+
+def number(what: str, text: str) -> Any:
+    """An int if it is written as one, so that a large seed keeps every digit."""
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            continue
+    raise InputError(f"{what}: {text!r} is not a number. Write it as in 0.25 or 1e5.")
+
+
+def values(what: str, text: str) -> Any:
+    """`a,b,c`, or `a:b:n` for n values from a to b, or `a:b:n:log` for n values evenly spaced in the logarithm."""
+    import numpy as np
+
+    from mpoxjax.core.checks import MAX_CELLS, check_range, whole_number
+
+    if ":" not in text:
+        return np.array([number(what, part) for part in text.split(",")], float)
+    parts = text.split(":")
+    if len(parts) < 3 or parts[3:] not in ([], ["log"]):
+        raise InputError(f"{what}: {text!r} is not a range. Write a:b:n for n values from a to b, or a list a,b,c.")
+    low, high = (number(what, part) for part in parts[:2])
+    count = whole_number(f"{what}: the count", number(what, parts[2]), 1 if low == high else 2, MAX_CELLS)
+    check_range(what, [low, high], 0 if parts[3:] else -math.inf, above=True)
+    # Rounding gives the values that were meant: 0.021, not 0.020999999999999998.
+    return np.array([float(f"{x:.14g}") for x in (np.geomspace if parts[3:] else np.linspace)(low, high, count)])
+
+
+def assignments(flag: str, texts: list[str] | None) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for text in texts or ():
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not (name and equals and value):
+            raise InputError(f"{flag} {text!r} is not valid. Write it as NAME=VALUE.")
+        if name in found:
+            raise InputError(f"{flag} gives {name} twice. Give it once.")
+        found[name] = value
+    return found
+
+
+def grid_key(names: str) -> Any:
+    """`a,b` names parameters that move together."""
+    return tuple(name.strip() for name in names.split(",")) if "," in names else names

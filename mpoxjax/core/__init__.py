@@ -1,0 +1,1 @@
+"""Models, scenarios and their validation."""

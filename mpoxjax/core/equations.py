@@ -1,0 +1,117 @@
+"""A model as the kernels see it: one scalar a compartment, and only the noise entries that exist."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mpoxjax.core.errors import ModelError
+from mpoxjax.core.graph import TIME, Node, Point, trace
+from mpoxjax.core.model import Flow, Model, frozen_at, net_rates, overrides, read_flows, read_jumps, read_noise
+from mpoxjax.core.parameters import Skeleton, take_apart
+
+State = tuple[Any, ...]
+
+
+class Equations:
+    """The traced drift, noise and flows of `model`, for times and states of the types of `t` and `y`."""
+
+    drift: list[Node]
+    noise: list[dict[int, Node]]
+
+    def __init__(self, model: Model, t: Any, y: Sequence[Any]) -> None:
+        self.model = model
+        self.dtype = jnp.result_type(y[0])
+        self._ends: list[Flow] = []
+        self.drift, self.noise, rates = trace(self._terms, t, y)
+        self.flows = [flow._replace(rate=rate) for flow, rate in zip(self._ends, rates)]
+
+    def _terms(self, t: Any, y: State) -> tuple[list[Any], list[dict[int, Any]], list[Any]]:
+        model, dtype, count = self.model, self.dtype, len(y)
+        flows = []
+        if overrides(model, "drift"):
+            drift = jnp.asarray(frozen_at(model, t, dtype).drift(t, jnp.stack(y)), dtype)
+            _check_shape(model, "drift", drift.shape == (count,), drift.shape, f"({count},)")
+            net = list(drift)
+        else:
+            flows = read_flows(model, t, y, dtype)
+            net = net_rates(model, flows, y)
+        if overrides(model, "diffusion"):
+            matrix = jnp.asarray(frozen_at(model, t, dtype).diffusion(t, jnp.stack(y)), dtype)
+            fits = matrix.ndim == 2 and len(matrix) == count
+            _check_shape(model, "diffusion", fits, matrix.shape, f"({count}, number of Brownian motions)")
+            columns = [{i: matrix[i, k] for i in range(count)} for k in range(matrix.shape[1])]
+        else:
+            columns = read_noise(model, t, y, dtype)
+        self._ends = [flow._replace(rate=None) for flow in flows]
+        noise = [{i: jnp.asarray(value, dtype) for i, value in column.items()} for column in columns]
+        return net, noise, [jnp.asarray(flow.rate, dtype) for flow in flows]
+
+    def drift_at(self, point: Point) -> State:
+        return tuple(point.value(node) for node in self.drift)
+
+    def noise_at(self, point: Point) -> list[dict[int, Any]]:
+        return [{i: point.value(node) for i, node in column.items()} for column in self.noise]
+
+    def rates_at(self, point: Point) -> list[Any]:
+        return [point.value(flow.rate) for flow in self.flows]
+
+    def infection_rate_at(self, point: Point) -> Any:
+        return sum((point.value(flow.rate) for flow in self.flows if flow.infection), jnp.zeros((), self.dtype))
+
+
+def _check_shape(model: Model, method: str, fits: bool, shape: tuple[int, ...], wanted: str) -> None:
+    if not fits:
+        raise ModelError(f"{type(model).__name__}.{method} returned shape {shape}. It must return {wanted}.")
+
+
+class Outline(NamedTuple):
+    """What can be known of a model without its numbers."""
+
+    brownian_motions: int
+    flows: tuple[Flow, ...]  # without rates
+    jumping: tuple[int, ...]
+    autonomous: bool
+
+
+def outline(model: Model) -> Outline:
+    """Trace the model once, compiling nothing, and turn what goes wrong into a clear error."""
+    skeleton, values = take_apart(model)
+    return _outline(skeleton, tuple((name, np.shape(value)) for name, value in values.items()))
+
+
+@functools.lru_cache(maxsize=256)
+def _outline(skeleton: Skeleton, shapes: tuple[tuple[str, tuple[int, ...]], ...]) -> Outline:
+    found: list[Outline] = []
+
+    def inspect(values: dict[str, Any], scalar: Any) -> None:
+        model = skeleton.build(values)
+        try:
+            equations = Equations(model, scalar, [scalar] * len(model.compartments))
+            jumping = tuple(read_jumps(model, scalar))
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise ModelError(
+                f"{type(model).__name__} uses a parameter, the time or the state as a plain Python or NumPy number. "
+                "Write jnp.where for if, and jnp.exp for math.exp or np.exp; declare a whole number that shapes the "
+                f"model with equinox.field(static=True). JAX said: {str(error).splitlines()[0]}"
+            ) from error
+        nodes = [*equations.drift, *(node for column in equations.noise for node in column.values())]
+        flows = tuple(flow._replace(rate=None) for flow in equations.flows)
+        found.append(Outline(len(equations.noise), flows, jumping, all(TIME not in node.depends for node in nodes)))
+
+    dtype = jnp.result_type(float)
+    arguments = {name: jax.ShapeDtypeStruct(shape, dtype) for name, shape in shapes}
+    jax.eval_shape(inspect, arguments, jax.ShapeDtypeStruct((), dtype))
+    return found[0]
+
+
+def require_flows(model: Model, verb: str) -> tuple[Flow, ...]:
+    if overrides(model, "drift"):
+        raise ModelError(
+            f"{verb} needs to know who moves where, but {type(model).__name__} gives only a drift. "
+            "Write its equations as a flows method instead."
+        )
+    return outline(model).flows

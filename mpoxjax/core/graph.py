@@ -1,0 +1,176 @@
+"""A model's equations as an expression graph.
+
+Reading the traced equations, and not only calling them, gives three things. A value can be split into
+`rest + y_i * factor` with no division, which the positive scheme needs even where y_i is 0. Division by an empty
+population can be defined as 0. And it is known which compartments each term depends on.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Literal
+
+TIME = -1
+
+_SHAPING = ("neg", "copy", "slice", "squeeze", "reshape", "transpose", "broadcast_in_dim", "reduce_sum", "split")
+_EVERY = slice(None)
+# For each operation, the arguments in which it is linear.
+_LINEAR = {
+    **dict.fromkeys((*_SHAPING, "unstack", "stack", "concatenate", "pad", "add", "add_any", "sub"), _EVERY),
+    **dict.fromkeys(("dynamic_slice", "gather", "div", "convert_element_type"), slice(1)),
+    **dict.fromkeys(("scatter", "scatter-add"), slice(0, 3, 2)),
+    "select_n": slice(1, None),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """An input (one entry in `depends`, no equation), a constant, or output `index` of an operation."""
+
+    depends: frozenset[int] = frozenset()
+    constant: Any = None
+    equation: Any = None
+    arguments: tuple["Node", ...] = ()
+    index: int = 0
+
+    @property
+    def operation(self) -> str:
+        return self.equation.primitive.name if self.equation else ""
+
+    @property
+    def depends_on_state(self) -> bool:
+        return bool(self.depends - {TIME})
+
+    def is_proportional_to(self, compartment: int) -> bool:
+        """Whether this is surely a constant times that compartment."""
+        if self.depends != {compartment}:
+            return False
+        if not self.equation:
+            return True
+        varying = [argument for argument in self.arguments if argument.depends]
+        scaled = len(varying) == 1 and (
+            self.operation in ("mul", "neg", "convert_element_type")
+            or (self.operation == "div" and varying[0] is self.arguments[0])
+        )
+        return scaled and varying[0].is_proportional_to(compartment)
+
+
+def trace(function: Callable[[Any, tuple[Any, ...]], Any], t: Any, y: Sequence[Any]) -> Any:
+    """What `function(t, y)` returns, with a node in place of each array."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(t, tuple(y))
+    inputs = [Node(frozenset({index})) for index in (TIME, *range(len(y)))]
+    return jax.tree.structure(shapes).unflatten(_read(closed, inputs))
+
+
+def _read(closed: Any, inputs: Sequence[Node]) -> list[Node]:
+    jaxpr = closed.jaxpr
+    nodes = dict(zip(jaxpr.invars, inputs)) | {v: Node(constant=c) for v, c in zip(jaxpr.constvars, closed.consts)}
+
+    def node(variable: Any) -> Node:
+        return Node(constant=variable.val) if isinstance(variable, Literal) else nodes[variable]
+
+    for equation in jaxpr.eqns:
+        arguments = tuple(map(node, equation.invars))
+        if equation.primitive.name == "jit":
+            outputs = _read(equation.params["jaxpr"], arguments)
+        else:
+            depends = frozenset().union(*(argument.depends for argument in arguments))
+            outputs = [Node(depends, None, equation, arguments, i) for i in range(len(equation.outvars))]
+        nodes.update(zip(equation.outvars, outputs))
+    return list(map(node, jaxpr.outvars))
+
+
+class Point:
+    """The graph at one time and state. Nodes are computed when asked for, once each."""
+
+    def __init__(self, t: Any, y: Sequence[Any]) -> None:
+        self.t, self.y = t, y
+        self._values: dict[Node, Any] = {}
+        self._splits: dict[tuple[Node, int], tuple[Any, Any]] = {}
+
+    def value(self, node: Node) -> Any:
+        if not node.equation:
+            if not node.depends:
+                return node.constant
+            (index,) = node.depends
+            return self.t if index == TIME else self.y[index]
+        if node not in self._values:
+            self._values[node] = _apply(node, [self.value(argument) for argument in node.arguments])
+        return self._values[node]
+
+    def split(self, node: Node, compartment: int) -> tuple[Any, Any]:
+        """`(rest, factor)` with value = rest + y[compartment] * factor. None stands for a part that is surely 0."""
+        if compartment not in node.depends:
+            return self.value(node), None
+        if not node.equation:
+            return None, jnp.ones_like(self.y[compartment])
+        if (node, compartment) not in self._splits:
+            self._splits[node, compartment] = self._split(node, compartment)
+        return self._splits[node, compartment]
+
+    def _split(self, node: Node, compartment: int) -> tuple[Any, Any]:
+        values = [self.value(argument) for argument in node.arguments]
+        if not jnp.issubdtype(node.equation.outvars[node.index].aval.dtype, jnp.floating):
+            return self.value(node), None
+        if node.operation in _LINEAR:
+            positions = range(len(values))[_LINEAR[node.operation]]
+            parts = {position: self.split(node.arguments[position], compartment) for position in positions}
+
+            def side(which: int) -> Any:
+                if all(part[which] is None for part in parts.values()):
+                    return None
+                chosen = {p: jnp.zeros_like(values[p]) if s[which] is None else s[which] for p, s in parts.items()}
+                return _apply(node, [chosen.get(position, value) for position, value in enumerate(values)])
+
+            return side(0), side(1)
+        if node.operation in ("mul", "dot_general"):
+            (rest_u, factor_u), (rest_v, factor_v) = (self.split(argument, compartment) for argument in node.arguments)
+
+            def product(u: Any, v: Any) -> Any:
+                return None if u is None or v is None else _apply(node, [u, v])
+
+            if rest_v is None:
+                return None, product(values[0], factor_v)
+            terms = [term for term in (product(factor_u, values[1]), product(rest_u, factor_v)) if term is not None]
+            return product(rest_u, rest_v), sum(terms[1:], terms[0]) if terms else None
+        if node.operation in ("max", "min"):
+            first = values[0] == self.value(node)
+            u, v = (self.split(argument, compartment) for argument in node.arguments)
+            rest, factor = (jnp.where(first, 0.0 if a is None else a, 0.0 if b is None else b) for a, b in zip(u, v))
+            return rest, factor
+        power = {"square": 2, "integer_pow": node.equation.params.get("y")}.get(node.operation)
+        if power is not None and power >= 1:
+            rest, factor = self.split(node.arguments[0], compartment)
+            if rest is None:
+                return None, factor * values[0] ** (power - 1)
+        return self.value(node), None
+
+
+def _apply(node: Node, values: list[Any]) -> Any:
+    equation = node.equation
+    if node.operation == "div" and node.arguments[1].depends_on_state and jnp.result_type(values[1]).kind == "f":
+        # A share of an empty population is 0. Dividing by infinity gives that, with finite derivatives.
+        return lax.div(values[0], jnp.where(values[1] == 0, jnp.inf, values[1]))
+    if node.operation == "sqrt" and node.depends_on_state:
+        return finite_slope_sqrt(values[0])
+    outputs = equation.primitive.bind(*values, **equation.primitive.get_bind_params(equation.params))
+    return outputs[node.index] if equation.primitive.multiple_results else outputs
+
+
+def finite_slope_sqrt(x: Any) -> Any:
+    """The square root, with slope 0 in place of infinity at 0."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
+def walk(roots: Iterable[Node]) -> set[Node]:
+    """The roots and every node that they are computed from."""
+    found, pending = set(), list(roots)
+    while pending:
+        if (node := pending.pop()) not in found:
+            found.add(node)
+            pending += node.arguments
+    return found

@@ -1,0 +1,80 @@
+"""Scenarios as plain data, for the attributes of results and for study files."""
+
+import dataclasses
+import inspect
+import os
+import sys
+from typing import Any
+
+import numpy as np
+
+from mpoxjax.core.errors import InputError, unknown_name
+from mpoxjax.core.model import Model, is_silenced
+from mpoxjax.core.scenario import Scenario
+from mpoxjax.core.schedules import Interpolated, Piecewise, Seasonal
+
+SCHEDULES: dict[str, Any] = {"seasonal": Seasonal, "piecewise": Piecewise, "interpolated": Interpolated}
+
+
+def to_plain(value: Any) -> Any:
+    """Numbers, text, lists and dicts. A function is recorded by name alone."""
+    if type(value) in SCHEDULES.values():
+        return {type(value).__name__.lower(): _fields(value)}
+    if isinstance(value, dict):
+        return {str(key): to_plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [to_plain(item) for item in value]
+    if value is None or isinstance(value, str | bool | int):
+        return value
+    if isinstance(value, float) or hasattr(value, "__array__"):
+        return np.asarray(value).tolist()
+    return {"function": getattr(value, "__name__", type(value).__name__)}
+
+
+def _fields(module: Any) -> dict[str, Any]:
+    return {field.name: to_plain(getattr(module, field.name)) for field in dataclasses.fields(module)}
+
+
+def parameter_from_plain(name: str, value: Any) -> Any:
+    if isinstance(value, list):
+        return np.asarray(value)
+    if not isinstance(value, dict):
+        return value
+    if len(value) != 1:
+        raise InputError(f"{name} has the keys {', '.join(value)}. Give exactly one of {', '.join(SCHEDULES)}.")
+    ((kind, arguments),) = value.items()
+    if kind == "function":
+        raise InputError(f"{name} was the Python function {arguments}, which a file cannot hold. Set it again.")
+    if kind not in SCHEDULES:
+        raise unknown_name(f"kind of time-varying parameter for {name}", kind, SCHEDULES)
+    accepted = dict(list(inspect.signature(SCHEDULES[kind].__init__).parameters.items())[1:])
+    if not isinstance(arguments, dict):
+        raise InputError(f"{name}.{kind} = {arguments!r} is not valid. Give a table of {', '.join(accepted)}.")
+    for key in arguments.keys() - accepted.keys():
+        raise unknown_name(f"key in {name}.{kind}", key, accepted)
+    if missing := [key for key, p in accepted.items() if p.default is p.empty and key not in arguments]:
+        raise InputError(f"{name}.{kind} lacks {', '.join(missing)}. Add it.")
+    return SCHEDULES[kind](**{key: parameter_from_plain(f"{name}.{key}", item) for key, item in arguments.items()})
+
+
+def model_class(model: Model) -> type[Model]:
+    return type(model).__mro__[1] if is_silenced(model) else type(model)
+
+
+def model_source(model: Model) -> str:
+    """`file.py:Class`, or the bare name of a published model or of one that has no file."""
+    cls = model_class(model)
+    file = getattr(sys.modules.get(cls.__module__), "__file__", None)
+    if cls.__module__.startswith("mpoxjax.") or not file:
+        return cls.__name__
+    return f"{os.path.basename(file)}:{cls.__name__}"
+
+
+def describe_scenario(scenario: Scenario) -> dict[str, Any]:
+    return {
+        "model": type(scenario.model).__name__,
+        "parameters": _fields(scenario.model),
+        "initial": dict(zip(scenario.model.compartments, to_plain(scenario.counts))),
+        "horizon": scenario.horizon,
+        "without_noise": int(is_silenced(scenario.model)),
+    }

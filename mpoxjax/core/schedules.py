@@ -1,0 +1,146 @@
+"""Parameters that vary in time."""
+
+import abc
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mpoxjax.core.checks import as_numbers, check_range, is_traced
+from mpoxjax.core.errors import InputError, unknown_name
+
+
+class Schedule(eqx.Module):
+    """A parameter as a function of time. Its own numbers can be swept by dotted name."""
+
+    @abc.abstractmethod
+    def __call__(self, t: Any) -> Any: ...
+
+    @abc.abstractmethod
+    def extremes(self) -> list[Any]:
+        """Values, or other functions of time, between which this one stays."""
+
+    @abc.abstractmethod
+    def check(self, prefix: str = "") -> None:
+        """Refuse numbers that make no sense. They may be arrays, one entry a grid cell."""
+
+    def switches(self) -> list[Any]:
+        """Times at which the value or its slope jumps. Steps end there."""
+        return []
+
+    def __check_init__(self) -> None:
+        self.check(f"{type(self).__name__}.")
+
+
+def value_at(value: Any, t: Any) -> Any:
+    if not callable(value):
+        return value
+    return value(t)
+
+
+def schedules_in(tree: Any) -> list[Schedule]:
+    """Every schedule in a model, nested ones too."""
+    children = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Schedule) and node is not tree)
+    return [found for child in children if isinstance(child, Schedule) for found in (child, *schedules_in(child))]
+
+
+def switch_times(model: Any) -> list[Any]:
+    return [time for schedule in schedules_in(model) for time in schedule.switches()]
+
+
+class Seasonal(Schedule):
+    """`mean * (1 + amplitude * cos(2 pi (t - peak) / period))`."""
+
+    mean: Any
+    amplitude: Any
+    period: Any = 365.0
+    peak: Any = 0.0
+
+    def __call__(self, t: Any) -> Any:
+        cos = jnp.cos if is_traced((self, t)) else np.cos
+        return self.mean * (1 + self.amplitude * cos(2 * math.pi * (t - self.peak) / self.period))
+
+    def extremes(self) -> list[Any]:
+        return [self.mean * (1 - self.amplitude), self.mean * (1 + self.amplitude)]
+
+    def check(self, prefix: str = "") -> None:
+        check_range(prefix + "mean", self.mean)
+        check_range(prefix + "amplitude", self.amplitude, 0, 1)
+        check_range(prefix + "period", self.period, 0, above=True)
+        check_range(prefix + "peak", self.peak)
+
+
+class Piecewise(Schedule):
+    """`before` until time `start`, then `after`. Either may itself vary in time, so switches can be chained."""
+
+    before: Any
+    after: Any
+    start: Any
+
+    def __call__(self, t: Any) -> Any:
+        where = jnp.where if is_traced((self, t)) else np.where
+        return where(t < self.start, value_at(self.before, t), value_at(self.after, t))
+
+    def extremes(self) -> list[Any]:
+        return [self.before, self.after]
+
+    def switches(self) -> list[Any]:
+        return [self.start]
+
+    def check(self, prefix: str = "") -> None:
+        check_range(prefix + "start", self.start)
+        for name in ("before", "after"):
+            if not callable(getattr(self, name)):
+                check_range(prefix + name, getattr(self, name))
+
+
+class Interpolated(Schedule):
+    """A table of `values` at `times`, joined by lines or held as steps, and constant past either end.
+
+    `scale` multiplies the values and `shift` delays the times, so that a table can be swept.
+    """
+
+    times: Any
+    values: Any
+    kind: str = eqx.field(static=True)
+    scale: Any
+    shift: Any
+
+    def __init__(self, times: Any, values: Any, kind: str = "linear", scale: Any = 1.0, shift: Any = 0.0) -> None:
+        self.times = as_numbers("Interpolated.times", times)
+        self.values = jnp.asarray(values) if is_traced(values) else as_numbers("Interpolated.values", values)
+        self.kind, self.scale, self.shift = kind, scale, shift
+
+    def __call__(self, t: Any) -> Any:
+        xp: Any = jnp if is_traced((self, t)) else np
+        times, values = xp.asarray(self.times), xp.asarray(self.values)
+        # A count of passed rows, because a search loop is slow inside a vectorised kernel.
+        passed = xp.sum(times + xp.expand_dims(self.shift, -1) <= xp.expand_dims(t, -1), axis=-1)
+        left, right = xp.maximum(passed - 1, 0), xp.minimum(passed, len(times) - 1)
+        if self.kind == "step":
+            return self.scale * values[left]
+        share = (t - self.shift - times[left]) / xp.where(left == right, 1, times[right] - times[left])
+        return self.scale * (values[left] + share * (values[right] - values[left]))
+
+    def extremes(self) -> list[Any]:
+        return [self.scale * self.values.min(), self.scale * self.values.max()]
+
+    def switches(self) -> list[Any]:
+        return [time + self.shift for time in self.times]
+
+    def check(self, prefix: str = "") -> None:
+        if self.kind not in ("linear", "step"):
+            raise unknown_name("kind of interpolation", self.kind, ("linear", "step"))
+        if self.times.ndim != 1 or self.times.shape != self.values.shape or not len(self.times):
+            raise InputError(
+                f"{prefix}times has shape {self.times.shape} and {prefix}values has shape {self.values.shape}. "
+                "Give two lists of one length."
+            )
+        for name in ("times", "values", "scale", "shift"):
+            check_range(prefix + name, getattr(self, name))
+        if not is_traced(self.times) and (falls := np.flatnonzero(np.diff(self.times) <= 0)).size:
+            earlier, later = self.times[falls[0] : falls[0] + 2]
+            raise InputError(f"{prefix}times has {later:g} after {earlier:g}. Give times that increase.")

@@ -1,0 +1,1 @@
+"""Grids to tasks, tasks to workers, partial results merged and stored."""

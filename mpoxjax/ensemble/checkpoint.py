@@ -1,0 +1,201 @@
+"""A study's finished work, stored in a folder.
+
+The folder holds `study.json`, which says whose it is, and the two newest ledgers as `ledger-N.npz`. A ledger
+repeats the description of the study, so either file can be damaged and the folder is still recognised.
+"""
+
+import contextlib
+import json
+import re
+import time
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+
+from mpoxjax.core.errors import CheckpointError, warn
+from mpoxjax.ensemble.files import PARTIAL_PREFIX, replacing
+from mpoxjax.ensemble.ledger import Ledger
+
+FORMAT_VERSION = 1
+SHORTEST_INTERVAL = 1.0  # seconds between saves
+TIME_SHARE = 0.02  # of the run, at most, goes to saving
+_LEDGER = re.compile(r"ledger-(\d+)\.npz")
+_DAMAGE = (OSError, ValueError, EOFError, KeyError, NotImplementedError, RuntimeError, zipfile.BadZipFile)
+
+
+class Checkpoint:
+    """Use as a context manager, which holds the folder's lock."""
+
+    def __init__(self, folder: Any, study: dict[str, Any]) -> None:
+        self.folder = Path(folder).expanduser()
+        self._study = json.loads(json.dumps({"format_version": FORMAT_VERSION, **study}))
+        self._lock = filelock.FileLock(self.folder / "lock")
+        self._due, self._saved_paths, self._warned = time.monotonic() + SHORTEST_INTERVAL, 0, False
+        self._kept: Path | None = None
+
+    def __enter__(self) -> "Checkpoint":
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            names = [path.name for path in self.folder.iterdir()]
+            foreign = [n for n in names if n not in ("lock", "study.json") and n[0] != "." and not _LEDGER.fullmatch(n)]
+            if foreign and not ("study.json" in names and self._description()):
+                raise CheckpointError(
+                    f"{self.folder} holds other files, such as {foreign[0]}, and no checkpoint. Name a new folder."
+                )
+            self._lock.acquire(timeout=0)
+        except filelock.Timeout:
+            raise CheckpointError(
+                f"The checkpoint {self.folder} is in use by another run. Wait for it, or name another folder."
+            ) from None
+        except OSError as error:
+            raise CheckpointError(
+                f"Cannot use {self.folder} as a checkpoint folder: {error.strerror}. Name a folder that can be written."
+            ) from None
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._lock.release()
+
+    def load(self, paths: int) -> Ledger | None:
+        """The newest ledger that can be read, after making sure that the folder is this study's."""
+        if described := self._description():
+            self._require_same(described)
+        ledger, damaged = None, []
+        for _, path in reversed(self._ledgers()):
+            try:
+                study, ledger = _read(path)
+            except _DAMAGE:
+                damaged.append(path.name)
+                continue
+            self._require_same(study)
+            self._kept, self._saved_paths = path, int(ledger.paths.sum())
+            break
+        if ledger and ledger.paths.max() > paths:
+            raise CheckpointError(
+                f"The checkpoint {self.folder} already holds {ledger.paths.max():,} paths, and paths = {paths:,} "
+                "asks for fewer. Ask for at least as many, or name another folder."
+            )
+        if damaged:
+            warn(f"{', '.join(damaged)} in {self.folder} is damaged. The work that it held will be done again.")
+        for leftover in self.folder.glob(f"{PARTIAL_PREFIX}*"):
+            leftover.unlink()
+        if not described:
+            with self._writing(self.folder / "study.json") as path:
+                path.write_text(json.dumps(self._study))
+        return ledger
+
+    def save_if_due(self, ledger: Ledger) -> None:
+        if time.monotonic() >= self._due:
+            self._save(ledger)
+
+    @contextlib.contextmanager
+    def guarding(self, ledger: Ledger) -> Iterator[None]:
+        """Save `ledger` on the way out, whatever ends the run."""
+        try:
+            yield
+        except KeyboardInterrupt as interrupt:
+            interrupt.add_note(f"Finished work is stored in {self.folder}. Run the same command again to resume.")
+            raise
+        finally:
+            if not ledger.changing:
+                self._save(ledger)
+
+    def _save(self, ledger: Ledger) -> None:
+        began, paths = time.monotonic(), int(ledger.paths.sum())
+        if paths == self._saved_paths:
+            return
+        arrays: dict[str, Any] = {
+            "study": np.frombuffer(json.dumps(self._study).encode(), np.uint8),
+            "paths": ledger.paths,
+        }
+        arrays |= {f"{part}/{k}": v for part in ("whole", "short") for k, v in getattr(ledger, part).items()}
+        older = self._ledgers()
+        newest = self.folder / f"ledger-{older[-1][0] + 1 if older else 1}.npz"
+        with self._writing(newest) as path:
+            np.savez(path, allow_pickle=False, **arrays)
+        if newest.exists():
+            for _, path in older:
+                if path != self._kept:
+                    path.unlink(missing_ok=True)
+            self._kept, self._saved_paths = newest, paths
+        self._due = time.monotonic() + max(SHORTEST_INTERVAL, (time.monotonic() - began) / TIME_SHARE)
+
+    @contextlib.contextmanager
+    def _writing(self, path: Path) -> Iterator[Path]:
+        """A full disk must not end a run that can still finish in memory."""
+        try:
+            with replacing(path) as partial:
+                yield partial
+        except OSError as error:
+            if not self._warned:
+                self._warned = True
+                warn(
+                    f"Cannot write to the checkpoint {self.folder}: {error.strerror}. What it holds is safe, and the "
+                    "run goes on. Free some space and saving will resume."
+                )
+
+    def _ledgers(self) -> list[tuple[int, Path]]:
+        matches = ((_LEDGER.fullmatch(path.name), path) for path in self.folder.iterdir())
+        return sorted((int(match[1]), path) for match, path in matches if match)
+
+    def _description(self) -> dict[str, Any] | None:
+        """What `study.json` says, or None if it is missing or cut short."""
+        path = self.folder / "study.json"
+        text = path.read_bytes() if path.exists() else b""
+        try:
+            study = json.loads(text)
+        except ValueError:
+            study = None
+        if isinstance(study, dict) and "format_version" in study:
+            return study
+        opening = b'{"format_version"'
+        if not opening.startswith(text[: len(opening)].rstrip(b"\0")):
+            raise CheckpointError(f"{path} does not describe a checkpoint. Name a new folder.")
+        return None
+
+    def _require_same(self, stored: dict[str, Any]) -> None:
+        if stored["format_version"] != FORMAT_VERSION:
+            raise CheckpointError(
+                f"The checkpoint {self.folder} has format version {stored['format_version']}, and this mpoxjax reads "
+                f"version {FORMAT_VERSION}. Upgrade mpoxjax."
+            )
+        if difference := _difference(stored, self._study):
+            raise CheckpointError(
+                f"The checkpoint {self.folder} belongs to another study: {difference}. It is untouched. "
+                "Name another folder, or restore the settings."
+            )
+
+
+def _read(path: Path) -> tuple[dict[str, Any], Ledger]:
+    with open(path, "rb") as stream, np.load(stream, allow_pickle=False) as file:
+        ledger = Ledger(file["paths"])
+        for key in file:
+            part, _, name = key.partition("/")
+            if name:
+                {"whole": ledger.whole, "short": ledger.short}[part][name] = file[key]
+        return json.loads(file["study"].tobytes()), ledger
+
+
+def _difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
+    for key in wanted:
+        old, new = stored.get(key), wanted[key]
+        if key == "code":
+            if not isinstance(old, dict) or not _same_code(old, new):
+                return "the model's code has changed"
+        elif isinstance(old, dict) and isinstance(new, dict) and old.keys() == new.keys():
+            if inner := _difference(old, new):
+                return inner
+        elif old != new:
+            return f"its {key} is {str(old)[:80]}, not {str(new)[:80]}"
+    return None
+
+
+def _same_code(old: dict[str, Any], new: dict[str, Any]) -> bool:
+    # The text of the traced equations is exact, but another version of JAX or of mpoxjax prints another text.
+    if old["layout"] != new["layout"] or (old["versions"] == new["versions"] and old["traced"] != new["traced"]):
+        return False
+    return len(old["probes"]) == len(new["probes"]) and np.allclose(old["probes"], new["probes"], rtol=1e-9, atol=1e-9)

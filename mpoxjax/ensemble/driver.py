@@ -1,0 +1,111 @@
+"""The loop that every Monte Carlo verb shares: hand out tasks, and take their results in order."""
+
+import collections
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mpoxjax.ensemble.checkpoint import Checkpoint
+from mpoxjax.ensemble.grid import Grid
+from mpoxjax.ensemble.job import Job, Task
+from mpoxjax.ensemble.ledger import Ledger, tasks
+from mpoxjax.ensemble.partials import SLICE, Partial
+from mpoxjax.ensemble.progress import progress_bar
+from mpoxjax.ensemble.workers import Threads, Workers
+
+TASKS_IN_FLIGHT = 3  # for each worker
+
+
+@dataclass(frozen=True)
+class Resources:
+    """Where a study runs. None of it changes the result."""
+
+    workers: int | None = None
+    client: Any = None
+    progress: bool | None = None
+
+    def start(self, job: Job) -> Workers:
+        if self.client is None:
+            return Threads(job, self.workers)
+        from mpoxjax.ensemble.cluster import Cluster
+
+        return Cluster(job, self.client, self.workers)
+
+
+def _results(
+    job: Job, grid: Grid, done: np.ndarray, paths: int, closed: np.ndarray, resources: Resources, label: str
+) -> Iterator[tuple[Task, list[Partial]]]:
+    remaining = int(np.where(closed, 0, paths - done).sum())
+    if not remaining:
+        return
+    with (
+        contextlib.closing(resources.start(job)) as workers,
+        progress_bar(resources.progress, label, remaining) as show,
+    ):
+        # Small studies are cut finer, so that every worker has a share.
+        lanes = int(np.clip(remaining // (4 * workers.count), workers.lanes // 64, workers.lanes))
+        pending: collections.deque[tuple[Task, Any]] = collections.deque()
+        upcoming = tasks(grid, done, paths, lanes if workers.platform == "cpu" else workers.lanes, closed)
+        finished = 0
+        while True:
+            while len(pending) < TASKS_IN_FLIGHT * workers.count and (task := next(upcoming, None)):
+                pending.append((task, workers.submit(task)))
+            if not pending:
+                return
+            task, future = pending.popleft()
+            if closed[task.cells].all():
+                future.cancel()
+                continue
+            yield task, future.result()
+            finished += task.lanes + (paths - task.first - task.count) * int(closed[task.cells].sum())
+            show(finished)
+
+
+def tally(
+    job: Job,
+    grid: Grid,
+    paths: int,
+    resources: Resources,
+    checkpoint: Checkpoint | None = None,
+    enough: Callable[[Partial], np.ndarray] | None = None,
+) -> Ledger:
+    """Run `paths` paths in each cell, or as many slices as it takes until `enough` is true of the cell's totals."""
+    ledger = (checkpoint and checkpoint.load(paths)) or Ledger(np.zeros(grid.size, np.int64))
+    closed = np.zeros(grid.size, bool)
+    if enough and ledger.whole:
+        closed = enough(ledger.whole)
+    results = _results(job, grid, ledger.paths.copy(), paths, closed, resources, "Paths")
+    with contextlib.closing(results), checkpoint.guarding(ledger) if checkpoint else contextlib.nullcontext():
+        for task, partials in results:
+            for number, partial in enumerate(partials, 1):
+                if not (wanted := ~closed[task.cells]).any():
+                    break
+                cells, reached = task.cells[wanted], task.first + min(number * SLICE, task.count)
+                ledger.add(cells, reached, partial if wanted.all() else {k: v[wanted] for k, v in partial.items()})
+                if enough:
+                    closed[cells] = enough(ledger.totals(cells))
+            if checkpoint:
+                checkpoint.save_if_due(ledger)
+    return ledger
+
+
+def collect(job: Job, grid: Grid, paths: int, resources: Resources) -> Partial:
+    """Run `paths` paths in each cell for a statistic that keeps them.
+
+    It returns one partial result a task, of (cell, path, ...) arrays. Ragged ones are padded with NaN.
+    """
+    nobody = np.zeros(grid.size, np.int64)
+    with contextlib.closing(_results(job, grid, nobody, paths, nobody > 0, resources, "Kept paths")) as results:
+        pieces = [(task, partials[0]) for task, partials in results]
+    kept: Partial = {}
+    for key in list(pieces[0][1]):
+        shape = np.max([partial[key].shape[2:] for _, partial in pieces], axis=0)
+        kept[key] = np.empty((grid.size, paths, *shape))
+        for task, partial in pieces:
+            values, own = partial.pop(key), (task.cells, slice(task.first, task.first + task.count))
+            kept[key][(*own, slice(values.shape[2]))] = values
+            kept[key][(*own, slice(values.shape[2], None))] = np.nan
+    return kept

@@ -1,0 +1,80 @@
+"""A job is all that a worker needs to know of a study; a task is the part that it is asked to run."""
+
+import abc
+import threading
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from mpoxjax.ensemble.partials import SLICE, Partial
+from mpoxjax.ensemble.plan import Plan
+from mpoxjax.ensemble.swarm import Swarm
+from mpoxjax.kernels.tile import Kernel, Labels, Lanes, Shared
+
+
+class Task(NamedTuple):
+    """Paths `first` to `first + count` of each of `cells`, whose swept values are `columns`."""
+
+    cells: np.ndarray
+    first: int
+    count: int
+    columns: dict[str, np.ndarray]
+
+    @property
+    def lanes(self) -> int:
+        return len(self.cells) * self.count
+
+    @property
+    def firsts(self) -> range:
+        """The first path of each slice."""
+        return range(self.first, self.first + self.count, SLICE)
+
+    def counts(self, classes: np.ndarray, kinds: int) -> Iterator[np.ndarray]:
+        """For each slice, how many paths fall in each class: (..., lane) becomes (cell, ..., class)."""
+        for part in self.slices(classes):
+            rows = np.arange(part[..., 0].size).reshape(*part.shape[:-1], 1)
+            yield np.bincount((rows * kinds + part).ravel(), minlength=rows.size * kinds).reshape(
+                *part.shape[:-1], kinds
+            )
+
+    def slices(self, values: np.ndarray) -> Iterator[np.ndarray]:
+        """Cut (..., lane) into one (cell, ..., path) for each slice of paths."""
+        by_cell = np.moveaxis(values.reshape(*values.shape[:-1], len(self.cells), self.count), -2, 0)
+        return (by_cell[..., start : start + SLICE] for start in range(0, self.count, SLICE))
+
+
+class Statistic(abc.ABC):
+    """Steers a swarm through the plan and summarises it."""
+
+    def first_sight(self, job: "Job", path: np.ndarray, y: tuple[np.ndarray, ...]) -> Any:
+        """What the observer holds at time 0."""
+        return None
+
+    @abc.abstractmethod
+    def measure(self, job: "Job", task: Task, swarm: Swarm) -> list[Partial]:
+        """One partial result for each slice of the task's paths."""
+
+
+@dataclass(frozen=True)
+class Job:
+    kernel: Kernel
+    shared: Shared
+    initial: dict[str, float]
+    plan: Plan
+    statistic: Statistic
+    dtype: str
+
+    def run(self, task: Task, device: Any, stop: threading.Event) -> list[Partial]:
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            return self.statistic.measure(self, task, self._swarm(task, device, stop))
+
+    def _swarm(self, task: Task, device: Any, stop: threading.Event) -> Swarm:
+        path = np.tile(np.arange(task.first, task.first + task.count, dtype=np.uint32), len(task.cells))
+        swept = {name: np.repeat(column, task.count) for name, column in task.columns.items()}
+        y = tuple(np.full(task.lanes, swept.pop(name, count), self.dtype) for name, count in self.initial.items())
+        events = self.kernel.motion.no_events(task.lanes)
+        lanes = Lanes(y, events, self.statistic.first_sight(self, path, y))
+        return Swarm(self.kernel, self.shared, Labels(path, swept), lanes, device, stop)

@@ -1,0 +1,65 @@
+"""The work that a study has finished, and the tasks that remain."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mpoxjax.ensemble.grid import Grid
+from mpoxjax.ensemble.job import Task
+from mpoxjax.ensemble.partials import SLICE, Partial, merge, nothing
+
+
+@dataclass
+class Ledger:
+    """Whole slices are merged as they come. A shorter last slice is kept apart, so that a study can be extended."""
+
+    paths: np.ndarray  # of each cell, the short slice included
+    whole: Partial = field(default_factory=dict)
+    short: Partial = field(default_factory=dict)
+    changing: bool = False  # stays true if an interrupt cuts `add` short, so that half a slice is never stored
+
+    def add(self, cells: np.ndarray, paths: int, partial: Partial) -> None:
+        """Add the next slice of these cells, which brings them to `paths`."""
+        self.changing = True
+        if not self.whole:
+            self.whole = nothing(partial, len(self.paths))
+        if paths % SLICE:
+            self.short = self.short or nothing(partial, len(self.paths))
+            _assign(self.short, cells, partial)
+        else:
+            _assign(self.whole, cells, merge(_take(self.whole, cells), partial))
+            _assign(self.short, cells, nothing(self.short, 1))
+        self.paths[cells] = paths
+        self.changing = False
+
+    def totals(self, cells: np.ndarray | slice = slice(None)) -> Partial:
+        whole = _take(self.whole, cells)
+        return merge(whole, _take(self.short, cells)) if self.short else whole
+
+
+def _take(partial: Partial, cells: np.ndarray | slice) -> Partial:
+    return {key: value[cells] for key, value in partial.items()}
+
+
+def _assign(partial: Partial, cells: np.ndarray, values: Partial) -> None:
+    for key, value in partial.items():
+        value[cells] = values[key]
+
+
+def tasks(grid: Grid, done: np.ndarray, paths: int, lanes: int, closed: np.ndarray) -> Iterator[Task]:
+    """Tasks of about `lanes` lanes that bring every cell from `done` to `paths`, a round of cells at a time.
+
+    `closed` marks cells that need no more, and may change between tasks.
+    """
+    issued = np.where(done < paths, done // SLICE * SLICE, paths)
+    while (waiting := (issued < paths) & ~closed).any():
+        first = int(issued[waiting].min())
+        cells = np.flatnonzero(waiting & (issued == first))
+        count = min(paths - first, max(1, lanes // SLICE) * SLICE)
+        per_task = max(1, lanes // count)
+        for start in range(0, len(cells), per_task):
+            group = cells[start : start + per_task]
+            if (group := group[~closed[group]]).size:
+                yield Task(group, first, count, grid.columns(group))
+        issued[cells] = first + count

@@ -1,0 +1,98 @@
+"""Partial results and how they merge.
+
+A partial result maps `rule/name` to an array whose first axis runs over cells. Paths are summarised in slices of
+`SLICE`, and slices merge in the order of their paths, so a result does not depend on who computed which slice.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+SLICE = 4096
+Partial = dict[str, np.ndarray]
+
+
+def moments(values: np.ndarray, valid: np.ndarray | None = None) -> np.ndarray:
+    """(count, mean, sum of squared deviations) over the last axis, of the finite values or the `valid` ones."""
+    valid = np.isfinite(values) if valid is None else np.broadcast_to(valid, values.shape)
+    everyone = valid.all()
+    count = np.full(values.shape[:-1], float(values.shape[-1])) if everyone else valid.sum(-1).astype(float)
+    # Measuring from one of the values keeps the spread of equal values exactly 0.
+    origin = np.where(count[..., None] > 0, np.take_along_axis(values, valid.argmax(-1)[..., None], -1), 0.0)
+    deviations = np.ascontiguousarray(values - origin if everyone else np.where(valid, values - origin, 0.0), float)
+    mean = deviations.sum(-1) / np.maximum(count, 1)
+    deviations -= mean[..., None]
+    squares = np.square(deviations if everyone else np.where(valid, deviations, 0.0)).sum(-1)
+    return np.stack([count, origin[..., 0] + mean, squares], -1)
+
+
+def _merge_moments(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    count, gap = a[..., 0] + b[..., 0], b[..., 1] - a[..., 1]
+    share = b[..., 0] / np.maximum(count, 1)
+    return np.stack([count, a[..., 1] + gap * share, a[..., 2] + b[..., 2] + gap * share * a[..., 0] * gap], -1)
+
+
+def mean_and_std(merged: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the sample standard deviation: NaN without a path, and without two, respectively."""
+    count, mean, squares = np.moveaxis(merged, -1, 0)
+    return np.where(count > 0, mean, np.nan), np.sqrt(squares / np.where(count > 1, count - 1, np.nan))
+
+
+def mean_and_error(merged: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    mean, std = mean_and_std(merged)
+    return mean, std / np.sqrt(np.maximum(merged[..., 0], 1))
+
+
+_RULES: dict[str, tuple[Callable[..., Any], float]] = {
+    "sum": (np.add, 0),
+    "min": (np.minimum, np.inf),
+    "max": (np.maximum, -np.inf),
+    "moments": (_merge_moments, 0),
+}
+
+
+def merge(a: Partial, b: Partial) -> Partial:
+    with np.errstate(all="ignore"):
+        return {key: _RULES[key.partition("/")[0]][0](a[key], b[key]) for key in a}
+
+
+def nothing(like: Partial, cells: int) -> Partial:
+    """The partial result of no paths."""
+    return {
+        key: np.full((cells, *value.shape[1:]), _RULES[key.partition("/")[0]][1], value.dtype)
+        for key, value in like.items()
+    }
+
+
+def slice_quantiles(values: np.ndarray, levels: np.ndarray, first_path: int) -> Partial:
+    """What a slice adds to streamed quantiles: its own, over the last axis, weighted by its paths.
+
+    Averaging their logarithms keeps heavy tails from pulling the mean. A short last slice is left out, because
+    the quantiles of a few paths are biased.
+    """
+    ordered = np.sort(values, axis=-1)  # NaN goes last
+    count = np.full(values.shape[:-1] + (1,), values.shape[-1])
+    if np.isnan(ordered[..., -1]).any():
+        count = np.count_nonzero(~np.isnan(ordered), axis=-1, keepdims=True)
+    position = levels * np.maximum(count - 1, 0)
+    below = position.astype(int)
+    low, high = (np.take_along_axis(ordered, at, -1).astype(float) for at in (below, np.ceil(position).astype(int)))
+    quantiles = low + (position - below) * (high - low)
+    weight = count * (first_path == 0 or values.shape[-1] >= SLICE // 4) + np.zeros_like(quantiles)
+    return {
+        "sum/weight": weight,
+        "sum/quantile": np.where(weight > 0, weight * quantiles, 0),
+        "sum/log_quantile": np.where((weight > 0) & (quantiles > 0), weight * np.log(quantiles), 0),
+        "min/quantile": np.where(weight > 0, quantiles, np.inf),
+        "max/quantile": np.where(weight > 0, quantiles, -np.inf),
+    }
+
+
+def streamed_quantiles(merged: Partial) -> np.ndarray:
+    weight, low, high = merged["sum/weight"], merged["min/quantile"], merged["max/quantile"]
+    with np.errstate(all="ignore"):
+        # One rule for all levels, so that they cannot cross.
+        positive = (low > 0).all(-1, keepdims=True)
+        mean = np.where(positive, np.exp(merged["sum/log_quantile"] / weight), merged["sum/quantile"] / weight)
+    return np.where(weight > 0, np.clip(mean, low, high), np.nan)

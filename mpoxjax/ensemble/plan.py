@@ -1,0 +1,92 @@
+"""The steps of a run: equal steps between stops, which are the output times and the parameters' switches."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mpoxjax.core.checks import MAX_STEPS, MAX_TIMES, as_numbers, check_range
+from mpoxjax.core.errors import InputError, LimitError
+from mpoxjax.kernels.tile import Stretch
+
+DEFAULT_INTERVALS = 100
+STRETCHES_PER_LEG = 16
+_SLACK = 1e-9  # of a step: 0.3 / 0.1 is three steps, however it rounds
+
+
+def output_times(times: Any, horizon: float, dt: float | None = None) -> np.ndarray:
+    """The user's times, checked. By default about 100, placed so that they do not shorten a given `dt`."""
+    if times is None:
+        if dt is None:
+            return np.linspace(0, horizon, DEFAULT_INTERVALS + 1)
+        spacing = dt * max(1, math.ceil(horizon / DEFAULT_INTERVALS / dt - _SLACK))
+        return np.append(np.arange(max(1, math.ceil(horizon / spacing - _SLACK))) * spacing, horizon)
+    array = np.atleast_1d(as_numbers("times", times))
+    if array.ndim != 1 or not array.size:
+        raise InputError(f"times has shape {array.shape}. Give a flat list of one or more times.")
+    if array.size > MAX_TIMES:
+        raise LimitError(f"There are {array.size:,} times, past the limit of {MAX_TIMES:,}. Give fewer.")
+    array = np.where(np.abs(array - horizon) <= 1e-12 * horizon, horizon, array)
+    check_range("times", array, 0, horizon)
+    if (falls := np.flatnonzero(np.diff(array) <= 0)).size:
+        raise InputError(f"times has {array[falls[0] + 1]:g} after {array[falls[0]]:g}. Give times that increase.")
+    return array
+
+
+def check_step_count(horizon: float, dt: float, steps: float | None = None) -> None:
+    steps = horizon / dt if steps is None else steps
+    if steps > MAX_STEPS:
+        raise LimitError(
+            f"horizon = {horizon:g} with dt = {dt:g} takes {steps:,.0f} steps, past the limit of {MAX_STEPS:,}. "
+            "Give a larger dt or a shorter horizon."
+        )
+
+
+def stops_between(times: Any, switches: Any, end: float) -> np.ndarray:
+    every = np.concatenate([[0.0, end], *(np.ravel(group) for group in (times, *switches))])
+    return np.unique(every[(every >= 0) & (every <= end)])
+
+
+def step_counts(stops: np.ndarray, dt: float) -> np.ndarray:
+    return np.maximum(1, np.ceil(np.diff(stops) / dt - _SLACK)).astype(np.int64)
+
+
+class Leg(NamedTuple):
+    """The work of one call of a kernel."""
+
+    stretches: Stretch  # each field has STRETCHES_PER_LEG entries
+    used: np.int32
+    end: float
+
+
+@dataclass(frozen=True)
+class Plan:
+    stops: np.ndarray
+    dt: float
+    steps_per_leg: int
+
+    def __post_init__(self) -> None:
+        check_step_count(self.stops[-1], self.dt)
+        check_step_count(self.stops[-1], self.dt, step_counts(self.stops, self.dt).sum())
+
+    def legs(self, pauses: Any = (), stretches_per_leg: int = STRETCHES_PER_LEG) -> Iterator[Leg]:
+        """Legs short enough to answer an interrupt soon. One ends at each of `pauses`, which must be stops."""
+        pauses = {*np.asarray(pauses).tolist(), self.stops[-1]}
+        rows: list[tuple[Any, ...]] = []
+        before = steps = 0
+        for start, stop, count in zip(self.stops, self.stops[1:], step_counts(self.stops, self.dt).tolist()):
+            for first in range(0, count, self.steps_per_leg):
+                last = min(first + self.steps_per_leg, count)
+                rows.append((start, stop, count, first, last, before))
+                steps += last - first
+                if steps >= self.steps_per_leg or len(rows) == stretches_per_leg or (last == count and stop in pauses):
+                    yield _leg(rows, stop if last == count else start + (stop - start) * last / count)
+                    rows, steps = [], 0
+            before += count
+
+
+def _leg(rows: list[tuple[Any, ...]], end: float) -> Leg:
+    table = np.array(rows + rows[-1:] * (STRETCHES_PER_LEG - len(rows))).T.copy()
+    return Leg(Stretch(table[0], table[1], *table[2:].astype(np.int32)), np.int32(len(rows)), float(end))

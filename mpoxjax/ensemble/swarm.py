@@ -1,0 +1,115 @@
+"""A set of lanes on one device, as the host steers them from leg to leg."""
+
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from mpoxjax.ensemble.plan import Leg
+from mpoxjax.kernels.tile import Kernel, Labels, Lanes, Shared, jitted
+
+
+class Cancelled(Exception):
+    """The run was stopped while this task was under way."""
+
+
+def tiling(platform: str) -> tuple[int, int]:
+    """Tiles in a call, and lanes in a tile. A CPU keeps a tile in its first cache; a GPU wants one wide tile."""
+    return (128, 128) if platform == "cpu" else (1, 2**18)
+
+
+class Swarm:
+    """Host arrays here have lanes along their first axis. Finished lanes are set aside, so that tiles stay full."""
+
+    def __init__(
+        self, kernel: Kernel, shared: Shared, labels: Labels, lanes: Lanes, device: Any, stop: threading.Event
+    ) -> None:
+        self.kernel, self.labels, self.size = kernel, labels, len(labels.path)
+        self._device, self._stop = device, stop
+        self._advance = jitted(kernel, device.platform)
+        self._shared = jax.device_put(shared, device)
+        tiles, self._width = tiling(device.platform)
+        self._tiles = max(tiles, -(-self.size // self._width))
+        state: Any = lanes
+        if kernel.differentiated:
+            real = [leaf for leaf in jax.tree.leaves(lanes) if leaf.dtype.kind == "f"]
+            state = lanes, [np.zeros((self.size, len(kernel.differentiated)), leaf.dtype) for leaf in real]
+        self._aside: Any = None
+        self._load(np.arange(self.size), state)
+
+    def advance(self, leg: Leg) -> None:
+        while self._active.size:
+            if self._stop.is_set():
+                raise Cancelled
+            tiles = np.int32(-(-self._active.size // self._width))
+            self._state = self._advance(self._shared, self._labels, leg.stretches, leg.used, tiles, self._state)
+            lanes = self._state[0] if self.kernel.differentiated else self._state
+            jax.block_until_ready(lanes.y[0])
+            finished = self.kernel.observer.finished(self._fetch(lanes.seen))
+            behind = self.kernel.motion.behind(self._fetch(lanes.events), leg.end)
+            del lanes
+            if finished is not None and np.count_nonzero(finished) >= min(
+                finished.size, max(self._width, finished.size / 16)
+            ):
+                self._set_aside(finished)
+            if behind is None or not (behind if finished is None else behind & ~finished).any():
+                return
+
+    def visit(self, legs: Iterator[Leg], times: np.ndarray) -> Iterator[int]:
+        """Advance through all legs, yielding the index of each of `times` as it is reached."""
+        index = int(times[0] == 0)
+        yield from range(index)
+        for leg in legs:
+            self.advance(leg)
+            if index < len(times) and leg.end == times[index]:
+                yield index
+                index += 1
+
+    def read(self) -> Any:
+        """A copy of the state of every lane."""
+        current = self._fetch(self._state)
+        if self._aside is None:
+            return jax.tree.map(np.array, current)
+        self._store(current)
+        return jax.tree.map(np.array, self._aside)
+
+    def states(self) -> np.ndarray:
+        """The compartments of every lane, as (compartment, lane), where no lane is ever set aside."""
+        return np.stack(self._fetch((self._state[0] if self.kernel.differentiated else self._state).y))
+
+    def write(self, state: Any) -> None:
+        """Replace the state of every lane."""
+        self._aside = None
+        self._load(np.arange(self.size), state)
+
+    def _set_aside(self, finished: np.ndarray) -> None:
+        current = self._fetch(self._state)
+        if self._aside is None:
+            self._aside = jax.tree.map(np.array, current)
+        else:
+            self._store(current)
+        self._load(self._active[~finished], jax.tree.map(lambda leaf: leaf[~finished], current))
+
+    def _store(self, current: Any) -> None:
+        for whole, part in zip(jax.tree.leaves(self._aside), jax.tree.leaves(current)):
+            whole[self._active] = part
+
+    def _load(self, active: np.ndarray, state: Any) -> None:
+        self._active = active
+        labels = jax.tree.map(lambda leaf: leaf[active], self.labels)
+        self._labels, self._state = jax.device_put(jax.tree.map(self._tiled, (labels, state)), self._device)
+
+    def _tiled(self, leaf: np.ndarray) -> np.ndarray:
+        padded = np.zeros((self._tiles * self._width, *leaf.shape[1:]), leaf.dtype)
+        padded[: len(leaf)] = leaf
+        padded[len(leaf) : -(-len(leaf) // self._width) * self._width] = leaf[-1:]  # fill the tile with a real lane
+        return np.moveaxis(padded.reshape(self._tiles, self._width, *leaf.shape[1:]), 1, -1)
+
+    def _fetch(self, tree: Any) -> Any:
+        def flat(leaf: Any) -> np.ndarray:
+            used = np.asarray(leaf)[: -(-self._active.size // self._width)]
+            return np.moveaxis(used, -1, 1).reshape(-1, *leaf.shape[1:-1])[: self._active.size]
+
+        return jax.tree.map(flat, tree)

@@ -1,0 +1,66 @@
+"""Running tasks on this machine: a thread for each core of a CPU, or for each accelerator."""
+
+import abc
+import os
+import queue
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+
+from mpoxjax.ensemble.job import Job, Task
+from mpoxjax.ensemble.partials import Partial
+from mpoxjax.ensemble.swarm import tiling
+
+
+class Workers(abc.ABC):
+    count: int  # tasks that run at once
+    lanes: int  # in a task of the best size
+    platform: str
+
+    @abc.abstractmethod
+    def submit(self, task: Task) -> Any:
+        """A future of the task's partial results."""
+
+    @abc.abstractmethod
+    def close(self) -> None:
+        """Abandon what is unfinished."""
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def lanes_per_task(platform: str) -> int:
+    tiles, width = tiling(platform)
+    return tiles * width
+
+
+class Threads(Workers):
+    """XLA releases the interpreter lock, so threads that call one compiled kernel run side by side."""
+
+    def __init__(self, job: Job, limit: int | None) -> None:
+        devices = jax.local_devices()
+        self.platform = devices[0].platform
+        available = max(len(devices), cores()) if self.platform == "cpu" else len(devices)
+        self.count, self.lanes = min(limit or available, available), lanes_per_task(self.platform)
+        self._job, self._stop = job, threading.Event()
+        self._free: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        for thread in range(self.count):
+            self._free.put(devices[thread % len(devices)])
+        self._pool = ThreadPoolExecutor(self.count, thread_name_prefix="mpoxjax")
+
+    def submit(self, task: Task) -> Any:
+        return self._pool.submit(self._run, task)
+
+    def _run(self, task: Task) -> list[Partial]:
+        device = self._free.get()
+        try:
+            return self._job.run(task, device, self._stop)
+        finally:
+            self._free.put(device)
+
+    def close(self) -> None:
+        self._stop.set()
+        self._pool.shutdown(wait=False, cancel_futures=True)

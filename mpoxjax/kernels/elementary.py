@@ -1,0 +1,58 @@
+"""Exponentials and logarithms as short polynomials, which vectorise where XLA's own do not."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+# Chebyshev fit of ln(1 + m) / m on [sqrt(1/2) - 1, sqrt(2) - 1]
+_LOG = (1.0, -0.499999948, 0.333336598, -0.250016096, 0.199731059, -0.165750481, 0.148064596, -0.14257795, 0.0900420213)
+_SQRT_HALF_BITS = 0x3F3504F3
+
+
+def polynomial(x: Any, coefficients: Sequence[Any]) -> Any:
+    """Estrin's scheme, lowest coefficient first. Its short chains of dependence keep the processor busy."""
+    terms = list(coefficients)
+    while len(terms) > 1:
+        terms = [terms[i] + terms[i + 1] * x if i + 1 < len(terms) else terms[i] for i in range(0, len(terms), 2)]
+        x = x * x
+    return terms[0]
+
+
+def at_least(x: Any, floor: Any) -> Any:
+    """`maximum` that passes on a NaN in `x` alone, which makes it one machine instruction."""
+    return jnp.where(x < floor, floor, x)
+
+
+def at_most(x: Any, ceiling: Any) -> Any:
+    return jnp.where(x > ceiling, ceiling, x)
+
+
+def log32(x: jax.Array) -> jax.Array:
+    """The logarithm of a positive, normal float32, to a relative error of 3e-7. It has no derivative."""
+    bits = lax.bitcast_convert_type(x, jnp.int32) - _SQRT_HALF_BITS
+    m = lax.bitcast_convert_type((bits & 0x7FFFFF) + _SQRT_HALF_BITS, jnp.float32) - 1
+    return (bits >> 23).astype(jnp.float32) * math.log(2) + m * polynomial(m, _LOG)
+
+
+def exp_and_mean(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """`exp(x)` and `(exp(x) - 1) / x`, the mean of exp over [0, x], to a relative error of 1e-13 in float64."""
+    info = np.finfo(x.dtype)
+    bias, word = info.maxexp - 1, np.dtype(f"int{info.bits}")
+    bounded = at_most(at_least(x, -bias * math.log(2)), (bias + 1) * math.log(2))
+    octaves = jnp.floor(bounded * (1 / math.log(2)) + 0.5)
+    rest = bounded - octaves * math.log(2)
+    series = polynomial(rest, [1 / math.factorial(k + 1) for k in range(11 if info.bits == 64 else 6)])
+    # Adding 2^mantissa leaves the biased exponent in the low bits, from where a shift makes it 2^octaves.
+    exponent = lax.bitcast_convert_type(octaves + (2.0**info.nmant + bias), word) << info.nmant
+    exp = (1 + rest * series) * lax.bitcast_convert_type(exponent, x.dtype)
+    near = octaves == 0
+    return exp, jnp.where(near, series, exp - 1) / jnp.where(near, 1, x)
+
+
+def exp(x: jax.Array) -> jax.Array:
+    return exp_and_mean(x)[0]

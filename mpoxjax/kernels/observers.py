@@ -1,0 +1,142 @@
+"""Observers: what each path remembers of its own past."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mpoxjax.core.equations import Equations, State
+from mpoxjax.core.graph import Point
+from mpoxjax.core.model import infected_indices
+from mpoxjax.kernels.elementary import at_least, at_most, log32
+
+
+class Piece(NamedTuple):
+    """A stretch of one path with no event inside it."""
+
+    start: Any
+    end: Any
+    first: State
+    last: State  # just before any event at `end`
+    after: State  # just after it
+    dw: Sequence[Any] = ()  # empty if no noise moves the state
+    infections: Any = None  # their number, where they are events of their own
+
+
+@dataclass(frozen=True)
+class Observer:
+    """Remembers nothing. A subclass keeps a tree of numbers for each path."""
+
+    def update(self, seen: Any, equations: Equations, piece: Piece, settings: dict[str, Any]) -> Any:
+        return seen
+
+    def finished(self, seen: Any) -> Any:
+        """Whether the rest of the path is of no interest, or None if that never happens. Takes NumPy arrays too."""
+        return None
+
+
+def total_of(y: Sequence[Any], compartments: Sequence[int]) -> Any:
+    return sum((y[i] for i in compartments[1:]), y[compartments[0]])
+
+
+def _noise_on_total(equations: Equations, piece: Piece, compartments: Sequence[int]) -> dict[int, Any]:
+    point = Point(piece.start, piece.first)
+    columns = enumerate(equations.noise if piece.dw else ())
+    entries = {k: [point.value(column[i]) for i in compartments if i in column] for k, column in columns}
+    return {k: sum(values[1:], values[0]) for k, values in entries.items() if values}
+
+
+@jax.custom_jvp
+def _log(x: jax.Array) -> jax.Array:
+    return log32(x)
+
+
+_log.defjvps(lambda tangent, _, x: tangent / x)
+
+
+class Survival(NamedTuple):
+    chance: Any  # of not having crossed, given the states at the steps; NaN once the path has failed
+    floor: Any  # the path counts as extinct when `chance` falls to this
+    time: Any  # when it finished; infinite until then
+
+
+@dataclass(frozen=True)
+class FirstPassage(Observer):
+    """The first time that the infected total falls below `threshold`, or reaches `established`.
+
+    Between steps the logarithm of the total is taken as a Brownian bridge, which crosses a level with probability
+    exp(-2 a b / variance), where a and b are its distances from the level at the two ends.
+    """
+
+    def update(self, seen: Survival, equations: Equations, piece: Piece, settings: dict[str, Any]) -> Survival:
+        infected = infected_indices(equations.model)
+        first, last, after = (total_of(y, infected) for y in (piece.first, piece.last, piece.after))
+        threshold = settings["threshold"].astype(first.dtype)
+        chance = seen.chance
+        if noise := _noise_on_total(equations, piece, infected):
+            share = 1 / at_least(first, threshold)
+            variance = sum((value * share) ** 2 for value in noise.values()) * (piece.end - piece.start).astype(
+                first.dtype
+            )
+            variance = variance.astype(jnp.float32)
+            a, b = (_log(at_most(at_least(z * (1 / threshold), 1), 1e30).astype(jnp.float32)) for z in (first, last))
+            exponent = jnp.where(variance > 1e-18, -2 * a * b / at_least(variance, 1e-18), -math.inf)
+            chance = chance * (1 - jnp.exp(exponent).astype(chance.dtype))
+        chance = jnp.where((last < threshold) | (after < threshold), 0, chance)
+        chance = jnp.where(jnp.isfinite(sum(piece.after)), chance, jnp.nan)
+        stops = ~(chance > seen.floor) | (after >= settings["established"])
+        done = self.finished(seen)
+        return Survival(
+            jnp.where(done, seen.chance, chance), seen.floor, jnp.where(stops & ~done, piece.end, seen.time)
+        )
+
+    def finished(self, seen: Survival) -> Any:
+        return seen.time < np.inf
+
+
+class Course(NamedTuple):
+    peak: Any
+    peak_time: Any
+    infections: Any
+    integrals: tuple[Any, ...]  # of each compartment, after the burn-in
+
+
+@dataclass(frozen=True)
+class EpidemicCourse(Observer):
+    """The peak of the infected total, the new infections, and the time integrals after `burn_in`."""
+
+    def update(self, seen: Course, equations: Equations, piece: Piece, settings: dict[str, Any]) -> Course:
+        size, infected = piece.end - piece.start, total_of(piece.after, infected_indices(equations.model))
+        infections = piece.infections
+        if infections is None:
+            ends = Point(piece.start, piece.first), Point(just_before(piece.end), piece.last)
+            infections = size / 2 * sum(equations.infection_rate_at(point) for point in ends).astype(size.dtype)
+        weight = jnp.where(piece.start >= settings["burn_in"], size / 2, 0)
+        higher = infected > seen.peak
+        return Course(
+            peak=jnp.where(higher, infected, seen.peak),
+            peak_time=jnp.where(higher, piece.end, seen.peak_time),
+            infections=seen.infections + infections,
+            integrals=tuple(
+                old + weight * (a + b).astype(old.dtype) for old, a, b in zip(seen.integrals, piece.first, piece.last)
+            ),
+        )
+
+
+@dataclass(frozen=True)
+class LogNoise(Observer):
+    """The Itô integral in the logarithm of the infected total. Its mean is 0, so it serves as a control variate."""
+
+    def update(self, seen: Any, equations: Equations, piece: Piece, settings: dict[str, Any]) -> Any:
+        infected = infected_indices(equations.model)
+        noise = _noise_on_total(equations, piece, infected)
+        return seen + sum(value * piece.dw[k] for k, value in noise.items()) / total_of(piece.first, infected)
+
+
+def just_before(t: Any) -> Any:
+    """The left limit at `t`, at which a parameter that switches at `t` has its old value."""
+    return t * (1 - 2 * float(np.finfo(t.dtype).eps))

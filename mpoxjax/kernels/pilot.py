@@ -1,0 +1,55 @@
+"""A quick run without noise, from which the default step is chosen."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from mpoxjax.core.equations import Equations, State
+from mpoxjax.core.graph import Point
+from mpoxjax.core.model import without_noise
+from mpoxjax.core.parameters import Skeleton
+from mpoxjax.kernels.observers import just_before
+from mpoxjax.kernels.schemes.base import Step
+from mpoxjax.kernels.schemes.positive import Positive, inflow_and_growth
+
+
+class Pilot(NamedTuple):
+    """Each is (stretch, compartment), at the start of the stretch."""
+
+    state: Any
+    growth: Any  # for each head
+    variance: Any  # per unit time
+    variance_at_threshold: Any  # of the logarithm of the infected total, were it scaled to the threshold
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def pilot(skeleton: Skeleton, values: Any, y: State, starts: Any, stops: Any, counts: Any, threshold: Any) -> Pilot:
+    model = skeleton.build(values)
+    infected = [model.compartments.index(name) for name in model.infected]
+    noisy, quiet = Equations(model, starts[0], y), Equations(without_noise(model), starts[0], y)
+
+    def stretch(y: State, span: tuple[Any, Any, Any]) -> tuple[State, Any]:
+        start, stop, count = span
+        size = (stop - start) / jnp.maximum(count, 1)
+
+        def step(n: Any, y: State) -> State:
+            end = just_before(jnp.minimum(start + (n + 1) * size, stop))
+            return Positive().advance(quiet, Step(start + n * size, end, size, False, ()), y)
+
+        return lax.fori_loop(jnp.zeros_like(count), count, step, y), y
+
+    def rates(t: Any, y: State) -> jax.Array:
+        point, everyone = Point(t, y), range(len(y))
+        noise = noisy.noise_at(point)
+        shrink = threshold / sum((y[i] for i in infected), 0.0)
+        near = noisy.noise_at(Point(t, [value * shrink if i in infected else value for i, value in enumerate(y)]))
+        growth = [inflow_and_growth(quiet, point, i)[1] for i in everyone]
+        variance = [sum(column[i] ** 2 for column in noise if i in column) for i in everyone]
+        at_threshold = sum((sum(column.get(i, 0) for i in infected) / threshold) ** 2 for column in near)
+        return jnp.array([*y, *growth, *variance, at_threshold], float)
+
+    table = jax.vmap(rates)(starts, lax.scan(stretch, y, (starts, stops, counts))[1])
+    return Pilot(*jnp.split(table, [len(y), 2 * len(y), 3 * len(y)], axis=1))

@@ -1,0 +1,100 @@
+"""Counter-based random numbers: a pure function of (seed, stream, path, counter).
+
+The generator is Threefry-2x32 with 13 rounds (Salmon, Moraes, Dror and Shaw, "Parallel random numbers: as easy as
+1, 2, 3"). The functions broadcast, so one call serves one path or a tile of them.
+"""
+
+import enum
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from mpoxjax.kernels.elementary import log32, polynomial
+from mpoxjax.kernels.tuning import once
+
+ROUNDS = 13
+AFTER_EVENT = 2**23  # draws for the part of a step that follows an event are numbered from here
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+# Chebyshev fits of sin(x) / x and cos(x) in x^2, on [-pi/2, pi/2]
+_SINE = (0.999999996, -0.16666658, 0.00833305062, -0.000198090464, 2.60516628e-06)
+_COSINE = (0.999999953, -0.499999051, 0.0416635789, -0.00138536669, 2.31531742e-05)
+
+
+class Stream(enum.IntEnum):
+    """Each use of randomness has a key of its own."""
+
+    BROWNIAN = 0
+    EVENTS = 1
+    MARKS = 2
+    CROSSING = 3
+    RESAMPLING = 4
+
+
+def threefry(key: Any, a: Any, b: Any, rounds: int = ROUNDS) -> tuple[Any, Any]:
+    """Two random 32-bit words from a key and the counter words `a` and `b`. Works on NumPy arrays too."""
+    keys = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    a, b = a + keys[0], b + keys[1]
+    for n in range(rounds):
+        rotation = _ROTATIONS[n % 8]
+        a = a + b
+        b = ((b << rotation) | (b >> (32 - rotation))) ^ a
+        if n % 4 == 3:
+            injection = n // 4 + 1
+            a, b = a + keys[injection % 3], b + keys[(injection + 1) % 3] + np.uint32(injection)
+    return a, b
+
+
+def stream_keys(key: Any) -> Any:
+    """A key for each `Stream`, as an array of shape (2, streams), from one key of two words."""
+    streams = np.arange(len(Stream), dtype=np.uint32)
+    words = threefry(key, streams, np.zeros_like(streams), rounds=20)
+    return (np if isinstance(key, np.ndarray) else jnp).stack(words)
+
+
+def seed_keys(seed: int) -> np.ndarray:
+    return stream_keys(np.array([seed >> 32, seed & 0xFFFFFFFF], np.uint32))
+
+
+def words(key: Any, path: Any, counter: Any) -> tuple[jax.Array, jax.Array]:
+    """`threefry`, computed once. A fused loop has one output, so the two words travel as one complex number."""
+
+    def packed(key: Any, path: Any, counter: Any) -> jax.Array:
+        a, b = threefry(key, *jnp.broadcast_arrays(counter, path))
+        return lax.complex(lax.bitcast_convert_type(a, jnp.float32), lax.bitcast_convert_type(b, jnp.float32))
+
+    both = once(packed, key, path, counter)
+    return lax.bitcast_convert_type(both.real, jnp.uint32), lax.bitcast_convert_type(both.imag, jnp.uint32)
+
+
+def uniform(word: Any, dtype: Any) -> Any:
+    """Uniform on (0, 1) in steps of 2^-31. Rounding to float32 can give 1."""
+    return ((word >> 1).astype(np.int32).astype(dtype) + 0.5) * 2.0**-31
+
+
+def exponential(word: jax.Array) -> jax.Array:
+    """Exponential with mean 1, in float32. The largest value is 32 ln 2 = 22.18."""
+    return -log32(uniform(word, jnp.float32))
+
+
+def normal_pair(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Two independent standard normals in float32, by Box and Muller. The largest value is 6.66."""
+    radius = jnp.sqrt(2 * exponential(a))
+    signed = lax.bitcast_convert_type(b, jnp.int32)
+    angle = signed.astype(jnp.float32) * (math.pi / 2**32)  # half the circle; the lowest bit picks which half
+    sine, cosine = angle * polynomial(angle * angle, _SINE), polynomial(angle * angle, _COSINE)
+    cosine = lax.bitcast_convert_type(lax.bitcast_convert_type(cosine, jnp.int32) ^ (signed << 31), jnp.float32)
+    return radius * sine, radius * cosine
+
+
+def normals(key: Any, path: Any, draw: Any, count: int) -> list[jax.Array]:
+    """The first `count` standard normals of draw number `draw` of each path."""
+    if count == 0:
+        return []
+    pairs = jnp.arange((count + 1) // 2, dtype=jnp.uint32).reshape((-1,) + (1,) * jnp.ndim(path))
+    counter = (jnp.asarray(draw).astype(jnp.uint32) << 8)[(None,) * (pairs.ndim - jnp.ndim(draw))] | pairs
+    halves = once(lambda *inputs: normal_pair(*words(*inputs)), key, path[None], counter)
+    return [halves[k % 2][k // 2] for k in range(count)]

@@ -1,0 +1,92 @@
+"""Exact event times of independent Hawkes processes, by Ogata's thinning of their superposition.
+
+Between events the excitation only decays, so the intensity now bounds the intensity until the next event.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from mpoxjax.core.checks import MAX_STEPS
+from mpoxjax.core.hawkes import Hawkes
+from mpoxjax.core.model import Model, read_jumps
+from mpoxjax.kernels.elementary import at_most, exp
+from mpoxjax.kernels.random import Stream, exponential, uniform, words
+from mpoxjax.kernels.tuning import once
+
+
+class NextEvent(NamedTuple):
+    """One path's next event, with what is needed to draw the one after it."""
+
+    time: Any  # infinite if none comes before the horizon; NaN if the path has failed
+    channel: Any
+    mark: Any
+    excitation: tuple[Any, ...]  # each kernel term of each process, just after `time`
+    draws: Any
+    pending: Any  # the event has been used, and the next is still to be drawn
+
+
+def no_past(terms: int, shape: tuple[int, ...], dtype: Any = float) -> NextEvent:
+    return NextEvent(
+        np.zeros(shape, dtype),
+        np.zeros(shape, np.int32),
+        np.zeros(shape, dtype),
+        tuple(np.zeros(shape, dtype) for _ in range(terms)),
+        np.zeros(shape, np.uint32),
+        np.ones(shape, bool),
+    )
+
+
+def kernel_terms(processes: Sequence[Hawkes]) -> int:
+    return sum(len(process.kernel) for process in processes)
+
+
+def draw_words(keys: Any, path: Any, event: NextEvent) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The random words of the next candidate: for its wait, its acceptance and its mark."""
+    return (*words(keys[:, Stream.EVENTS], path, event.draws), words(keys[:, Stream.MARKS], path, event.draws)[0])
+
+
+def try_candidate(model: Model, rise: Any, horizon: Any, event: NextEvent, random: Any) -> NextEvent:
+    """One round of thinning for one path. The sum of the baselines never exceeds its first value by `rise`."""
+    dtype = event.time.dtype
+    ceiling = lax.stop_gradient(sum(p.baseline for p in read_jumps(model).values()) + rise + sum(event.excitation))
+    wait = jnp.where(ceiling > 0, exponential(random[0]).astype(dtype) / ceiling, jnp.inf)
+    time = event.time + wait
+    beyond = time > horizon
+    current = list(read_jumps(model, at_most(time, horizon)).values())
+
+    terms = [(c, *lax.stop_gradient(term)) for c, process in enumerate(current) for term in process.kernel]
+    decayed = once(
+        lambda old, rates: [value * exp(-rate * wait) for value, rate in zip(old, rates)],
+        event.excitation,
+        [decay for _, _, decay in terms],
+    )
+    level, total, channel = uniform(random[1], dtype) * ceiling, 0.0, jnp.zeros((), jnp.int32)
+    for c, process in enumerate(current):
+        total = total + process.baseline + sum(value for value, term in zip(decayed, terms) if term[0] == c)
+        channel = channel + (level > total).astype(jnp.int32)
+    size = exponential(random[2]).astype(dtype)
+    marks = (jnp.where(channel == c, at_most(p.mean_size * size, p.max_size), 0) for c, p in enumerate(current))
+
+    failed = ~beyond & ((total > ceiling * (1 + 1e-6)) | (event.draws >= MAX_STEPS) | jnp.isnan(total))
+    candidate = NextEvent(
+        time=jnp.where(failed, jnp.nan, jnp.where(beyond, jnp.inf, time)),
+        channel=channel,
+        mark=sum(marks),
+        excitation=tuple(value + jnp.where(channel == c, rise, 0) for value, (c, rise, _) in zip(decayed, terms)),
+        draws=event.draws + 1,
+        pending=(channel == len(current)) & ~beyond & ~failed,
+    )
+    return jax.tree.map(lambda new, old: jnp.where(event.pending, new, old), candidate, event)
+
+
+def apply_event(y: Sequence[Any], jumping: Sequence[int], event: NextEvent, now: Any) -> tuple[Any, ...]:
+    """The state after the event, if it happens `now`."""
+    new = list(y)
+    for channel, i in enumerate(jumping):
+        new[i] = y[i] * jnp.where(now & (event.channel == channel), 1 + event.mark.astype(y[i].dtype), 1)
+    return tuple(new)

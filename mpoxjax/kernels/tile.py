@@ -1,0 +1,167 @@
+"""The data that a kernel works on, and the loop over tiles of lanes.
+
+A lane is one path of one grid cell. A tile is few enough lanes to stay in cache through many steps.
+"""
+
+import abc
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from mpoxjax.core.equations import State
+from mpoxjax.core.model import varying_parameters
+from mpoxjax.core.parameters import Skeleton
+from mpoxjax.kernels.observers import Observer
+from mpoxjax.kernels.tuning import as_one_function, compiler_options, tracing_for
+
+
+class Lanes(NamedTuple):
+    """What changes as paths advance. Every leaf has one entry a lane."""
+
+    y: State
+    events: Any  # the motion's own record of past and coming events
+    seen: Any  # the observer's
+
+
+class Labels(NamedTuple):
+    """What tells lanes apart and never changes."""
+
+    path: Any
+    swept: dict[str, Any]
+
+
+class Shared(NamedTuple):
+    """Run-time values that all lanes have in common."""
+
+    keys: Any
+    values: dict[str, Any]
+    settings: dict[str, Any]
+
+
+class Stretch(NamedTuple):
+    """Steps `first` up to `last` of the `count` equal steps from `start` to `stop`, `before` steps into the run."""
+
+    start: Any
+    stop: Any
+    count: Any
+    first: Any
+    last: Any
+    before: Any
+
+
+@dataclass(frozen=True)
+class Tile:
+    """What a motion needs to move one tile."""
+
+    skeleton: Skeleton
+    observer: Observer
+    shared: Shared
+    labels: Labels
+
+    def each(self, function: Callable[..., Any], common: Any, own: Any) -> Any:
+        """`function(model, common, own)` for every lane, where `own` has one entry a lane."""
+
+        def lane(swept: dict[str, Any], own: Any) -> Any:
+            return function(self.skeleton.build(self.shared.values | swept), common, own)
+
+        return jax.vmap(lane, axis_size=len(self.labels.path))(self.labels.swept, own)
+
+    def running(self, lanes: Lanes) -> Any:
+        finished = self.observer.finished(lanes.seen)
+        return jnp.ones(len(self.labels.path), bool) if finished is None else ~finished
+
+
+class Motion(abc.ABC):
+    """A way to move lanes through a stretch of time."""
+
+    @abc.abstractmethod
+    def no_events(self, lanes: int) -> Any:
+        """`Lanes.events` at time 0, in NumPy."""
+
+    @abc.abstractmethod
+    def cross(self, tile: Tile, stretch: Stretch, lanes: Lanes) -> Lanes: ...
+
+    def behind(self, events: Any, stop: float) -> Any:
+        """Which lanes came back before `stop` and need another call, or None if none ever does."""
+        return None
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """All that is fixed when a kernel is compiled."""
+
+    skeleton: Skeleton
+    motion: Motion
+    observer: Observer
+    differentiated: tuple[str, ...] = ()
+    dtype: str = "float64"
+
+    def _cross_all(self, shared: Shared, labels: Labels, leg: Stretch, stretches: Any, lanes: Lanes) -> Lanes:
+        values, swept = narrowed((shared.values, labels.swept), self.skeleton, self.dtype)
+        tile = Tile(self.skeleton, self.observer, shared._replace(values=values), labels._replace(swept=swept))
+
+        def cross(index: Any, lanes: Lanes) -> Lanes:
+            stretch = jax.tree.map(lambda column: column[index], leg)
+            return as_one_function(lambda *arguments: self.motion.cross(tile, *arguments), stretch, lanes)
+
+        return lax.fori_loop(jnp.zeros_like(stretches), stretches, cross, lanes)
+
+    def _cross_with_tangents(self, shared: Shared, labels: Labels, leg: Stretch, stretches: Any, both: Any) -> Any:
+        lanes, tangents = both
+        leaves, tree = jax.tree.flatten(lanes)
+        real = [index for index, leaf in enumerate(leaves) if jnp.issubdtype(leaf.dtype, jnp.floating)]
+
+        def moved(shifts: Any, reals: list[Any]) -> tuple[list[Any], Lanes]:
+            shift = dict(zip(self.differentiated, shifts))
+            values, swept = (
+                {
+                    name: value + shift[name].astype(value.dtype) if name in shift else value
+                    for name, value in group.items()
+                }
+                for group in (shared.values, labels.swept)
+            )
+            start = tree.unflatten([dict(zip(real, reals)).get(index, leaf) for index, leaf in enumerate(leaves)])
+            end = self._cross_all(shared._replace(values=values), labels._replace(swept=swept), leg, stretches, start)
+            return [jax.tree.leaves(end)[index] for index in real], end
+
+        def along(direction: Any, tangents: list[Any]) -> tuple[Lanes, list[Any]]:
+            primals = jnp.zeros_like(direction), [leaves[index] for index in real]
+            _, tangents, end = jax.jvp(moved, primals, (direction, tangents), has_aux=True)
+            return end, tangents
+
+        return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(self.differentiated)), tangents)
+
+    def advance(self, shared: Shared, labels: Labels, leg: Stretch, stretches: Any, tiles: Any, state: Any) -> Any:
+        """Move the first `tiles` tiles through the first `stretches` stretches of `leg`.
+
+        `state` is `Lanes`, with tiles along the first axis. If parameters are differentiated it is a pair of that
+        and the tangents of its real leaves, each of shape (tiles, parameters, lanes).
+        """
+        cross = self._cross_with_tangents if self.differentiated else self._cross_all
+
+        def one_tile(index: Any, state: Any) -> Any:
+            own_labels, own_state = jax.tree.map(lambda leaf: leaf[index], (labels, state))
+            new = cross(shared, own_labels, leg, stretches, own_state)
+            return jax.tree.map(lambda leaf, part: lax.dynamic_update_index_in_dim(leaf, part, index, 0), state, new)
+
+        return lax.fori_loop(jnp.zeros_like(tiles), tiles, one_tile, state)
+
+
+def narrowed(groups: tuple[dict[str, Any], ...], skeleton: Skeleton, dtype: str) -> list[dict[str, Any]]:
+    """Parameters in the precision of the state. A schedule's own numbers hold times, which stay in float64."""
+    varying = tuple(f"{name}." for name in varying_parameters(skeleton.build(groups[0])))
+    return [{k: v if k.startswith(varying) else v.astype(dtype) for k, v in group.items()} for group in groups]
+
+
+@functools.lru_cache(maxsize=128)
+def jitted(kernel: Kernel, platform: str) -> Any:
+    def advance(*arguments: Any) -> Any:
+        with tracing_for(platform):
+            return kernel.advance(*arguments)
+
+    return jax.jit(advance, donate_argnums=5, compiler_options=compiler_options(platform))

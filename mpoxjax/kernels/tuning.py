@@ -1,0 +1,71 @@
+"""What steers XLA's CPU compiler. Nothing here changes a result, and none of it applies on other devices."""
+
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import jaxprs_in_params
+
+_for_cpu = contextvars.ContextVar("for_cpu", default=False)
+
+CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    # Our own threads fill the cores, and a loop compiled as one function cannot fork. Reductions over a tile
+    # are quickest as plain loops.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+
+# Operations that XLA can emit inside a single function. Others, such as scatter or a LAPACK call, need its runtime.
+_EMITTABLE = frozenset(
+    """abs add add_any and bitcast_convert_type broadcast_in_dim clamp concatenate convert_element_type complex copy
+    cos custom_jvp_call div dynamic_update_slice eq exp exp2 expm1 floor ge gt imag integer_pow iota is_finite jit le log log1p logistic lt max min mul ne
+    neg not or pow real reduce_and reduce_or reduce_sum reshape rsqrt select_n shift_left shift_right_arithmetic
+    shift_right_logical sign sin slice sqrt square squeeze stack stop_gradient sub tanh unstack while
+    xla_metadata_value xor""".split()  # noqa: SIM905
+)
+
+
+@contextlib.contextmanager
+def tracing_for(platform: str) -> Iterator[None]:
+    token = _for_cpu.set(platform == "cpu")
+    try:
+        yield
+    finally:
+        _for_cpu.reset(token)
+
+
+def once(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call `function` so that its results are stored, not computed again inside each consumer.
+
+    XLA removes `optimization_barrier` before it fuses, but it cannot fuse across a call that it may not inline.
+    """
+    if not _for_cpu.get():
+        return function(*arguments)
+    return set_xla_metadata(jax.jit(lambda *inputs: function(*inputs))(*arguments), inlineable="false")
+
+
+def as_one_function(loop: Callable[..., Any], *arguments: Any) -> Any:
+    """Call `loop`, compiled to one machine function if it can be, so that no step goes back to XLA's runtime."""
+    if not _for_cpu.get():
+        return loop(*arguments)
+    jitted = jax.jit(lambda *inputs: loop(*inputs))
+    if not _emittable(jitted.trace(*arguments).jaxpr.jaxpr):
+        return jitted(*arguments)
+    # XLA aborts if such a function has an argument that nothing uses, so a second call inside it takes them all.
+    outer = jax.jit(lambda *inputs: set_xla_metadata(jitted(*inputs), inlineable="false"))
+    return set_xla_metadata(outer(*arguments), xla_cpu_small_call="true", inlineable="false")
+
+
+def _emittable(jaxpr: Any) -> bool:
+    return all(
+        equation.primitive.name in _EMITTABLE and all(map(_emittable, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
+
+
+def compiler_options(platform: str) -> dict[str, Any]:
+    return CPU_OPTIONS if platform == "cpu" else {}

@@ -1,0 +1,14 @@
+"""The published settings, by name."""
+
+from mpoxjax.core.errors import unknown_name
+from mpoxjax.core.scenario import Scenario
+from mpoxjax.models import dinunno, rahman
+
+PRESETS = rahman.PRESETS | dinunno.PRESETS
+
+
+def preset(name: str) -> Scenario:
+    """A published scenario, such as "rahman-4.3". `mpoxjax presets` lists them."""
+    if not isinstance(name, str) or name not in PRESETS:
+        raise unknown_name("preset", name, PRESETS)
+    return PRESETS[name].build()

@@ -1,0 +1,94 @@
+"""ur Rahman, Tymoshenko and Di Nunno (2025), "Insights on stochastic dynamics for transmission of monkeypox"."""
+
+from typing import Any
+
+from mpoxjax.core.model import Flow, Model
+from mpoxjax.core.parameters import parameter
+from mpoxjax.core.scenario import Scenario
+from mpoxjax.models.published import NOISE, RATE, RECRUITMENT, Preset
+
+
+class AbstractHumansAndRodents(Model):
+    """System (1): humans with isolation, rodents without recovery, and eight Brownian motions."""
+
+    theta_h: Any = parameter("human recruitment", RECRUITMENT)
+    p: Any = parameter("effectiveness of the awareness campaign", high=1)
+    eta_1: Any = parameter("contact rate from rodents to humans", RATE)
+    eta_2: Any = parameter("contact rate among humans", RATE)
+    eta_3: Any = parameter("contact rate among rodents", RATE)
+    mu_h: Any = parameter("natural death rate of humans", RATE)
+    delta_h: Any = parameter("death rate of humans from the disease", RATE)
+    zeta: Any = parameter("isolation rate", RATE)
+    gamma_h: Any = parameter("recovery rate in isolation", RATE)
+    theta: Any = parameter("effectiveness of isolation and treatment", high=1)
+    theta_r: Any = parameter("rodent recruitment", RECRUITMENT)
+    mu_r: Any = parameter("natural death rate of rodents", RATE)
+    delta_r: Any = parameter("death rate of rodents from the disease", RATE)
+    sigma_1: Any = parameter("noise on contacts from rodents to humans", NOISE)
+    sigma_2: Any = parameter("noise on contacts among humans", NOISE)
+    sigma_3: Any = parameter("noise on S_h", NOISE)
+    sigma_4: Any = parameter("noise on I_h", NOISE)
+    sigma_5: Any = parameter("noise on Q_h", NOISE)
+    sigma_6: Any = parameter("noise on R_h", NOISE)
+    sigma_7: Any = parameter("noise on S_r", NOISE)
+    sigma_8: Any = parameter("noise on I_r", NOISE)
+
+    compartments = ("S_h", "I_h", "Q_h", "R_h", "S_r", "I_r")
+    infected = ("I_h", "Q_h", "I_r")
+    time_unit = "day"
+
+    def _exposure(self, y: Any) -> Any:
+        return (1 - self.p) * y.S_h / (y.S_h + y.I_h + y.Q_h + y.R_h)
+
+    def flows(self, t: Any, y: Any) -> list[Flow]:
+        return [
+            Flow(None, "S_h", self.theta_h),
+            Flow("S_h", "I_h", (self.eta_1 * y.I_r + self.eta_2 * y.I_h) * self._exposure(y), infection=True),
+            Flow("I_h", "Q_h", self.zeta * y.I_h),
+            Flow("Q_h", "R_h", self.gamma_h * y.Q_h),
+            Flow("S_h", None, self.mu_h * y.S_h),
+            Flow("I_h", None, (self.mu_h + self.delta_h) * y.I_h),
+            Flow("Q_h", None, (self.mu_h + (1 - self.theta) * self.delta_h) * y.Q_h),
+            Flow("R_h", None, self.mu_h * y.R_h),
+            Flow(None, "S_r", self.theta_r),
+            Flow("S_r", "I_r", self.eta_3 * y.S_r * y.I_r / (y.S_r + y.I_r), infection=True),
+            Flow("S_r", None, self.mu_r * y.S_r),
+            Flow("I_r", None, (self.mu_r + self.delta_r) * y.I_r),
+        ]
+
+    def noise(self, t: Any, y: Any) -> list[dict[str, Any]]:
+        among_humans = self.sigma_2 * y.I_h * self._exposure(y)
+        return [
+            {"S_h": -self.sigma_1 * y.I_r * self._exposure(y)},
+            {"S_h": -among_humans, "I_h": among_humans},
+            {"S_h": self.sigma_3 * y.S_h},
+            {"I_h": self.sigma_4 * y.I_h},
+            {"Q_h": self.sigma_5 * y.Q_h},
+            {"R_h": self.sigma_6 * y.R_h},
+            {"S_r": self.sigma_7 * y.S_r},
+            {"I_r": self.sigma_8 * y.I_r},
+        ]
+
+
+class Rahman(AbstractHumansAndRodents):
+    """Mpox in humans and rodents under Brownian noise. With time-varying parameters it is system (14)."""
+
+
+START = {"S_h": 90, "I_h": 60, "Q_h": 50, "R_h": 70, "S_r": 80, "I_r": 30}
+
+
+def _example(eta_3: float, horizon: float) -> Scenario:
+    # fmt: off
+    model = Rahman(
+        theta_h=10, p=0.041, eta_1=0.009, eta_2=0.002, eta_3=eta_3, mu_h=0.05, delta_h=0.003, zeta=0.5, gamma_h=0.2,
+        theta=0.043, theta_r=10, mu_r=0.02, delta_r=0.004,
+        sigma_1=0.05, sigma_2=0.04, sigma_3=0.01, sigma_4=0.05, sigma_5=0.04, sigma_6=0.01, sigma_7=0.05, sigma_8=0.04,
+    )
+    # fmt: on
+    return Scenario(model, START, horizon)
+
+
+PRESETS = {
+    "rahman-4.2": Preset("Example 4.2: the infection dies out", lambda: _example(0.0027, 100), assumed=("horizon",)),
+    "rahman-4.3": Preset("Example 4.3: ten times the contact among rodents", lambda: _example(0.027, 800)),
+}

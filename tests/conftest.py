@@ -1,0 +1,54 @@
+import contextlib
+import os
+
+import jax
+import pytest
+from hypothesis import settings
+
+os.environ["MPOXJAX_CACHE"] = ""  # commands under test leave the user's cache alone
+os.environ["MPLBACKEND"] = "Agg"
+jax.config.update("jax_numpy_rank_promotion", "raise")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def compilations():
+    """A context manager whose list gains an entry for everything that XLA compiles inside it."""
+
+    @contextlib.contextmanager
+    def counting():
+        seen = []
+
+        def listen(event, duration, **details):
+            if event == "/jax/core/compile/backend_compile_duration":
+                seen.append(details.get("fun_name"))
+
+        jax.monitoring.register_event_duration_secs_listener(listen)
+        try:
+            yield seen
+        finally:
+            jax.monitoring.unregister_event_duration_listener(listen)
+
+    return counting
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    """Run the command line in an empty folder. Returns the exit status, stdout and stderr."""
+    from mpoxjax.cli.main import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main([part for text in arguments for part in (text.split() if len(arguments) == 1 else [str(text)])])
+        return stop.value.code, *capsys.readouterr()
+
+    return run
