@@ -10,4 +10,15 @@ from .core.parameters import parameter as parameter
 from .core.scenario import Scenario as Scenario
 from .models.presets import preset as preset
 
+from .analysis.check_step import check_step as check_step
+from .analysis.hawkes import hawkes as hawkes
+from .analysis.solve import final_size as final_size
+from .analysis.solve import peak as peak
+from .analysis.solve import solution as solution
+from .analysis.solve import solve as solve
+from .analysis.trajectory import trajectory as trajectory
+from .core.schedules import Interpolated as Interpolated
+from .core.schedules import Piecewise as Piecewise
+from .core.schedules import Seasonal as Seasonal
+
 __version__: str

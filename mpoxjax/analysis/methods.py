@@ -8,9 +8,9 @@ import numpy as np
 
 from mpoxjax.core.checks import MAX_NORMALS, MAX_STEPS
 from mpoxjax.core.equations import Equations, outline
-from mpoxjax.core.errors import InputError, LimitError, unknown_name
+from mpoxjax.core.errors import InputError, LimitError, unknown_name, warn
 from mpoxjax.core.graph import Point
-from mpoxjax.core.model import read_jumps, varying_parameters
+from mpoxjax.core.model import Model, read_jumps, varying_parameters
 from mpoxjax.core.scenario import Scenario
 from mpoxjax.core.validation import probe_times
 from mpoxjax.ensemble.grid import Grid, jump_cells
@@ -18,9 +18,11 @@ from mpoxjax.kernels.diffusion import Diffusion
 from mpoxjax.kernels.schemes.base import Scheme
 from mpoxjax.kernels.schemes.euler import Euler
 from mpoxjax.kernels.schemes.positive import Positive, noise_when_empty
-from mpoxjax.kernels.thinning import kernel_terms
+from mpoxjax.kernels.schemes.milstein import Milstein
+from mpoxjax.kernels.path import baseline_rise
+from mpoxjax.analysis.commuting import noise_commutes
 
-SCHEMES: dict[str, Scheme] = {scheme.name: scheme for scheme in (Positive(), Euler())}
+SCHEMES: dict[str, Scheme] = {scheme.name: scheme for scheme in (Positive(), Euler(), Milstein())}
 FIRST_ORDER_DIVISOR = 16  # how much shorter the default step is for a scheme of weak order 1
 MAX_MEAN_EVENTS = MAX_STEPS // 8  # leaves room for rejected candidates and for chance
 
@@ -34,26 +36,57 @@ class Method:
     relative_cost: int = 1
     event_rate: float = 0.0  # of jumps, at most, in the long run
     settings: dict[str, float] = field(default_factory=dict)  # for the kernel
-    attributes: dict[str, Any] = field(default_factory=dict)  # for the result
 
 
 def choose_method(method: Any, scenario: Scenario, grid: Grid, max_events: Any = None) -> Method:
-    scheme = choose_scheme(method, scenario)
-    shape = outline(scenario.model)
-    terms = kernel_terms(list(read_jumps(scenario.model).values()))
-    motion = Diffusion(scheme, shape.brownian_motions, shape.jumping, terms)
-    if 2 * motion.normals_per_step > MAX_NORMALS:
-        most = MAX_NORMALS // 2 // (1 + scheme.spares_per_motion)
-        raise LimitError(f"The model has {shape.brownian_motions} Brownian motions, past the limit of {most}.")
-    rate, rise = jump_rates(scenario, grid)
+    motion = diffusion_for(method, scenario.model)
+    scheme, (rate, rise) = motion.scheme, jump_rates(scenario, grid)
     divisor = 1 if scheme.name == "positive" else FIRST_ORDER_DIVISOR
     return Method(scheme.name, motion, True, divisor, scheme.relative_cost, rate, {"baseline_rise": rise})
 
 
-def choose_scheme(method: Any, scenario: Scenario) -> Scheme:
-    if method not in SCHEMES:
-        raise unknown_name("method", method, SCHEMES)
-    return SCHEMES[method]
+def diffusion_for(method: Any, model: Model) -> Diffusion:
+    shape = outline(model)
+    if isinstance(method, str) and not method.startswith("diffrax."):
+        if method not in SCHEMES:
+            raise unknown_name("method", method, [*SCHEMES, "diffrax.Heun"])
+        scheme = SCHEMES[method]
+    else:
+        scheme = _diffrax_scheme(method, shape.additive_noise)
+    if shape.brownian_motions > (most := MAX_NORMALS // 2 // (1 + scheme.spares_per_motion)):
+        raise LimitError(f"The model has {shape.brownian_motions} Brownian motions, past the limit of {most}.")
+    return Diffusion(scheme, shape.brownian_motions, shape.jumping, shape.kernel_terms)
+
+
+def _diffrax_scheme(solver: Any, additive_noise: bool) -> Scheme:
+    import diffrax
+
+    from mpoxjax.kernels.schemes.from_diffrax import FromDiffrax
+
+    if isinstance(solver, str):
+        names = ("Euler", "EulerHeun", "Heun", "Midpoint", "Ralston", "ReversibleHeun", "ItoMilstein")
+        names += ("StratonovichMilstein", "SPaRK", "GeneralShARK", "SlowRK", "ShARK", "SEA", "SRA1")  # type: ignore[assignment]
+        if (name := solver.removeprefix("diffrax.")) not in names:
+            raise unknown_name("diffrax SDE solver", name, names)
+        solver = getattr(diffrax, name)()
+    if not isinstance(solver, diffrax.AbstractSolver):
+        raise InputError(f"method = {solver!r} is not valid. Give a name, or a diffrax solver such as diffrax.Heun().")
+    scheme = FromDiffrax(solver)
+    scheme.check(additive_noise)
+    return scheme
+
+
+def order_attributes(method: Method, scenario: Scenario, grid: Grid) -> dict[str, Any]:
+    """Warn, and say in the result, if the noise costs the scheme its strong order."""
+    if not (isinstance(method.motion, Diffusion) and method.motion.scheme.wants_commuting_noise):
+        return {}
+    if noise_commutes(scenario, grid):
+        return {"commutative_noise": True}
+    warn(
+        f"This model's noise does not commute, so {method.name} has strong order 1/2 here, as Euler has: it leaves "
+        "out the Lévy areas. Its weak order, which governs means and probabilities, is not affected."
+    )
+    return {"commutative_noise": False, "strong_order": 0.5}
 
 
 def jump_rates(scenario: Scenario, grid: Grid) -> tuple[float, float]:
@@ -71,8 +104,7 @@ def jump_rates(scenario: Scenario, grid: Grid) -> tuple[float, float]:
             rates, baselines, decays = jax.device_get(jax.vmap(totals)(probe_times(model, scenario.horizon, 4097)))
             if any(np.ptp(decay) > 0 for decay in decays):
                 raise InputError("The decay of a Hawkes process varies in time. Give it a constant value.")
-            # The margin covers peaks between the probes. A path that meets a higher baseline fails.
-            rise = max(rise, baselines.max() + 0.1 * np.ptp(baselines) - baselines[0])
+            rise = max(rise, baseline_rise(baselines))
         else:
             rates = totals(0.0)[0]
         rate = max(rate, float(np.max(rates)))

@@ -13,6 +13,7 @@ import xarray as xr
 from mpoxjax._version import __version__
 from mpoxjax.core.checks import is_traced
 from mpoxjax.core.errors import InputError
+from mpoxjax.core.model import Model
 from mpoxjax.core.parameters import declarations
 from mpoxjax.core.plain import describe_scenario, model_source, to_plain
 from mpoxjax.core.scenario import Scenario
@@ -28,7 +29,7 @@ def in_float64(verb: Callable[Arguments, Result]) -> Callable[Arguments, Result]
 
     @functools.wraps(verb)
     def scoped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        if is_traced((args, kwargs)):
+        if is_traced([value for value in (*args, *kwargs.values()) if isinstance(value, Scenario | Model)]):
             raise InputError(
                 f"{verb.__name__} returns a table, so it cannot run under jit, vmap or grad. Use the pure functions: "
                 "solution, trajectory, r0 or branching."

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from mpoxjax.analysis.fingerprint import identity
-from mpoxjax.analysis.methods import Method, choose_method, explain_failures
+from mpoxjax.analysis.methods import Method, choose_method, explain_failures, order_attributes
 from mpoxjax.analysis.results import Variables, dataset
 from mpoxjax.analysis.step_size import default_step
 from mpoxjax.core.checks import MAX_PATHS, whole_number
@@ -57,6 +57,10 @@ class Study:
             return self.scenario.horizon
         return default_step(self.scenario, self.grid, self.threshold) / self.method.step_divisor
 
+    @functools.cached_property
+    def _orders(self) -> dict[str, Any]:
+        return order_attributes(self.method, self.scenario, self.grid)
+
     def job(
         self,
         statistic: Statistic,
@@ -85,6 +89,7 @@ class Study:
         self, job: Job, options: Mapping[str, Any], enough: Callable[[Partial], np.ndarray] | None = None
     ) -> Ledger:
         """Run the job. `options` are the verb's own settings, which a checkpoint must match."""
+        _ = self._orders  # its warning belongs before the run
         folder: Any = contextlib.nullcontext()
         if self.checkpoint is not None:
             settings = {"verb": self.verb, **self._settings(), **options}
@@ -101,7 +106,7 @@ class Study:
             )
 
     def dataset(self, variables: Variables, coords: Mapping[str, Any], options: Mapping[str, Any]) -> xr.Dataset:
-        settings = self._settings() | {"paths": self.paths, **self.method.attributes, "options": options}
+        settings = self._settings() | {"paths": self.paths, **self._orders, "options": options}
         return dataset(self.verb, self.scenario, self.grid, variables, coords, **settings)
 
     def _settings(self) -> dict[str, Any]:

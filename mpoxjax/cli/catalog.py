@@ -1,6 +1,6 @@
 """Commands that describe what is installed."""
 
-from mpoxjax.cli.flags import Json
+from mpoxjax.cli.flags import Json, ScenarioName
 
 
 def presets(as_json: Json = False) -> None:
@@ -14,4 +14,59 @@ def presets(as_json: Json = False) -> None:
     print_table(pd.DataFrame(rows, columns=["preset", "model", "description"]), as_json)
 
 
-COMMANDS = [presets]
+def show(scenario: ScenarioName, as_json: Json = False) -> None:
+    """A scenario's parameters, with units and ranges. Marks what its paper does not state.
+
+    \b
+    Example:
+      mpoxjax show dinunno-baseline
+    """
+    import pandas as pd
+
+    from mpoxjax.cli.loading import blaming_user_code, load_scenario
+    from mpoxjax.cli.output import print_table
+    from mpoxjax.core.parameters import Declaration, declarations, take_apart
+    from mpoxjax.models.presets import PRESETS
+
+    with blaming_user_code():
+        found, _ = load_scenario(scenario)
+    model, assumed = found.model, PRESETS[scenario].assumed if scenario in PRESETS else ()
+    declared = declarations(model)
+    entries = [(name, value, declared[name.split(".")[0]]) for name, value in take_apart(model)[1].items()]
+    entries += [
+        (name, n, Declaration("initial count", "individuals", 0)) for name, n in zip(model.compartments, found.counts)
+    ]
+    for name, text in (("horizon", "time to run for"), ("dt", "longest step")):
+        if (value := getattr(found, name)) is not None:
+            entries.append((name, value, Declaration(text, model.time_unit, 0, above=True)))
+    rows = [
+        (
+            name,
+            value.tolist() if hasattr(value, "tolist") else value,
+            d.unit,
+            d.interval,
+            "assumed" * (name in assumed),
+            d.description,
+        )
+        for name, value, d in entries
+    ]
+    print_table(pd.DataFrame(rows, columns=["name", "value", "unit", "range", "note", "description"]), as_json)
+
+
+def info(as_json: Json = False) -> None:
+    """The devices that runs will use, and the versions installed."""
+    import platform
+
+    import jax
+    import pandas as pd
+
+    from mpoxjax.analysis.results import versions
+    from mpoxjax.cli.output import print_table
+    from mpoxjax.ensemble.workers import cores
+
+    rows = [*versions().items(), ("python", platform.python_version()), ("cores", str(cores()))]
+    rows += [(f"device {device.id}", f"{device.platform} ({device.device_kind})") for device in jax.local_devices()]
+    print_table(pd.DataFrame(rows, columns=["name", "value"]), as_json)
+
+
+COMMANDS = [presets, show, info]

@@ -10,7 +10,17 @@ import numpy as np
 
 from mpoxjax.core.errors import ModelError
 from mpoxjax.core.graph import TIME, Node, Point, trace
-from mpoxjax.core.model import Flow, Model, frozen_at, net_rates, overrides, read_flows, read_jumps, read_noise
+from mpoxjax.core.model import (
+    Flow,
+    Model,
+    describe_flow,
+    frozen_at,
+    net_rates,
+    overrides,
+    read_flows,
+    read_jumps,
+    read_noise,
+)
 from mpoxjax.core.parameters import Skeleton, take_apart
 
 State = tuple[Any, ...]
@@ -75,6 +85,8 @@ class Outline(NamedTuple):
     flows: tuple[Flow, ...]  # without rates
     jumping: tuple[int, ...]
     autonomous: bool
+    additive_noise: bool
+    kernel_terms: int  # of all Hawkes processes together
 
 
 def outline(model: Model) -> Outline:
@@ -91,16 +103,24 @@ def _outline(skeleton: Skeleton, shapes: tuple[tuple[str, tuple[int, ...]], ...]
         model = skeleton.build(values)
         try:
             equations = Equations(model, scalar, [scalar] * len(model.compartments))
-            jumping = tuple(read_jumps(model, scalar))
+            jumps = read_jumps(model, scalar)
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise ModelError(
                 f"{type(model).__name__} uses a parameter, the time or the state as a plain Python or NumPy number. "
                 "Write jnp.where for if, and jnp.exp for math.exp or np.exp; declare a whole number that shapes the "
                 f"model with equinox.field(static=True). JAX said: {str(error).splitlines()[0]}"
             ) from error
-        nodes = [*equations.drift, *(node for column in equations.noise for node in column.values())]
-        flows = tuple(flow._replace(rate=None) for flow in equations.flows)
-        found.append(Outline(len(equations.noise), flows, jumping, all(TIME not in node.depends for node in nodes)))
+        noise = [node for column in equations.noise for node in column.values()]
+        found.append(
+            Outline(
+                brownian_motions=len(equations.noise),
+                flows=tuple(flow._replace(rate=None) for flow in equations.flows),
+                jumping=tuple(jumps),
+                autonomous=all(TIME not in node.depends for node in (*equations.drift, *noise)),
+                additive_noise=not any(node.depends_on_state for node in noise),
+                kernel_terms=sum(len(process.kernel) for process in jumps.values()),
+            )
+        )
 
     dtype = jnp.result_type(float)
     arguments = {name: jax.ShapeDtypeStruct(shape, dtype) for name, shape in shapes}
@@ -115,3 +135,15 @@ def require_flows(model: Model, verb: str) -> tuple[Flow, ...]:
             "Write its equations as a flows method instead."
         )
     return outline(model).flows
+
+
+def require_infections(model: Model, verb: str) -> None:
+    infections = [flow for flow in require_flows(model, verb) if flow.infection]
+    if not infections:
+        raise ModelError(f"{verb} needs to know which flows are new infections. Mark them with infection=True.")
+    for flow in infections:
+        if flow.target not in model.infected:
+            raise ModelError(
+                f"infection=True marks {describe_flow(flow)}, but "
+                f"{flow.target} is not among the infected compartments. Add it to {type(model).__name__}.infected."
+            )

@@ -22,6 +22,11 @@ class Declaration(NamedTuple):
     high: float = math.inf
     above: bool = False
 
+    @property
+    def interval(self) -> str:
+        opening, closing = "(" if self.above or math.isinf(self.low) else "[", ")" if math.isinf(self.high) else "]"
+        return f"{opening}{self.low:g}, {self.high:g}{closing}"
+
 
 def parameter(
     description: str,

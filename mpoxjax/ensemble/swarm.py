@@ -39,6 +39,10 @@ class Swarm:
         self._aside: Any = None
         self._load(np.arange(self.size), state)
 
+    def twin(self, kernel: Kernel) -> "Swarm":
+        """The same lanes as they are now, under another kernel."""
+        return Swarm(kernel, self._shared, self.labels, self.read(), self._device, self._stop)
+
     def advance(self, leg: Leg) -> None:
         while self._active.size:
             if self._stop.is_set():

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from mpoxjax.core.equations import Equations, State
+from mpoxjax.core.graph import finite_slope_sqrt
 from mpoxjax.core.model import Model
 from mpoxjax.kernels.observers import Piece, just_before
 from mpoxjax.kernels.random import AFTER_EVENT, Stream, normals
@@ -54,7 +55,7 @@ class Diffusion(Motion):
         """The scheme's steps from `start` to `end`, each with its end time, given standard normals `z`."""
         m, per_step = self.brownian_motions, self.brownian_motions * (1 + self.scheme.spares_per_motion)
         size, z = (end - start).astype(dtype), [value.astype(dtype) for value in z]
-        root = jnp.sqrt(size)
+        root = finite_slope_sqrt(size)
         dw = [root * value for value in z[:m]]
         if not self.halved:
             return [(Step(start, just_before(end), size, odd, dw, z[m:]), end)]

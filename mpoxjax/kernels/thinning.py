@@ -12,7 +12,6 @@ import numpy as np
 from jax import lax
 
 from mpoxjax.core.checks import MAX_STEPS
-from mpoxjax.core.hawkes import Hawkes
 from mpoxjax.core.model import Model, read_jumps
 from mpoxjax.kernels.elementary import at_most, exp
 from mpoxjax.kernels.random import Stream, exponential, uniform, words
@@ -39,10 +38,6 @@ def no_past(terms: int, shape: tuple[int, ...], dtype: Any = float) -> NextEvent
         np.zeros(shape, np.uint32),
         np.ones(shape, bool),
     )
-
-
-def kernel_terms(processes: Sequence[Hawkes]) -> int:
-    return sum(len(process.kernel) for process in processes)
 
 
 def draw_words(keys: Any, path: Any, event: NextEvent) -> tuple[jax.Array, jax.Array, jax.Array]:

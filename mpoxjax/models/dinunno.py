@@ -3,10 +3,13 @@ transmission"."""
 
 from typing import Any
 
+import jax.numpy as jnp
+
+from mpoxjax.core.claims import DIES_OUT, PERSISTS, Claim
 from mpoxjax.core.hawkes import Hawkes
 from mpoxjax.core.parameters import parameter
 from mpoxjax.core.scenario import Scenario
-from mpoxjax.models.published import RATE, Preset
+from mpoxjax.models.published import RATE, Preset, constant_only
 from mpoxjax.models.rahman import START, AbstractHumansAndRodents
 
 
@@ -41,6 +44,62 @@ class DiNunno(AbstractHumansAndRodents):
             "Q_h": Hawkes(self.lambda_3, self.alpha_3, self.beta_3, self.G_3, self.epsilon_max),
             "R_h": Hawkes(self.lambda_4, self.alpha_4, self.beta_4, self.G_4, self.epsilon_max),
         }
+
+    def _jump_growth(self, names: tuple[str, ...], capped: bool) -> Any:
+        """The sum of mean mark times mean rate. The paper's analysis leaves out the cap that its simulations have."""
+        jumps = [process for name, process in self.jumps().items() if name in names]
+        return sum(process.mean_rate * (process.mean_mark() if capped else process.mean_size) for process in jumps)
+
+    @constant_only
+    def published_r0(self, capped: bool = False, jumps: bool = True) -> Any:
+        """The R0 of equation (19): with the mean of the `capped` marks if asked, or without `jumps`."""
+        from_jumps = self._jump_growth(("I_h", "Q_h"), capped) if jumps else 0
+        return (self._transmission() + from_jumps) / self._least_removal()
+
+    @constant_only
+    def decay_bound(self) -> Any:
+        """The bound on the growth rate of the infected total, from the proof of Theorem 4.1."""
+        return self._least_removal() * (self.published_r0() - 1)
+
+    @constant_only
+    def rodent_growth(self) -> Any:
+        """The a of Theorem 5.3. Infected rodents persist if it is positive."""
+        return self.eta_3 - self.mu_r - self.delta_r - self.sigma_8**2 / 2
+
+    @constant_only
+    def rodent_persistence(self, N_r_floor: Any) -> Any:
+        """The lower bound on the time average of I_r, where it is positive (Theorem 5.3)."""
+        return N_r_floor / self.eta_3 * self.rodent_growth()
+
+    @constant_only
+    def epsilon_h(self, M: Any, K_star: Any) -> Any:
+        """The lower bound on the time average of S_h / N_h, given N_h <= M and N_r <= K_star N_h (Lemma 5.4)."""
+        return self.theta_h / (M * (self.mu_h + (1 - self.p) * (self.eta_2 + self.eta_1 * K_star)))
+
+    @constant_only
+    def human_growth(self, M: Any, K_star: Any, capped: bool = False) -> Any:
+        """The lambda_h of equation (36). Infected humans persist if it is positive (Theorem 5.7)."""
+        epsilon, others = self.epsilon_h(M, K_star), self._jump_growth(("I_h", "Q_h", "R_h"), capped)
+        susceptible = (epsilon**2 * self.mu_h + (epsilon**3 - 1) * self.sigma_3**2 - others) / self.mu_h
+        removal = self.mu_h + self.delta_h + self.zeta + (self.sigma_4**2 + (1 - self.p) ** 2 * self.sigma_2**2) / 2
+        own = Hawkes(self.lambda_2, self.alpha_2, self.beta_2, self.G_2, self.epsilon_max if capped else jnp.inf)
+        from_jumps = own.mean_log_jump() * own.mean_rate if self.jumps() else 0
+        return (1 - self.p) * self.eta_2 * susceptible - removal + from_jumps
+
+    @constant_only
+    def human_persistence(self, M: Any, K_star: Any, N_h_floor: Any, capped: bool = False) -> Any:
+        """The lower bound on the time average of I_h, where it is positive (Theorem 5.7)."""
+        damping = (1 - self.p) * self.eta_2 * (self.eta_1 + self.eta_2) / (self.mu_h * N_h_floor)
+        return self.human_growth(M, K_star, capped) / damping
+
+    def _claims(self, scenario: Scenario) -> list[Claim]:
+        return [
+            Claim("published_r0", self.published_r0, below=DIES_OUT, above=PERSISTS, is_r0=True),
+            Claim("published_r0(capped)", lambda: self.published_r0(capped=True), below=DIES_OUT, above=PERSISTS),
+            Claim("published_r0(no jumps)", lambda: self.published_r0(jumps=False), remark="as in Figures 3 and 4"),
+            Claim("decay_bound", self.decay_bound, bounds_growth=True),
+            Claim("rodent_growth", self.rodent_growth, level=0, above=PERSISTS),
+        ]
 
 
 def _baseline() -> Scenario:

@@ -2,9 +2,9 @@
 
 from mpoxjax.core.errors import unknown_name
 from mpoxjax.core.scenario import Scenario
-from mpoxjax.models import dinunno, rahman
+from mpoxjax.models import dinunno, hussain, leandry, liu, rahman
 
-PRESETS = rahman.PRESETS | dinunno.PRESETS
+PRESETS = rahman.PRESETS | dinunno.PRESETS | leandry.PRESETS | hussain.PRESETS | liu.PRESETS
 
 
 def preset(name: str) -> Scenario:

@@ -2,10 +2,13 @@
 
 from typing import Any
 
+import jax.numpy as jnp
+
+from mpoxjax.core.claims import DIES_OUT, Claim
 from mpoxjax.core.model import Flow, Model
 from mpoxjax.core.parameters import parameter
 from mpoxjax.core.scenario import Scenario
-from mpoxjax.models.published import NOISE, RATE, RECRUITMENT, Preset
+from mpoxjax.models.published import NOISE, RATE, RECRUITMENT, Preset, constant_only, time_average
 
 
 class AbstractHumansAndRodents(Model):
@@ -40,6 +43,12 @@ class AbstractHumansAndRodents(Model):
     def _exposure(self, y: Any) -> Any:
         return (1 - self.p) * y.S_h / (y.S_h + y.I_h + y.Q_h + y.R_h)
 
+    def _transmission(self) -> Any:
+        return (1 - self.p) * (self.eta_1 + self.eta_2) + self.eta_3
+
+    def _least_removal(self) -> Any:
+        return jnp.minimum(self.mu_h, self.mu_r) + jnp.minimum(self.delta_h, self.delta_r)
+
     def flows(self, t: Any, y: Any) -> list[Flow]:
         return [
             Flow(None, "S_h", self.theta_h),
@@ -72,6 +81,34 @@ class AbstractHumansAndRodents(Model):
 
 class Rahman(AbstractHumansAndRodents):
     """Mpox in humans and rodents under Brownian noise. With time-varying parameters it is system (14)."""
+
+    @constant_only
+    def published_r0(self) -> Any:
+        """The R0 of Theorem 4.1. It is a sufficient bound for extinction, not a reproduction number."""
+        return self._transmission() / self._least_removal()
+
+    @constant_only
+    def decay_bound(self) -> Any:
+        """The bound on the growth rate of the infected total, from the proof of Theorem 4.1."""
+        return self._transmission() - self._least_removal()
+
+    def averaged_r0(self, horizon: float = 3650.0) -> Any:
+        """The left side of condition (18) over its right side, averaged up to `horizon` (Corollary 5.6)."""
+        return time_average(self, Rahman._transmission, horizon) / time_average(self, Rahman._least_removal, horizon)
+
+    def growth_bound(self, a: Any, C_1: Any, C_2: Any, horizon: float = 3650.0) -> Any:
+        """The bound of Theorem 5.4. `a`, `C_1` and `C_2` come from the Lyapunov function that the user chooses."""
+        b = time_average(self, lambda m: jnp.maximum(m.mu_h, m.mu_r), horizon)
+        c = time_average(self, lambda m: (2 - m.theta) * m.delta_h + m.delta_r, horizon)
+        noise = time_average(self, lambda m: (1 - m.p) ** 2 * (m.sigma_1**2 + 2 * m.sigma_2**2), horizon)
+        return a + 3 * C_1 * (2 * b + c) + C_2 * noise
+
+    def _claims(self, scenario: Scenario) -> list[Claim]:
+        return [
+            Claim("published_r0", self.published_r0, below=DIES_OUT, is_r0=True),
+            Claim("decay_bound", self.decay_bound, bounds_growth=True),
+            Claim("averaged_r0", lambda: self.averaged_r0(scenario.horizon), below=DIES_OUT),
+        ]
 
 
 START = {"S_h": 90, "I_h": 60, "Q_h": 50, "R_h": 70, "S_r": 80, "I_r": 30}

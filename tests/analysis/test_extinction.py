@@ -31,8 +31,8 @@ def test_time_of_first_passage_is_inverse_gaussian_at_any_step(dt):
     times = np.array([3.0, 11.1, 30.0, 50.0])
     result = mx.extinction(mx.Scenario(Geometric(0.05, 0.4), {"X": 10}, 50, dt), paths=400_000, times=times)
     exact = first_passage(0.05, 0.4, 10, times)
-    assert_within(result.cumulative, exact, np.sqrt(exact * (1 - exact) / 400_000))
-    assert result.probability == result.cumulative[-1]
+    assert_within(result["cumulative"], exact, np.sqrt(exact * (1 - exact) / 400_000))
+    assert result.probability == result["cumulative"][-1]
 
 
 def test_threshold_and_horizon_past_the_last_time():
@@ -58,7 +58,7 @@ def test_wilson_interval(hits):
 
 def test_without_noise_extinction_comes_when_the_solution_crosses():
     result = mx.extinction(mx.Scenario(Geometric(-0.1, 0), {"X": 10}, 50), paths=100, grid={"r": [-0.1, 0.1]})
-    np.testing.assert_array_equal(result.cumulative[0], result.time > 10 * np.log(10))
+    np.testing.assert_array_equal(result["cumulative"][0], result.time > 10 * np.log(10))
     np.testing.assert_array_equal(result.probability, [1, 0])
     assert 0.96 < result.lower[0] < result.upper[0] == 1
     assert 0 == result.lower[1] < result.upper[1] < 0.04
@@ -68,7 +68,7 @@ def test_without_noise_extinction_comes_when_the_solution_crosses():
 def test_no_infection_is_extinct_from_the_start(susceptible):
     result = mx.extinction(mx.Scenario(SIS(0.3, 0.2, 0.1), {"S": susceptible}, 10), paths=50)
     assert result.failed == 0
-    assert (result.cumulative == 1).all()
+    assert (result["cumulative"] == 1).all()
 
 
 def test_failed_paths_count_as_neither_extinct_nor_surviving():
@@ -87,10 +87,10 @@ def test_cells_share_their_noise_with_each_other_and_with_a_single_run():
     scenario = mx.Scenario(Geometric(0.05, 0.4), {"X": 10}, 50, dt=1)
     rates = np.linspace(0.05, 0.051, 6)
     swept = mx.extinction(scenario, paths=5000, seed=3, grid={"r": rates, "X": [10, 20]})
-    assert swept.cumulative.dims == ("r", "X", "time")
+    assert swept["cumulative"].dims == ("r", "X", "time")
     assert (swept.probability.diff("r") <= 0).all()
     single = mx.extinction(scenario.replace(X=20, r=rates[2]), paths=5000, seed=3)
-    np.testing.assert_array_equal(swept.cumulative[2, 1], single.cumulative)
+    np.testing.assert_array_equal(swept["cumulative"][2, 1], single["cumulative"])
 
 
 def test_grids_of_tuples_and_of_rows():

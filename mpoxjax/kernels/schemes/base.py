@@ -21,6 +21,7 @@ class Step(NamedTuple):
 class Scheme(abc.ABC):
     name: ClassVar[str]
     spares_per_motion: ClassVar[int] = 0
+    wants_commuting_noise: ClassVar[bool] = False
     relative_cost: ClassVar[int] = 1  # sizes the stretches between checks for an interrupt
 
     @abc.abstractmethod

@@ -1,0 +1,56 @@
+"""One stochastic path as a pure JAX function."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mpoxjax.analysis.methods import diffusion_for
+from mpoxjax.core.checks import MAX_STEPS, is_traced, whole_number
+from mpoxjax.core.errors import InputError
+from mpoxjax.core.parameters import Skeleton, take_apart
+from mpoxjax.core.scenario import Scenario, require_scenario
+from mpoxjax.ensemble.plan import check_step_count, output_times, step_counts, stops_between
+from mpoxjax.kernels.diffusion import Diffusion
+from mpoxjax.kernels.path import one_path
+
+DEFAULT_STEPS = 2000
+
+
+def trajectory(
+    scenario: Scenario, key: Any, *, times: Any = None, method: Any = "positive", max_events: int = 1000
+) -> jax.Array:
+    """One path as an array (time, compartment), fit for `jit`, `vmap` and `grad`.
+
+    Rates may be traced, so they cannot choose the step: it is `scenario.dt`, or 1/2000 of the horizon. A path with
+    more than `max_events` jumps is NaN. Derivatives hold the times of the jumps fixed.
+    """
+    scenario = require_scenario(scenario)
+    if is_traced(times):
+        raise InputError("times is traced by JAX, but it sets the number of steps. Give a list or a NumPy array.")
+    at, dt = output_times(times, scenario.horizon, scenario.dt), scenario.dt or scenario.horizon / DEFAULT_STEPS
+    check_step_count(scenario.horizon, dt)
+    stops = stops_between(at, (), at[-1])
+    between = (np.linspace(a, b, n, endpoint=False) for a, b, n in zip(stops, stops[1:], step_counts(stops, dt)))
+    grid = np.concatenate([*between, stops[-1:]])
+    motion, most = diffusion_for(method, scenario.model), whole_number("max_events", max_events, 1, MAX_STEPS // 8)
+    skeleton, values = take_apart(scenario.model)
+    return _path(skeleton, motion, most, values, scenario.counts, _key_words(key), grid, np.searchsorted(grid, at))
+
+
+def _key_words(key: Any) -> jax.Array:
+    typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    words = jax.random.key_data(key) if typed else key
+    if getattr(words, "dtype", None) != np.uint32 or words.shape != (2,):
+        raise InputError(f"key = {key!r} is not one JAX key. Use jax.random.key(seed), and vmap over several.")
+    return jnp.asarray(words)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _path(
+    skeleton: Skeleton, motion: Diffusion, most: int, values: Any, counts: Any, key: Any, grid: Any, at: Any
+) -> Any:
+    y = tuple(jnp.asarray(count, grid.dtype) for count in counts)
+    return one_path(motion, skeleton.build(values), y, key, grid, at, most)

@@ -1,0 +1,54 @@
+"""One Hawkes process on its own. The state is its count and its intensity."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from mpoxjax.core.model import Model, read_jumps
+from mpoxjax.kernels.diffusion import grid_time, next_candidates
+from mpoxjax.kernels.elementary import exp
+from mpoxjax.kernels.thinning import NextEvent, no_past
+from mpoxjax.kernels.tile import Lanes, Motion, Stretch, Tile
+
+
+class History(NamedTuple):
+    upcoming: NextEvent
+    time: Any  # of the latest event
+    excitation: tuple[Any, ...]  # just after it
+
+
+@dataclass(frozen=True)
+class Counting(Motion):
+    kernel_terms: int
+
+    def no_events(self, lanes: int) -> History:
+        upcoming = no_past(self.kernel_terms, (lanes,))
+        return History(upcoming, np.zeros(lanes), upcoming.excitation)
+
+    def cross(self, tile: Tile, stretch: Stretch, lanes: Lanes) -> Lanes:
+        end = grid_time(stretch, stretch.last)
+
+        def due(carry: tuple[Any, History]) -> jax.Array:
+            return (carry[1].upcoming.pending | (carry[1].upcoming.time <= end)).any()
+
+        def count_one(carry: tuple[Any, History]) -> tuple[Any, History]:
+            count, history = carry
+            event = next_candidates(tile, history.upcoming)
+            hit = ~event.pending & (event.time <= end)
+            latest = jax.tree.map(
+                lambda new, old: jnp.where(hit, new, old), (event.time, event.excitation), history[1:]
+            )
+            return count + hit, History(event._replace(pending=event.pending | hit), *latest)
+
+        def intensity(model: Model, end: Any, history: History) -> Any:
+            (process,) = read_jumps(model).values()
+            fading = zip(history.excitation, process.kernel)
+            return process.baseline + sum(value * exp(-decay * (end - history.time)) for value, (_, decay) in fading)
+
+        count, history = lax.while_loop(due, count_one, (lanes.y[0], lanes.events))
+        count = jnp.where(jnp.isnan(history.upcoming.time), jnp.nan, count)
+        return Lanes((count, tile.each(intensity, end, history)), history, lanes.seen)

@@ -1,0 +1,49 @@
+"""The equations without noise or jumps, solved by diffrax."""
+
+import functools
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+
+from mpoxjax.core.equations import Equations
+from mpoxjax.core.graph import Point
+from mpoxjax.core.parameters import Skeleton
+from mpoxjax.core.schedules import switch_times
+
+MAX_ODE_STEPS = 2**16
+
+
+@functools.partial(jax.jit, static_argnames=("skeleton", "stiff"))
+def integrate(skeleton: Skeleton, values: Any, counts: Any, times: Any, end: Any, stiff: bool) -> jax.Array:
+    """The compartments, then the cumulative infections, at `times`. All are NaN if the solver fails."""
+    model, dtype = skeleton.build(values), jnp.result_type(float)
+    start, end = jnp.array([*counts, 0], dtype), jnp.asarray(end, dtype)
+
+    def rates(t: Any, state: jax.Array, model_values: Any) -> jax.Array:
+        point = Point(jnp.asarray(t, dtype), tuple(state[:-1]))
+        equations = Equations(skeleton.build(model_values), point.t, point.y)
+        return jnp.array([*equations.drift_at(point), equations.infection_rate_at(point)], dtype)
+
+    rtol, atol = (1e-10, 1e-13) if dtype == jnp.float64 else (1e-5, 1e-7)
+    # A longest step, so that a short pulse in a user's function of time is not stepped over.
+    controller: Any = diffrax.PIDController(rtol=rtol, atol=atol, dtmax=jax.lax.stop_gradient(end) / 200)
+    if switches := switch_times(model):
+        controller = diffrax.ClipStepSizeController(controller, jump_ts=jnp.array(switches, dtype))
+    solver: Any = diffrax.Kvaerno5() if stiff else diffrax.Tsit5()
+    solved = diffrax.diffeqsolve(
+        diffrax.ODETerm(rates),
+        solver,
+        t0=jnp.zeros_like(end),
+        t1=end,
+        dt0=jax.lax.stop_gradient(end) * 1e-6,
+        y0=start,
+        args=values,
+        saveat=diffrax.SaveAt(ts=jnp.asarray(times, dtype)),
+        stepsize_controller=controller,
+        max_steps=MAX_ODE_STEPS + 4 * len(switches),
+        throw=False,
+    )
+    states: Any = solved.ys
+    return jnp.where((solved.result == diffrax.RESULTS.successful) & jnp.isfinite(states).all(), states, jnp.nan)

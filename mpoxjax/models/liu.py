@@ -1,0 +1,175 @@
+"""Liu and Li (2024), "Dynamical analysis of a class of monkeypox epidemic model"."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from mpoxjax.core.claims import DIES_OUT, PERSISTS, Claim
+from mpoxjax.core.model import Flow, Model
+from mpoxjax.core.parameters import parameter
+from mpoxjax.core.scenario import Scenario
+from mpoxjax.models.published import NOISE, RATE, RECRUITMENT, Preset, constant_only
+
+
+class Liu(Model):
+    """Human SEIR and animal SIR, with one Brownian motion a compartment: system (6)."""
+
+    Pi_h: Any = parameter("human recruitment", RECRUITMENT)
+    Pi_a: Any = parameter("animal recruitment", RECRUITMENT)
+    mu_h: Any = parameter("natural death rate of humans", RATE)
+    mu_a: Any = parameter("natural death rate of animals", RATE)
+    beta_a1: Any = parameter("contact rate among animals", RATE)
+    beta_a2: Any = parameter("contact rate from animals to humans", RATE)
+    beta_h: Any = parameter("contact rate among humans", RATE)
+    delta_h: Any = parameter("rate at which exposed humans turn infectious", RATE)
+    d_h: Any = parameter("death rate of humans from the disease", RATE)
+    d_a: Any = parameter("death rate of animals from the disease", RATE)
+    gamma_1: Any = parameter("rate at which exposed humans are isolated", RATE)
+    gamma_2: Any = parameter("recovery rate of humans", RATE)
+    gamma_a: Any = parameter("recovery rate of animals", RATE)
+    sigma_1: Any = parameter("noise on S_h", NOISE)
+    sigma_2: Any = parameter("noise on E_h", NOISE)
+    sigma_3: Any = parameter("noise on I_h", NOISE)
+    sigma_4: Any = parameter("noise on R_h", NOISE)
+    sigma_5: Any = parameter("noise on S_a", NOISE)
+    sigma_6: Any = parameter("noise on I_a", NOISE)
+    sigma_7: Any = parameter("noise on R_a", NOISE)
+
+    compartments = ("S_h", "E_h", "I_h", "R_h", "S_a", "I_a", "R_a")
+    infected = ("E_h", "I_h", "I_a")
+    time_unit = "day"
+
+    def flows(self, t: Any, y: Any) -> list[Flow]:
+        N_h, N_a = y.S_h + y.E_h + y.I_h + y.R_h, y.S_a + y.I_a + y.R_a
+        return [
+            Flow(None, "S_h", self.Pi_h),
+            Flow("S_h", "E_h", (self.beta_a2 * y.I_a / N_a + self.beta_h * y.I_h / N_h) * y.S_h, infection=True),
+            Flow("E_h", "I_h", self.delta_h * y.E_h),
+            Flow("E_h", "R_h", self.gamma_1 * y.E_h),
+            Flow("I_h", "R_h", self.gamma_2 * y.I_h),
+            Flow("S_h", None, self.mu_h * y.S_h),
+            Flow("E_h", None, self.mu_h * y.E_h),
+            Flow("I_h", None, (self.d_h + self.mu_h) * y.I_h),
+            Flow("R_h", None, self.mu_h * y.R_h),
+            Flow(None, "S_a", self.Pi_a),
+            Flow("S_a", "I_a", self.beta_a1 * y.S_a * y.I_a / N_a, infection=True),
+            Flow("I_a", "R_a", self.gamma_a * y.I_a),
+            Flow("S_a", None, self.mu_a * y.S_a),
+            Flow("I_a", None, (self.d_a + self.mu_a) * y.I_a),
+            Flow("R_a", None, self.mu_a * y.R_a),
+        ]
+
+    def noise(self, t: Any, y: Any) -> list[dict[str, Any]]:
+        sigmas = self.sigma_1, self.sigma_2, self.sigma_3, self.sigma_4, self.sigma_5, self.sigma_6, self.sigma_7
+        return [{name: sigma * count} for name, sigma, count in zip(self.compartments, sigmas, y)]
+
+    def _exits(self) -> tuple[Any, Any, Any]:
+        """The rates of leaving E_h, I_h and I_a."""
+        exposed, infectious = self.delta_h + self.gamma_1 + self.mu_h, self.d_h + self.gamma_2 + self.mu_h
+        return exposed, infectious, self.d_a + self.gamma_a + self.mu_a
+
+    def _n(self) -> Any:
+        exposed, infectious, _ = self._exits()
+        return exposed * infectious / self.delta_h
+
+    @constant_only
+    def R_h(self) -> Any:
+        """The reproduction number among humans."""
+        return self.beta_h / self._n()
+
+    @constant_only
+    def R_a(self) -> Any:
+        """The reproduction number among animals. The paper's beta_a is `beta_a1`."""
+        return self.beta_a1 / self._exits()[2]
+
+    @constant_only
+    def R_0(self) -> Any:
+        """The larger of the two."""
+        return jnp.maximum(self.R_h(), self.R_a())
+
+    @constant_only
+    def nu(self) -> Any:
+        """The bound of Theorem 3 on the infection's growth rate. It does not always hold."""
+        n, animals = self._n(), self._exits()[2]
+        f = jnp.maximum(0, 1 - jnp.maximum(2 * self.R_h(), self.R_a()))
+        H_2 = n * (2 * self.R_h() - 1) + animals * (self.R_a() - 1)
+        a, b, c = self.sigma_2**2, self.sigma_3**2, self.sigma_6**2
+        pairs = a * b + b * c + c * a
+        H_3 = a * b * c / (2 * jnp.where(pairs > 0, pairs, 1))  # 1 / (2 (1/a + 1/b + 1/c)), also where one is 0
+        return jnp.minimum(n, animals) * f + H_2 - H_3
+
+    @constant_only
+    def R_0_s(self) -> Any:
+        """The number of equation (8). Above 1 there is a stationary distribution (Theorem 4)."""
+        (exposed, infectious, animals), recruits = self._exits(), self.Pi_h + self.Pi_a
+        human = 2 * self.delta_h * self.beta_h * self.mu_h * self.Pi_h / recruits
+        human /= (
+            (self.mu_h + self.sigma_1**2 / 2) * (exposed + self.sigma_2**2 / 2) * (infectious + self.sigma_3**2 / 2)
+        )
+        animal = self.beta_a1 * self.mu_a * self.Pi_a / recruits
+        return human * animal / ((self.mu_a + self.sigma_5**2 / 2) * (animals + self.sigma_6**2 / 2))
+
+    def _state(self, I_h: Any, I_a: Any) -> Any:
+        _, infectious, animals = self._exits()
+        E_h = infectious / self.delta_h * I_h
+        S_h, R_h = (self.Pi_h - self._n() * I_h) / self.mu_h, (self.gamma_1 * E_h + self.gamma_2 * I_h) / self.mu_h
+        S_a, R_a = (self.Pi_a - animals * I_a) / self.mu_a, self.gamma_a / self.mu_a * I_a
+        return jnp.array([S_h, E_h, I_h, R_h, S_a, I_a, R_a])
+
+    @constant_only
+    def disease_free(self) -> Any:
+        """P_0, which is stable if R_0 < 1."""
+        return self._state(0, 0)
+
+    @constant_only
+    def boundary(self) -> Any:
+        """P_1, with infection among humans alone. It is NaN unless R_h > 1, and stable if also R_a < 1."""
+        I_h = self.Pi_h * (self.R_h() - 1) / (self.beta_h - self.d_h)
+        return jnp.where(self.R_h() > 1, self._state(I_h, 0), jnp.nan)
+
+    @constant_only
+    def endemic(self) -> Any:
+        """P*, from the root of equation (4). It is NaN unless R_a > 1."""
+        S_a = (1 + self.gamma_a / self.mu_a) * self.Pi_a / (self.beta_a1 - self.d_a)
+        I_a = (self.Pi_a - self.mu_a * S_a) / self._exits()[2]
+        m, n = self.beta_a2 * I_a / (self.Pi_a - self.d_a * I_a), self._n()
+        a, b = n * (self.beta_h - self.d_h - m * self.d_h), self.beta_h - m * n - m * self.d_h - n
+        root = jnp.sqrt(b * b + 4 * a * m)
+        # Two forms of the same root, each free of cancellation on its own side.
+        I_h = self.Pi_h * jnp.where(b > 0, b + root, 2 * m) / jnp.where(b > 0, 2 * a, root - b)
+        return jnp.where(self.R_a() > 1, self._state(I_h, I_a), jnp.nan)
+
+    def _claims(self, scenario: Scenario) -> list[Claim]:
+        return [
+            Claim("R_h", self.R_h, remark="humans alone"),
+            Claim("R_a", self.R_a, remark="animals alone"),
+            Claim("R_0", self.R_0, is_r0=True, remark="the threshold without noise"),
+            Claim("nu", self.nu, level=0, below=DIES_OUT, bounds_growth=True),
+            Claim("R_0_s", self.R_0_s, above=PERSISTS),
+        ]
+
+
+def _figure(**changes: float) -> Scenario:
+    # fmt: off
+    model = Liu(
+        Pi_h=10, Pi_a=10, mu_h=0.015, mu_a=0.03, beta_a1=0.027, beta_a2=0.09, beta_h=0.06, delta_h=0.2,
+        d_h=0.002, d_a=0.002, gamma_1=0.6, gamma_2=0.01, gamma_a=0.02,
+        sigma_1=0.2, sigma_2=0.2, sigma_3=0.2, sigma_4=0.2, sigma_5=0.2, sigma_6=0.2, sigma_7=0.2,
+    )
+    # fmt: on
+    return Scenario(model, (120, 0, 0, 0, 150, 30, 150), horizon=500).replace(**changes)
+
+
+PRESETS = {
+    "liu-fig2": Preset("Figure 2: early isolation ends the outbreak", _figure, assumed=("horizon",)),
+    "liu-fig3": Preset(
+        "Figure 3: R0 is above 1, and strong noise ends the outbreak",
+        lambda: _figure(mu_h=0.02, beta_a1=0.27, gamma_1=0.06, gamma_a=0.2, sigma_2=0.85, sigma_3=0.85, sigma_6=0.85),
+        assumed=("horizon",),
+    ),
+    "liu-fig4": Preset(
+        "Figure 4: endemic; beta_h is the table's 0.2, not the caption's 0.02",
+        lambda: _figure(beta_a1=0.27, beta_h=0.2, gamma_1=0.06),
+        assumed=("horizon",),
+    ),
+}
