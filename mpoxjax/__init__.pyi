@@ -20,5 +20,16 @@ from .analysis.trajectory import trajectory as trajectory
 from .core.schedules import Interpolated as Interpolated
 from .core.schedules import Piecewise as Piecewise
 from .core.schedules import Seasonal as Seasonal
+from .analysis.critical import critical as critical
+from .analysis.equilibria import endemic as endemic
+from .analysis.equilibria import equilibria as equilibria
+from .analysis.global_sensitivity import prcc as prcc
+from .analysis.global_sensitivity import sobol as sobol
+from .analysis.lyapunov import lyapunov as lyapunov
+from .analysis.reproduction import next_generation as next_generation
+from .analysis.reproduction import r0 as r0
+from .analysis.sensitivity import sensitivity as sensitivity
+from .analysis.sensitivity import sweep as sweep
+from .analysis.thresholds import thresholds as thresholds
 
 __version__: str

@@ -15,7 +15,7 @@ from mpoxjax.core.equations import Equations
 from mpoxjax.core.graph import Point
 from mpoxjax.core.model import read_jumps
 from mpoxjax.core.parameters import take_apart
-from mpoxjax.core.plain import describe_scenario, to_plain
+from mpoxjax.core.plain import describe, to_plain
 from mpoxjax.core.scenario import Scenario
 from mpoxjax.ensemble.grid import Grid, with_values
 from mpoxjax.kernels.random import threefry, uniform
@@ -25,7 +25,7 @@ _PROBES = 512
 
 def identity(scenario: Scenario, grid: Grid, settings: Mapping[str, Any]) -> dict[str, Any]:
     cells = {dim: {name: _digest(values.tobytes()) for name, values in axis.items()} for dim, axis in grid.axes.items()}
-    described = describe_scenario(scenario) | {"grid": json.dumps(cells), "infected": scenario.model.infected}
+    described = describe(scenario) | {"grid": json.dumps(cells)}
     last = {"dt": settings["dt"]}  # it follows from the rest, so any other difference is the better message
     return to_plain(
         described | {k: v for k, v in settings.items() if k != "dt"} | {"code": _code(scenario, grid)} | last

@@ -8,6 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from mpoxjax._version import __version__
@@ -15,7 +16,7 @@ from mpoxjax.core.checks import is_traced
 from mpoxjax.core.errors import InputError
 from mpoxjax.core.model import Model
 from mpoxjax.core.parameters import declarations
-from mpoxjax.core.plain import describe_scenario, model_source, to_plain
+from mpoxjax.core.plain import describe, model_source, to_plain
 from mpoxjax.core.scenario import Scenario
 from mpoxjax.ensemble.grid import Grid
 
@@ -46,23 +47,37 @@ def versions() -> dict[str, str]:
     return {"mpoxjax": __version__} | {name: importlib.metadata.version(name) for name in libraries}
 
 
-def attributes(verb: str, settings: Mapping[str, Any]) -> dict[str, Any]:
+def attributes(verb: str, subject: Model | Scenario, settings: Mapping[str, Any]) -> dict[str, Any]:
     """Attributes that NetCDF can hold: what is not a number or text becomes JSON."""
-    everything = to_plain({"format_version": FORMAT_VERSION, "verb": verb, **settings, "versions": versions()})
+    model = subject.model if isinstance(subject, Scenario) else subject
+    about = {"format_version": FORMAT_VERSION, "verb": verb, **describe(subject), "source": model_source(model)}
+    everything = to_plain(about | {"time_unit": model.time_unit, **settings, "versions": versions()})
     plain = {key: int(value) if isinstance(value, bool) else value for key, value in everything.items()}
     return {k: v if isinstance(v, str | int | float) else json.dumps(v) for k, v in plain.items() if v is not None}
 
 
+def table(
+    verb: str, subject: Model | Scenario, frame: pd.DataFrame, options: Mapping[str, Any] | None = None, **settings: Any
+) -> pd.DataFrame:
+    frame.attrs = attributes(verb, subject, {**settings, "options": options})
+    return frame
+
+
 def dataset(
-    verb: str, scenario: Scenario, grid: Grid, variables: Variables, coords: Mapping[str, Any], **settings: Any
+    verb: str, subject: Model | Scenario, grid: Grid, variables: Variables, coords: Mapping[str, Any], **settings: Any
 ) -> xr.Dataset:
     """`variables` have cells along their first axis, which becomes the grid's dimensions."""
-    model = scenario.model
+    model = subject.model if isinstance(subject, Scenario) else subject
+    used = {dim for dims, _ in variables.values() for dim in dims}
+
+    def free(name: str) -> str:
+        """A swept parameter that is named like a part of the result gets an underscore."""
+        return f"{name}_" if name in variables or name in used else name
+
     data = {
-        name: ((*grid.axes, *dims), np.reshape(values, grid.shape + np.shape(values)[1:]))
+        name: ((*map(free, grid.axes), *dims), np.reshape(values, grid.shape + np.shape(values)[1:]))
         for name, (dims, values) in variables.items()
     }
-    used = {dim for dims, _ in variables.values() for dim in dims}
     known = {"compartment": list(model.compartments), **coords}
     labels: dict[str, Any] = {dim: (dim, values) for dim, values in known.items() if dim in used}
     if "time" in labels and model.time_unit:
@@ -70,11 +85,8 @@ def dataset(
     declared = declarations(model)
     for dim, axis in grid.axes.items():
         for name, values in axis.items():
-            label = f"{name}_" if name in data or name in used else name
             about = declared.get(name)
             described = {"long_name": about.description, "unit": about.unit} if about and about.description else {}
-            labels[label] = (dim, values, described)
-    about_grid = {dim: list(axis) for dim, axis in grid.axes.items()} or None
-    described = describe_scenario(scenario) | {"source": model_source(model), "time_unit": model.time_unit}
-    described |= {"infected": model.infected, "grid": about_grid}
-    return xr.Dataset(data, labels, attributes(verb, described | settings))
+            labels[free(name)] = (free(dim), values, described)
+    about_grid = {free(dim): list(axis) for dim, axis in grid.axes.items()} or None
+    return xr.Dataset(data, labels, attributes(verb, subject, {"grid": about_grid, **settings}))

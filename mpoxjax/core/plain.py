@@ -70,11 +70,10 @@ def model_source(model: Model) -> str:
     return f"{os.path.basename(file)}:{cls.__name__}"
 
 
-def describe_scenario(scenario: Scenario) -> dict[str, Any]:
-    return {
-        "model": type(scenario.model).__name__,
-        "parameters": _fields(scenario.model),
-        "initial": dict(zip(scenario.model.compartments, to_plain(scenario.counts))),
-        "horizon": scenario.horizon,
-        "without_noise": int(is_silenced(scenario.model)),
-    }
+def describe(subject: Model | Scenario) -> dict[str, Any]:
+    model = subject.model if isinstance(subject, Scenario) else subject
+    described = {"model": type(model).__name__, "parameters": _fields(model), "infected": list(model.infected)}
+    described |= {"without_noise": int(is_silenced(model))}
+    if isinstance(subject, Scenario):
+        described |= {"initial": dict(zip(model.compartments, to_plain(subject.counts))), "horizon": subject.horizon}
+    return described

@@ -42,6 +42,7 @@ class Diffusion(Motion):
     brownian_motions: int
     jumping: tuple[int, ...] = ()
     kernel_terms: int = 0
+    equations: type[Equations] = Equations
     halved: bool = False  # take two half steps for each, on the same Brownian path
 
     @property
@@ -68,14 +69,15 @@ class Diffusion(Motion):
 
     def _move(self, tile: Tile, model: Model, span: Any, z: Any, y: State, seen: Any, event: Any = None) -> Any:
         """One path over one span, and through the event at its end if `event.pending`."""
-        equations = Equations(model, span[0], y)
+        equations = self.equations(model, span[0], y)
         steps = self.steps(*span, z, equations.dtype)
         for number, (step, end) in enumerate(steps, 1):
             last = after = once(lambda step, y: self.scheme.advance(equations, step, y), step, y)
             if event is not None and number == len(steps):
                 after = apply_event(last, self.jumping, event, event.pending)
             piece = Piece(step.start, end, y, last, after, step.dw)
-            y, seen = after, tile.observer.update(seen, equations, piece, tile.shared.settings)
+            seen = tile.observer.update(seen, equations, piece, tile.shared.settings)
+            seen, y = tile.observer.adjust(seen, equations, after)
         return y, seen
 
     def _normals(self, tile: Tile, draw: Any) -> list[Any]:

@@ -34,6 +34,10 @@ class Observer:
     def update(self, seen: Any, equations: Equations, piece: Piece, settings: dict[str, Any]) -> Any:
         return seen
 
+    def adjust(self, seen: Any, equations: Equations, y: State) -> tuple[Any, State]:
+        """A chance to change the state itself after each step."""
+        return seen, y
+
     def finished(self, seen: Any) -> Any:
         """Whether the rest of the path is of no interest, or None if that never happens. Takes NumPy arrays too."""
         return None
@@ -125,16 +129,6 @@ class EpidemicCourse(Observer):
                 old + weight * (a + b).astype(old.dtype) for old, a, b in zip(seen.integrals, piece.first, piece.last)
             ),
         )
-
-
-@dataclass(frozen=True)
-class LogNoise(Observer):
-    """The Itô integral in the logarithm of the infected total. Its mean is 0, so it serves as a control variate."""
-
-    def update(self, seen: Any, equations: Equations, piece: Piece, settings: dict[str, Any]) -> Any:
-        infected = infected_indices(equations.model)
-        noise = _noise_on_total(equations, piece, infected)
-        return seen + sum(value * piece.dw[k] for k, value in noise.items()) / total_of(piece.first, infected)
 
 
 def just_before(t: Any) -> Any:

@@ -26,23 +26,27 @@ def integrate(skeleton: Skeleton, values: Any, counts: Any, times: Any, end: Any
         equations = Equations(skeleton.build(model_values), point.t, point.y)
         return jnp.array([*equations.drift_at(point), equations.infection_rate_at(point)], dtype)
 
-    rtol, atol = (1e-10, 1e-13) if dtype == jnp.float64 else (1e-5, 1e-7)
+    # Tighter than this, the implicit solver's Newton iterations drown in rounding.
+    rtol = (1e-8 if stiff else 1e-10) if dtype == jnp.float64 else 1e-5
     # A longest step, so that a short pulse in a user's function of time is not stepped over.
-    controller: Any = diffrax.PIDController(rtol=rtol, atol=atol, dtmax=jax.lax.stop_gradient(end) / 200)
-    if switches := switch_times(model):
-        controller = diffrax.ClipStepSizeController(controller, jump_ts=jnp.array(switches, dtype))
+    controller: Any = diffrax.PIDController(rtol=rtol, atol=rtol / 1000, dtmax=end / 200)
+    times, switches = jnp.asarray(times, dtype), switch_times(model)
+    if stiff or switches:
+        # The implicit solver interpolates poorly across its long steps, so it steps to each time.
+        jumps = jnp.array(switches, dtype) if switches else None
+        controller = diffrax.ClipStepSizeController(controller, step_ts=times if stiff else None, jump_ts=jumps)
     solver: Any = diffrax.Kvaerno5() if stiff else diffrax.Tsit5()
     solved = diffrax.diffeqsolve(
         diffrax.ODETerm(rates),
         solver,
         t0=jnp.zeros_like(end),
         t1=end,
-        dt0=jax.lax.stop_gradient(end) * 1e-6,
+        dt0=end * 1e-6,
         y0=start,
         args=values,
-        saveat=diffrax.SaveAt(ts=jnp.asarray(times, dtype)),
+        saveat=diffrax.SaveAt(ts=times),
         stepsize_controller=controller,
-        max_steps=MAX_ODE_STEPS + 4 * len(switches),
+        max_steps=MAX_ODE_STEPS + 4 * len(switches) + len(times),
         throw=False,
     )
     states: Any = solved.ys

@@ -87,5 +87,7 @@ def test_check_step_finds_no_change_where_the_scheme_is_exact():
 
 
 def test_check_step_flags_a_step_that_is_too_long():
-    result = mx.check_step(mx.Scenario(SIS(0.3, 0.25, 0.3), {"S": 990, "I": 10}, 50, dt=5), method="euler", paths=100_000)
+    result = mx.check_step(
+        mx.Scenario(SIS(0.3, 0.25, 0.3), {"S": 990, "I": 10}, 50, dt=5), method="euler", paths=100_000
+    )
     assert abs(result.change) > 5 * result.standard_error

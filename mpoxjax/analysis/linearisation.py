@@ -1,0 +1,122 @@
+"""A model near its disease-free state: what R0 and the branching process are built from."""
+
+import enum
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mpoxjax.core.checks import is_traced
+from mpoxjax.core.equations import Equations, outline, require_infections
+from mpoxjax.core.errors import InputError, ModelError
+from mpoxjax.core.graph import Point
+from mpoxjax.core.model import Model, infected_indices, require_constant
+from mpoxjax.core.scenario import Scenario, read_counts, require_model
+from mpoxjax.kernels.steady import disease_free
+
+
+class Fault(enum.IntEnum):
+    NONE = 0
+    NO_STATE = 1
+    IMPORTED = 2
+    NO_EXIT = 3
+    NOT_FINITE = 4
+
+
+_MESSAGES = {
+    Fault.NO_STATE: "has no unique disease-free state with anyone in it, as happens in a closed population. Say which "
+    "one is meant with at=, as in at={'S': 1000}.",
+    Fault.IMPORTED: "has no disease-free state: infections arrive even when there are none. Set that inflow to 0.",
+    Fault.NO_EXIT: "has infected individuals who never leave, or growth that is not marked as infection. Check the "
+    "flows of the infected compartments.",
+    Fault.NOT_FINITE: "has flows with no finite derivative at the disease-free state. Check the flows.",
+}
+
+
+class Subject(NamedTuple):
+    """A checked model, with where to linearise it. The states are lists over compartments."""
+
+    model: Model
+    at: list[Any] | None
+    otherwise: list[Any] | None  # for a model with no unique disease-free state
+
+
+def read_subject(subject: Any, at: Mapping[str, Any] | None, verb: str) -> Subject:
+    """A scenario lends its initial counts to a model that has no unique disease-free state."""
+    model = subject.model if isinstance(subject, Scenario) else require_model(subject)
+    infected_indices(model)
+    require_constant(model, verb)
+    require_infections(model, verb)
+    if not outline(model).autonomous:
+        raise InputError(
+            f"{verb} needs equations that do not depend on t. Use lyapunov for the threshold under forcing."
+        )
+    otherwise = uninfected(model, subject.initial) if isinstance(subject, Scenario) else None
+    return Subject(model, read_at(model, at), otherwise)
+
+
+def uninfected(model: Model, counts: Mapping[str, Any]) -> list[Any]:
+    return [0.0 if name in model.infected else counts.get(name, 0.0) for name in model.compartments]
+
+
+def read_at(model: Model, at: Mapping[str, Any] | None) -> list[Any] | None:
+    if at is None:
+        return None
+    counts = read_counts(model, at, "at")
+    for name in model.infected:
+        if not is_traced(count := counts.get(name, 0)) and count != 0:
+            raise InputError(f"at gives {name} = {count:g}, but a disease-free state has no infected. Leave it out.")
+    return uninfected(model, counts)
+
+
+class Linearised(NamedTuple):
+    state: jax.Array
+    per_head: jax.Array  # (flow, infected compartment): the rate that each infected individual adds
+    fault: jax.Array
+
+
+def disease_free_state(model: Model, at: Any, otherwise: Any) -> tuple[jax.Array, jax.Array]:
+    """The state, and whether one was found."""
+    dtype = jnp.result_type(float)
+    if at is not None:
+        return jnp.array(at, dtype), jnp.array(True)
+    state, unique = disease_free(model, dtype)
+    if otherwise is None:
+        return state, unique
+    # Chosen twice, so that no derivative passes through a state that does not exist.
+    guarded = jax.tree.map(lambda x: jnp.where(unique, x, jax.lax.stop_gradient(x)) if is_traced(x) else x, model)
+    return jnp.where(unique, disease_free(guarded, dtype).state, jnp.array(otherwise, dtype)), jnp.array(True)
+
+
+def linearise(model: Model, at: Any, otherwise: Any) -> Linearised:
+    state, found = disease_free_state(model, at, otherwise)
+    infected = infected_indices(model)
+
+    def rates(counts: jax.Array) -> tuple[jax.Array, jax.Array]:
+        entries = dict(zip(infected, counts))
+        point = Point(jnp.zeros((), state.dtype), tuple(entries.get(i, value) for i, value in enumerate(state)))
+        values = jnp.array(Equations(model, point.t, point.y).rates_at(point), state.dtype)
+        return values, values
+
+    per_head, idle = jax.jacfwd(rates, has_aux=True)(jnp.zeros(len(infected), state.dtype))
+    arriving = np.array([flow.target in model.infected for flow in outline(model).flows])
+    imported = (arriving & (idle > 0)).any()
+    faults = [~found, imported, ~jnp.isfinite(per_head).all()]
+    return Linearised(
+        state, per_head, jnp.select(faults, [Fault.NO_STATE, Fault.IMPORTED, Fault.NOT_FINITE], Fault.NONE)
+    )
+
+
+def flow_ends(model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """Where each flow starts and where it ends, as 0 or 1 by (infected compartment, flow)."""
+    flows = outline(model).flows
+    sources = np.array([[flow.source == name for flow in flows] for name in model.infected], float)
+    return sources, np.array([[flow.target == name for flow in flows] for name in model.infected], float)
+
+
+def raise_fault(model: Model, fault: Any) -> None:
+    """Under a JAX transformation nothing can be raised, and the result is NaN instead."""
+    if not is_traced(fault) and fault != Fault.NONE:
+        raise ModelError(f"{type(model).__name__} {_MESSAGES[Fault(int(fault))]}")

@@ -1,0 +1,100 @@
+"""The basic reproduction number, by the next-generation matrix of van den Driessche and Watmough."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+
+from mpoxjax.analysis.linearisation import Fault, flow_ends, linearise, raise_fault, read_subject
+from mpoxjax.analysis.results import attributes, in_float64
+from mpoxjax.core.equations import outline
+from mpoxjax.core.errors import InputError
+from mpoxjax.core.model import Model, compartment_index
+from mpoxjax.core.parameters import Skeleton, take_apart
+from mpoxjax.kernels.small_matrices import inverse, product, spectral_radius
+
+
+def r0(model: Any, at: Mapping[str, Any] | None = None, *, host: str | None = None) -> jax.Array:
+    """The spectral radius of the next-generation matrix, fit for `jit`, `vmap` and `grad`.
+
+    `at` maps compartments to a disease-free state, for a model that has no unique one. `host` names a compartment,
+    and gives the number for transmission within that compartment's population alone. Where two hosts tie the
+    derivative does not exist, and is NaN. Under a transformation a model with no R0 gives NaN, not an error.
+    """
+    subject = read_subject(model, at, "r0")
+    members = subject.model.compartments if host is None else _host_of(subject.model, host)
+    rows = tuple(row for row in _newly_infected(subject.model) if subject.model.infected[row] in members)
+    if not rows:
+        raise InputError(f"No infection enters the population of {host}. Name a compartment of a host.")
+    value, fault = _r0(*take_apart(subject.model), rows, subject.at, subject.otherwise)
+    raise_fault(subject.model, fault)
+    return value
+
+
+class _Matrices(NamedTuple):
+    state: jax.Array
+    F: jax.Array
+    V: jax.Array
+    K: jax.Array
+    fault: jax.Array
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _matrices(skeleton: Skeleton, values: Any, at: Any, otherwise: Any) -> _Matrices:
+    model = skeleton.build(values)
+    state, per_head, fault = linearise(model, at, otherwise)
+    sources, targets = flow_ends(model)
+    new = targets * np.array([flow.infection for flow in outline(model).flows])
+
+    def total(weights: np.ndarray) -> jax.Array:
+        nothing = jnp.zeros_like(per_head[0])
+        return jnp.stack([sum((float(row[f]) * per_head[f] for f in np.flatnonzero(row)), nothing) for row in weights])
+
+    F, V = total(new), total(sources - (targets - new))
+    stays = inverse(V)
+    leaves = jnp.isfinite(stays).all() & (stays >= -1e-5 * jnp.abs(stays).max()).all()
+    return _Matrices(state, F, V, product(F, stays), jnp.where((fault == Fault.NONE) & ~leaves, Fault.NO_EXIT, fault))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 2))
+def _r0(skeleton: Skeleton, values: Any, rows: tuple[int, ...], at: Any, otherwise: Any) -> tuple[jax.Array, jax.Array]:
+    found = _matrices(skeleton, values, at, otherwise)
+    # Only compartments that new infections enter have a row that is not 0, so the rest add no eigenvalue.
+    radius = spectral_radius(jnp.array([[found.K[i, j] for j in rows] for i in rows]))
+    return radius * jnp.where(found.fault == Fault.NONE, 1.0, jnp.nan), found.fault
+
+
+def _newly_infected(model: Model) -> list[int]:
+    return sorted({model.infected.index(str(flow.target)) for flow in outline(model).flows if flow.infection})
+
+
+def _host_of(model: Model, compartment: str) -> tuple[str, ...]:
+    """The compartments that flows join to this one: individuals move within a host, never between hosts."""
+    compartment_index(model, compartment)
+    links = [{flow.source, flow.target} - {None} for flow in outline(model).flows]
+    members = {compartment}
+    for _ in model.compartments:
+        members = members.union(*(link for link in links if link & members))  # type: ignore[arg-type]
+    return tuple(name for name in model.compartments if name in members)
+
+
+@in_float64
+def next_generation(model: Any, at: Mapping[str, Any] | None = None) -> xr.Dataset:
+    """`F`, `V` and `K` = F V^-1 (to, from), the `disease_free` state, `r0`, and each host's own `host_r0`."""
+    subject = read_subject(model, at, "next_generation")
+    checked = subject.model
+    found = jax.device_get(_matrices(*take_apart(checked), subject.at, subject.otherwise))
+    raise_fault(checked, found.fault)
+    hosts = dict.fromkeys(_host_of(checked, checked.infected[row]) for row in _newly_infected(checked))
+    blocks = [np.isin(checked.infected, members) for members in hosts]
+    variables: dict[str, Any] = {name: (("to", "from"), getattr(found, name)) for name in "FVK"}
+    variables["disease_free"] = "compartment", found.state
+    variables["r0"] = float(r0(model, at))
+    variables["host_r0"] = "host", [np.abs(np.linalg.eigvals(found.K[np.ix_(block, block)])).max() for block in blocks]
+    coords = {"to": list(checked.infected), "from": list(checked.infected), "compartment": list(checked.compartments)}
+    coords["host"] = ["+".join(name for name in members if name in checked.infected) for members in hosts]
+    return xr.Dataset(variables, coords, attributes("next_generation", model, {"options": {"at": at}}))

@@ -1,0 +1,98 @@
+"""Steady states, by Newton's method kept inside the non-negative states."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from mpoxjax.core.equations import Equations
+from mpoxjax.core.graph import Point
+from mpoxjax.core.model import Model, infected_indices
+from mpoxjax.kernels.small_matrices import apply, inverse
+
+Field = Callable[[jax.Array], jax.Array]
+_CROWDED = 1e12  # more individuals than any habitat holds
+
+
+def drift_field(model: Model, dtype: Any) -> Field:
+    zero = jnp.zeros((), dtype)
+    equations = Equations(model, zero, [zero] * len(model.compartments))
+    return jax.jit(lambda y: jnp.array(equations.drift_at(Point(zero, tuple(y))), dtype))
+
+
+def precision(y: jax.Array) -> float:
+    return float(np.finfo(y.dtype).eps)
+
+
+def is_root(field: Field, y: jax.Array) -> jax.Array:
+    """Whether each residual is rounding, next to the terms that it is the sum of."""
+    terms = apply(jnp.abs(jax.jacfwd(field)(y)), jnp.abs(y) + precision(y) * jnp.abs(y).max())
+    return (jnp.abs(field(y)) <= 1000 * precision(y) * terms).all() & jnp.isfinite(y).all()
+
+
+def settle(field: Field, start: jax.Array, repel: Any = True, skip: Any = False) -> jax.Array:
+    """Newton's method, with no compartment falling by more than half in one step.
+
+    With `repel` the matrix is shifted by the fastest growth for each head. That turns the step away from an empty
+    state that the population would leave, and vanishes at a root.
+    """
+    eps, identity = precision(start), jnp.eye(len(start), dtype=start.dtype)
+
+    def step(carry: tuple[jax.Array, Any, Any]) -> tuple[jax.Array, Any, Any]:
+        y, count, _ = carry
+        rates, jacobian = field(y), jax.jacfwd(field)(y)
+        growth = jnp.maximum(jnp.where(y > 0, rates / jnp.where(y > 0, y, 1), 0).max(), 0)
+        # The small constant keeps a line of steady states from making the matrix singular.
+        shift = jnp.where(repel, 2 * growth, 0) + eps * jnp.abs(jacobian).max() * 16 + np.finfo(start.dtype).tiny
+        new = jnp.maximum(y + apply(inverse(shift * identity - jacobian), rates), y / 2)
+        return new, count + 1, ~(jnp.abs(new - y) > 16 * eps * (new + eps * new.max())).any()
+
+    y = lax.while_loop(lambda carry: ~carry[2] & (carry[1] < 300), step, (start, 0, jnp.asarray(skip)))[0]
+    return jnp.where(y < 64 * eps**2 * y.max(), 0, y)
+
+
+def implicit(field: Field, root: jax.Array) -> jax.Array:
+    """A known root, with the derivatives that the implicit function theorem gives it."""
+
+    def solve_linear(linear: Field, target: jax.Array) -> jax.Array:
+        return apply(inverse(jax.jacfwd(linear)(target)), target)
+
+    return lax.custom_root(field, lax.stop_gradient(root), lambda _, guess: guess, solve_linear)
+
+
+class DiseaseFree(NamedTuple):
+    state: jax.Array
+    unique: jax.Array  # and stable, and not empty
+
+
+def disease_free(model: Model, dtype: Any) -> DiseaseFree:
+    """The steady state that the population settles in without infection."""
+    infected = infected_indices(model)
+    others = np.array([i for i in range(len(model.compartments)) if i not in infected], int)
+
+    def whole(counts: jax.Array) -> jax.Array:
+        entries = dict(zip(others, counts))
+        return jnp.array([entries.get(i, 0) for i in range(len(model.compartments))], dtype)
+
+    def field_of(model: Model) -> Field:
+        drift = drift_field(model, dtype)
+        return lambda counts: drift(whole(counts))[others]
+
+    if not others.size:
+        return DiseaseFree(whole(jnp.zeros(0)), jnp.array(True))
+    field = field_of(jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf, model))
+    # Most demography is linear, and then one step from 0 is the answer.
+    probe = jnp.linspace(1, 2, len(others), dtype=dtype)
+    slope = jax.jacfwd(field)(probe)
+    guess = -apply(inverse(slope), field(jnp.zeros_like(probe)))
+    linear = (jax.jacfwd(field)(guess) == slope).all() & (guess >= 0).all() & is_root(field, guess)
+    # Otherwise come down from a crowd, which passes no smaller steady state, such as the empty one, on the way.
+    counts = jnp.where(linear, guess, settle(field, _CROWDED * probe, skip=linear))
+
+    jacobian = jax.jacfwd(field)(counts)
+    sensitivity = (jnp.abs(inverse(jacobian)) * jnp.abs(jacobian).T).sum(1).max()
+    unique = is_root(field, counts) & (sensitivity < 0.01 / precision(counts)) & (counts.max() > 1e-20)
+    return DiseaseFree(whole(implicit(field_of(model), counts)), unique)
