@@ -72,8 +72,9 @@ def check_step(
 
 
 def at_half_the_step(swarm: Swarm) -> Swarm:
-    kernel = swarm.kernel
-    return swarm.twin(dataclasses.replace(kernel, motion=dataclasses.replace(kernel.motion, halved=True)))  # type: ignore[type-var]
+    motion: Any = swarm.kernel.motion
+    halved = dataclasses.replace(swarm.kernel, motion=dataclasses.replace(motion, halved=True))
+    return swarm.twin(halved, swarm.read())
 
 
 @dataclass(frozen=True)

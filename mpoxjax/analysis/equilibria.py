@@ -64,8 +64,14 @@ def _candidates(skeleton: Skeleton, values: Any, start: jax.Array, tries: int) -
     )
 
     def search(guess: jax.Array, empty: jax.Array, repel: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
-        y = settle(lambda y: jnp.where(empty, -y, pinned(jnp.where(empty, 0, y))), jnp.where(empty, 0, guess), repel)
-        y = jnp.where(empty | (y < precision(y) ** 1.5 * scale), 0, y)
+        def held(y: jax.Array) -> jax.Array:
+            return jnp.where(empty, -y, pinned(jnp.where(empty, 0, y)))
+
+        guess = jnp.where(empty, 0, guess)
+        y = jnp.where(empty, 0, settle(held, guess, repel, skip=is_root(held, guess)))
+        # A count that is only rounding would make a disease-free state look endemic.
+        cleaned = jnp.where(y < 1e5 * precision(y) * scale, 0, y)
+        y = jnp.where(is_root(pinned, cleaned), cleaned, jnp.where(y < precision(y) ** 1.5 * scale, 0, y))
         return y, is_root(pinned, y), jax.jacfwd(pinned)(y)
 
     # Half the searches run away from unstable states, and half may end in them.

@@ -1,5 +1,6 @@
 """The probability that the infection dies out, and when."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -7,18 +8,25 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mpoxjax.analysis import splitting
+from mpoxjax.analysis.gradients import Gradient, read_gradient, with_tangents
 from mpoxjax.analysis.intervals import wilson
 from mpoxjax.analysis.passage import first_survival
 from mpoxjax.analysis.results import Variables, in_float64
-from mpoxjax.analysis.study import make_study
-from mpoxjax.core.checks import check_memory, positive_number
+from mpoxjax.analysis.step_size import run_pilot
+from mpoxjax.analysis.study import Study, make_study
+from mpoxjax.core.checks import check_memory, check_range, positive_number
+from mpoxjax.core.errors import InputError, unknown_name, warn
 from mpoxjax.core.model import infected_indices
 from mpoxjax.core.scenario import Scenario
 from mpoxjax.ensemble.job import Job, Statistic, Task
-from mpoxjax.ensemble.partials import Partial
+from mpoxjax.ensemble.partials import SLICE, Partial, mean_and_error, moments
 from mpoxjax.ensemble.plan import output_times
 from mpoxjax.ensemble.swarm import Swarm
 from mpoxjax.kernels.observers import FirstPassage, Survival
+
+DEFAULT_CAP = 10_000_000
+FEWEST_FOR_A_DERIVATIVE = 10  # paths that came near the threshold without surely crossing it
 
 
 @in_float64
@@ -31,6 +39,11 @@ def extinction(
     method: Any = "positive",
     threshold: float = 1.0,
     times: Any = None,
+    established: float | None = None,
+    precision: float | None = None,
+    estimator: str = "direct",
+    gradient: Any = False,
+    max_events: int | None = None,
     dtype: str = "float64",
     workers: int | None = None,
     checkpoint: Any = None,
@@ -40,23 +53,80 @@ def extinction(
     """The probability that the infected total falls below `threshold` by the horizon, in continuous time.
 
     Returns `probability`, `standard_error`, the 95% interval `lower` to `upper`, `cumulative` (time), which is the
-    distribution of the extinction time, `paths` and `failed`.
+    distribution of the extinction time, `paths` (10,000 by default) and `failed`.
+
+    - `established`: an infected total at which a path stops, and counts as surviving.
+    - `precision`: run each cell until its interval's half-width is this small, with `paths` as the cap.
+    - `estimator="splitting"`: for probabilities too small to be seen directly.
+    - `gradient`: True, or parameter names, adds `derivative`, `derivative_error` and `index` by `parameter`.
     """
     threshold = positive_number("threshold", threshold)
-    where = {"dtype": dtype, "workers": workers, "checkpoint": checkpoint, "client": client, "progress": progress}
-    study = make_study(
-        "extinction", scenario, paths=paths, seed=seed, grid=grid, method=method, threshold=threshold, **where
-    )
+    _check_choices(threshold, established, precision, estimator, gradient)
+    if paths is None and (precision or estimator == "splitting"):
+        paths = DEFAULT_CAP if precision else splitting.DEFAULT_REPLICATES * SLICE
+    how = {"method": method, "dtype": dtype, "max_events": max_events, "threshold": threshold}
+    where = {"workers": workers, "checkpoint": checkpoint, "client": client, "progress": progress}
+    study = make_study("extinction", scenario, paths=paths, seed=seed, grid=grid, **how, **where)
     infected_indices(scenario.model)
     at = output_times(times, scenario.horizon, scenario.dt)
-    check_memory("The distribution of the extinction time", 4 * study.grid.size * len(at), "Give fewer times or cells.")
-    options = {"threshold": threshold, "times": None if times is None else at}
-    settings = {"threshold": threshold, "established": math.inf}
-    ledger = study.tally(study.job(_Extinctions(at), FirstPassage(), [*at, scenario.horizon], settings), options)
+    check_memory(
+        "The distribution of the extinction time", 12 * study.grid.size * len(at), "Give fewer times or cells."
+    )
+    slopes = read_gradient(study, gradient)
+    _check_noise_at_threshold(study, slopes)
+
+    options = {"threshold": threshold, "times": None if times is None else at, "established": established}
+    options |= {"precision": precision, "estimator": estimator, "gradient": gradient, "max_events": max_events}
+    settings = {"threshold": threshold, "established": established or math.inf}
+    if estimator == "splitting":
+        study = dataclasses.replace(study, paths=splitting.splitting_paths(study.paths))
+        resamplings = output_times(None, scenario.horizon, scenario.dt, splitting.RESAMPLINGS)
+        job = study.job(splitting.Splitting(at, resamplings), FirstPassage(), np.union1d(at, resamplings), settings)
+    else:
+        # An exact method knows when each path ends, and needs no stop at the output times.
+        stops = [*(at if study.method.takes_steps else ()), scenario.horizon]
+        job = study.job(_Extinctions(at, slopes.computed), FirstPassage(), stops, settings)
+    ledger = study.tally(job, options, (lambda totals: _half_width(totals) <= precision) if precision else None)
     totals = ledger.totals()
     study.report_failures(totals["sum/failed"])
-    variables = _probabilities(totals) | {"paths": ((), ledger.paths), "failed": ((), totals["sum/failed"])}
-    return study.dataset(variables, {"time": at}, options)
+    if precision and (short := _half_width(totals) > precision).any():
+        warn(
+            f"{short.sum():,} cells reached the cap of {study.paths:,} paths before precision = {precision:g}. Raise paths."
+        )
+
+    variables = splitting.splitting_estimates(totals) if estimator == "splitting" else _probabilities(totals)
+    variables |= {"paths": ((), ledger.paths), "failed": ((), totals["sum/failed"])}
+    if slopes.asked:
+        variables |= _derivatives(study, slopes, totals, variables["probability"][1])
+    return study.dataset(variables, {"time": at, "parameter": list(slopes.asked)}, options)
+
+
+def _check_choices(threshold: float, established: Any, precision: Any, estimator: Any, gradient: Any) -> None:
+    if estimator not in ("direct", "splitting"):
+        raise unknown_name("estimator", estimator, ("direct", "splitting"))
+    if established is not None:
+        check_range("established", positive_number("established", established), threshold, above=True)
+    if precision is not None:
+        check_range("precision", positive_number("precision", precision), 0, 0.5, above=True)
+    if estimator == "splitting" and (precision or gradient):
+        raise InputError("estimator='splitting' takes neither precision nor gradient. Raise paths, or use a grid.")
+    if established and gradient:
+        raise InputError("Stopping established paths has no derivative. Leave out established, or gradient.")
+
+
+def _check_noise_at_threshold(study: Study, slopes: Gradient) -> None:
+    for cell in study.grid.sample(16) if slopes.asked else ():
+        one = study.grid.scenario(study.scenario, cell)
+        if not (run_pilot(one, study.dt, study.threshold).variance_at_threshold > 0).any():
+            raise InputError(
+                "The infected compartments have no Brownian noise, so a path's fate has no derivative. "
+                "Compare neighbouring values on a grid instead."
+            )
+
+
+def _half_width(totals: Partial) -> np.ndarray:
+    lower, upper = wilson(totals["sum/extinct"].sum(1), totals["sum/valid"])
+    return (upper - lower) / 2
 
 
 def _probabilities(totals: Partial) -> Variables:
@@ -72,21 +142,45 @@ def _probabilities(totals: Partial) -> Variables:
     }
 
 
+def _derivatives(study: Study, slopes: Gradient, totals: Partial, probability: np.ndarray) -> Variables:
+    mean, error = mean_and_error(totals["moments/derivative"])
+    if (blind := totals["sum/near"] < FEWEST_FOR_A_DERIVATIVE).any():
+        warn(
+            f"In {blind.sum():,} cells too few paths came close to the threshold for a derivative, which is NaN. Raise paths."
+        )
+        mean[blind] = error[blind] = np.nan
+    return slopes.variables(study, probability, mean, error)
+
+
 @dataclass(frozen=True)
 class _Extinctions(Statistic):
     times: np.ndarray
+    differentiated: tuple[str, ...]
 
     def first_sight(self, job: Job, path: np.ndarray, y: tuple[np.ndarray, ...]) -> Survival:
         return first_survival(job, path, y)
 
     def measure(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
+        partials = self._derivatives(job, task, swarm) if self.differentiated else [{} for _ in task.firsts]
         for leg in job.plan.legs():
             swarm.advance(leg)
         seen = swarm.read().seen
         # Each path falls in one class: extinct by one of the times, by the horizon, alive, or failed.
         alive, failed = len(self.times) + 1, len(self.times) + 2
         classes = np.where(seen.chance <= seen.floor, np.searchsorted(self.times, seen.time), alive)
-        counts = task.counts(np.where(np.isnan(seen.chance), failed, classes), failed + 1)
-        return [
-            {"sum/extinct": n[:, :alive], "sum/valid": n[:, :failed].sum(1), "sum/failed": n[:, failed]} for n in counts
-        ]
+        for partial, n in zip(partials, task.counts(np.where(np.isnan(seen.chance), failed, classes), failed + 1)):
+            partial |= {"sum/extinct": n[:, :alive], "sum/valid": n[:, :failed].sum(1), "sum/failed": n[:, failed]}
+        return partials
+
+    def _derivatives(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
+        """A path's chance of never crossing is continuous in the parameters, though its fate is not."""
+        lanes = swarm.read()
+        weighted = lanes._replace(seen=first_survival(job, swarm.labels.path, lanes.y, weighted=True))
+        end, slope = with_tangents(job, swarm, weighted, self.differentiated)
+        chance = end.seen.chance
+        parts = (
+            task.slices(-slope.seen.chance.T),
+            task.slices(~np.isnan(chance)[None]),
+            task.slices((chance > 0.01) & (chance < 0.99)),
+        )
+        return [{"moments/derivative": moments(d, valid), "sum/near": near.sum(-1)} for d, valid, near in zip(*parts)]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mpoxjax.analysis.gradients import Gradient
 from mpoxjax.analysis.kept import kept_count, kept_events, kept_paths
 from mpoxjax.analysis.results import Variables, in_float64
 from mpoxjax.analysis.simulate import summarise_states
@@ -72,7 +73,7 @@ def hawkes(
     study = dataclasses.replace(study, scenario=scenario.replace(dt=dt), method=method)
 
     options = {"times": None if times is None else at}
-    summary = summarise_states(study, at, np.zeros(0), options)
+    summary = summarise_states(study, at, np.zeros(0), options, Gradient())
     mean, std = summary["state_mean"][1], summary["state_std"][1]
     kept = kept_paths(study, at, keep) if keep else np.zeros((study.grid.size, 0, len(at), 2))
     if at[0] == 0:

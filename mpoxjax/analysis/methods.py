@@ -6,7 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from mpoxjax.core.checks import MAX_NORMALS, MAX_STEPS
+from mpoxjax.analysis.commuting import noise_commutes
+from mpoxjax.analysis.integer_counts import check_chain, thinning_window
+from mpoxjax.core.checks import MAX_NORMALS, MAX_STEPS, whole_number
 from mpoxjax.core.equations import Equations, outline
 from mpoxjax.core.errors import InputError, LimitError, unknown_name, warn
 from mpoxjax.core.graph import Point
@@ -14,16 +16,17 @@ from mpoxjax.core.model import Model, read_jumps, varying_parameters
 from mpoxjax.core.scenario import Scenario
 from mpoxjax.core.validation import probe_times
 from mpoxjax.ensemble.grid import Grid, jump_cells
+from mpoxjax.kernels.chain import Chain
 from mpoxjax.kernels.diffusion import Diffusion
+from mpoxjax.kernels.path import baseline_rise
 from mpoxjax.kernels.schemes.base import Scheme
 from mpoxjax.kernels.schemes.euler import Euler
-from mpoxjax.kernels.schemes.positive import Positive, noise_when_empty
 from mpoxjax.kernels.schemes.milstein import Milstein
-from mpoxjax.kernels.path import baseline_rise
-from mpoxjax.analysis.commuting import noise_commutes
+from mpoxjax.kernels.schemes.positive import Positive, noise_when_empty
 
 SCHEMES: dict[str, Scheme] = {scheme.name: scheme for scheme in (Positive(), Euler(), Milstein())}
 FIRST_ORDER_DIVISOR = 16  # how much shorter the default step is for a scheme of weak order 1
+DEFAULT_MAX_EVENTS = 10_000_000
 MAX_MEAN_EVENTS = MAX_STEPS // 8  # leaves room for rejected candidates and for chance
 
 
@@ -39,6 +42,13 @@ class Method:
 
 
 def choose_method(method: Any, scenario: Scenario, grid: Grid, max_events: Any = None) -> Method:
+    if isinstance(method, str) and method == "ssa":
+        check_chain(scenario, grid)
+        most = whole_number("max_events", DEFAULT_MAX_EVENTS if max_events is None else max_events, 1, 2**32 - 2)
+        settings = {"window": thinning_window(scenario, grid), "max_events": most}
+        return Method("ssa", Chain(outline(scenario.model).autonomous), takes_steps=False, settings=settings)
+    if max_events is not None:
+        raise InputError("max_events limits the events of method='ssa' alone. Leave it out.")
     motion = diffusion_for(method, scenario.model)
     scheme, (rate, rise) = motion.scheme, jump_rates(scenario, grid)
     divisor = 1 if scheme.name == "positive" else FIRST_ORDER_DIVISOR
@@ -48,8 +58,10 @@ def choose_method(method: Any, scenario: Scenario, grid: Grid, max_events: Any =
 def diffusion_for(method: Any, model: Model) -> Diffusion:
     shape = outline(model)
     if isinstance(method, str) and not method.startswith("diffrax."):
+        if method == "ssa":
+            raise InputError("method='ssa' has no fixed steps to differentiate. Use simulate with keep= for its paths.")
         if method not in SCHEMES:
-            raise unknown_name("method", method, [*SCHEMES, "diffrax.Heun"])
+            raise unknown_name("method", method, [*SCHEMES, "ssa", "diffrax.Heun"])
         scheme = SCHEMES[method]
     else:
         scheme = _diffrax_scheme(method, shape.additive_noise)
@@ -118,6 +130,10 @@ def jump_rates(scenario: Scenario, grid: Grid) -> tuple[float, float]:
 
 def explain_failures(scenario: Scenario, grid: Grid, method: Method) -> str:
     """Advice on failed paths. Raises if they show that the method does not fit the model."""
+    if method.name == "ssa":
+        return (
+            "Raise max_events, stop large outbreaks with established=, or give a smaller dt if a rate changes abruptly."
+        )
     if method.name != "positive":
         return "Try method='positive', or a smaller dt."
     for cell in grid.sample(16):

@@ -15,9 +15,9 @@ from mpoxjax.core.model import Model
 from mpoxjax.core.parameters import scalar_values, take_apart
 from mpoxjax.core.scenario import Scenario, require_model
 from mpoxjax.ensemble.batches import in_batches
-from mpoxjax.ensemble.grid import Grid, with_values
+from mpoxjax.ensemble.grid import with_values
 
-NAMED = ("r0", "endemic", "peak", "final_size")
+NAMED = ("r0", "branching", "endemic", "peak", "final_size")
 _LARGEST_BATCH = 1024
 
 

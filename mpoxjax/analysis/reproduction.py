@@ -11,7 +11,7 @@ import xarray as xr
 
 from mpoxjax.analysis.linearisation import Fault, flow_ends, linearise, raise_fault, read_subject
 from mpoxjax.analysis.results import attributes, in_float64
-from mpoxjax.core.equations import outline
+from mpoxjax.core.equations import hosts, outline
 from mpoxjax.core.errors import InputError
 from mpoxjax.core.model import Model, compartment_index
 from mpoxjax.core.parameters import Skeleton, take_apart
@@ -73,13 +73,8 @@ def _newly_infected(model: Model) -> list[int]:
 
 
 def _host_of(model: Model, compartment: str) -> tuple[str, ...]:
-    """The compartments that flows join to this one: individuals move within a host, never between hosts."""
     compartment_index(model, compartment)
-    links = [{flow.source, flow.target} - {None} for flow in outline(model).flows]
-    members = {compartment}
-    for _ in model.compartments:
-        members = members.union(*(link for link in links if link & members))  # type: ignore[arg-type]
-    return tuple(name for name in model.compartments if name in members)
+    return next(members for members in hosts(model) if compartment in members)
 
 
 @in_float64
@@ -89,12 +84,12 @@ def next_generation(model: Any, at: Mapping[str, Any] | None = None) -> xr.Datas
     checked = subject.model
     found = jax.device_get(_matrices(*take_apart(checked), subject.at, subject.otherwise))
     raise_fault(checked, found.fault)
-    hosts = dict.fromkeys(_host_of(checked, checked.infected[row]) for row in _newly_infected(checked))
-    blocks = [np.isin(checked.infected, members) for members in hosts]
+    infectable = dict.fromkeys(_host_of(checked, checked.infected[row]) for row in _newly_infected(checked))
+    blocks = [np.isin(checked.infected, members) for members in infectable]
     variables: dict[str, Any] = {name: (("to", "from"), getattr(found, name)) for name in "FVK"}
     variables["disease_free"] = "compartment", found.state
     variables["r0"] = float(r0(model, at))
     variables["host_r0"] = "host", [np.abs(np.linalg.eigvals(found.K[np.ix_(block, block)])).max() for block in blocks]
     coords = {"to": list(checked.infected), "from": list(checked.infected), "compartment": list(checked.compartments)}
-    coords["host"] = ["+".join(name for name in members if name in checked.infected) for members in hosts]
+    coords["host"] = ["+".join(name for name in members if name in checked.infected) for members in infectable]
     return xr.Dataset(variables, coords, attributes("next_generation", model, {"options": {"at": at}}))

@@ -90,3 +90,7 @@ def dataset(
             labels[free(name)] = (free(dim), values, described)
     about_grid = {free(dim): list(axis) for dim, axis in grid.axes.items()} or None
     return xr.Dataset(data, labels, attributes(verb, subject, {"grid": about_grid, **settings}))
+
+
+def grid_dimensions(result: xr.Dataset) -> list[str]:
+    return [dim for dim in json.loads(result.attrs.get("grid", "{}")) if dim in result.dims]

@@ -20,7 +20,7 @@ from mpoxjax.ensemble.grid import make_grid
 from mpoxjax.ensemble.plan import output_times
 from mpoxjax.kernels.ode import integrate
 
-_BATCH = 64
+_BATCH = 16
 
 
 @in_float64

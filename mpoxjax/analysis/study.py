@@ -51,10 +51,10 @@ class Study:
 
     @functools.cached_property
     def dt(self) -> float:
-        if self.scenario.dt is not None:
-            return self.scenario.dt
         if not self.method.takes_steps:
             return self.scenario.horizon
+        if self.scenario.dt is not None:
+            return self.scenario.dt
         return default_step(self.scenario, self.grid, self.threshold) / self.method.step_divisor
 
     @functools.cached_property
@@ -67,17 +67,16 @@ class Study:
         observer: Observer,
         stops: Any,
         settings: Mapping[str, float] | None = None,
-        differentiated: tuple[str, ...] = (),
     ) -> Job:
         """A job that runs to the last of `stops`, and ends a step at each."""
         scenario = self.scenario
         skeleton, values = take_apart(scenario.model)
         switches = switch_times(with_values(scenario, self.grid.columns()).model)
-        work = len(scenario.counts) * self.method.relative_cost * (1 + len(differentiated))
+        work = len(scenario.counts) * self.method.relative_cost
         steps_per_leg = max(1, round(2048 / work / (1 + self.method.event_rate * self.dt)))
-        numbers = {"horizon": scenario.horizon, "dt": self.dt, **self.method.settings, **(settings or {})}
+        numbers = {"horizon": scenario.horizon, **self.method.settings, **(settings or {})}
         return Job(
-            kernel=Kernel(skeleton, self.method.motion, observer, differentiated, self.dtype),
+            kernel=Kernel(skeleton, self.method.motion, observer, self.dtype),
             shared=Shared(seed_keys(self.seed), values, {name: np.float64(v) for name, v in numbers.items()}),
             initial=dict(zip(scenario.model.compartments, map(float, scenario.counts))),
             plan=Plan(stops_between(stops, switches, np.max(stops)), self.dt, steps_per_leg),
@@ -110,7 +109,12 @@ class Study:
         return dataset(self.verb, self.scenario, self.grid, variables, coords, **settings)
 
     def _settings(self) -> dict[str, Any]:
-        return {"method": self.method.name, "seed": self.seed, "dtype": self.dtype, "dt": self.dt}
+        return {
+            "method": self.method.name,
+            "seed": self.seed,
+            "dtype": self.dtype,
+            "dt": self.method.settings.get("window", self.dt),
+        }
 
 
 def make_study(
@@ -139,7 +143,9 @@ def make_study(
         check_step_count(scenario.horizon, scenario.dt)
     cells = make_grid(scenario, grid)
     chosen = choose_method(method, scenario, cells, max_events)
-    return Study(verb, scenario, cells, chosen, paths, seed, _dtype(dtype), resources, checkpoint, threshold)
+    if (dtype := _dtype(dtype)) == "float32" and not chosen.takes_steps:
+        raise InputError("method='ssa' needs dtype='float64', in which counts stay whole past 16 million.")
+    return Study(verb, scenario, cells, chosen, paths, seed, dtype, resources, checkpoint, threshold)
 
 
 def make_resources(workers: Any, client: Any, progress: bool | None) -> driver.Resources:

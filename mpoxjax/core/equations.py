@@ -147,3 +147,13 @@ def require_infections(model: Model, verb: str) -> None:
                 f"infection=True marks {describe_flow(flow)}, but "
                 f"{flow.target} is not among the infected compartments. Add it to {type(model).__name__}.infected."
             )
+
+
+def hosts(model: Model) -> list[tuple[str, ...]]:
+    """The groups of compartments that flows join: individuals move within a host, never between hosts."""
+    groups = [{name} for name in model.compartments]
+    for flow in outline(model).flows:
+        joined = [group for group in groups if group & {flow.source, flow.target}]
+        groups = [group for group in groups if group not in joined] + [set().union(*joined)]
+    ordered = (tuple(name for name in model.compartments if name in group) for group in groups)
+    return sorted(ordered, key=lambda members: model.compartments.index(members[0]))

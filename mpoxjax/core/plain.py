@@ -76,4 +76,5 @@ def describe(subject: Model | Scenario) -> dict[str, Any]:
     described |= {"without_noise": int(is_silenced(model))}
     if isinstance(subject, Scenario):
         described |= {"initial": dict(zip(model.compartments, to_plain(subject.counts))), "horizon": subject.horizon}
+        described |= {"given_dt": subject.dt}
     return described

@@ -16,8 +16,6 @@ from mpoxjax.ensemble.partials import SLICE, Partial
 from mpoxjax.ensemble.progress import progress_bar
 from mpoxjax.ensemble.workers import Threads, Workers
 
-TASKS_IN_FLIGHT = 3  # for each worker
-
 
 @dataclass(frozen=True)
 class Resources:
@@ -36,7 +34,14 @@ class Resources:
 
 
 def _results(
-    job: Job, grid: Grid, done: np.ndarray, paths: int, closed: np.ndarray, resources: Resources, label: str
+    job: Job,
+    grid: Grid,
+    done: np.ndarray,
+    paths: int,
+    closed: np.ndarray,
+    resources: Resources,
+    label: str,
+    cautious: bool = False,
 ) -> Iterator[tuple[Task, list[Partial]]]:
     remaining = int(np.where(closed, 0, paths - done).sum())
     if not remaining:
@@ -47,11 +52,12 @@ def _results(
     ):
         # Small studies are cut finer, so that every worker has a share.
         lanes = int(np.clip(remaining // (4 * workers.count), workers.lanes // 64, workers.lanes))
+        lanes = min(lanes, SLICE) if cautious else lanes  # little is wasted when a cell turns out to have enough
         pending: collections.deque[tuple[Task, Any]] = collections.deque()
         upcoming = tasks(grid, done, paths, lanes if workers.platform == "cpu" else workers.lanes, closed)
         finished = 0
         while True:
-            while len(pending) < TASKS_IN_FLIGHT * workers.count and (task := next(upcoming, None)):
+            while len(pending) < workers.in_flight and (task := next(upcoming, None)):
                 pending.append((task, workers.submit(task)))
             if not pending:
                 return
@@ -77,7 +83,7 @@ def tally(
     closed = np.zeros(grid.size, bool)
     if enough and ledger.whole:
         closed = enough(ledger.whole)
-    results = _results(job, grid, ledger.paths.copy(), paths, closed, resources, "Paths")
+    results = _results(job, grid, ledger.paths.copy(), paths, closed, resources, "Paths", enough is not None)
     with contextlib.closing(results), checkpoint.guarding(ledger) if checkpoint else contextlib.nullcontext():
         for task, partials in results:
             for number, partial in enumerate(partials, 1):

@@ -16,12 +16,12 @@ STRETCHES_PER_LEG = 16
 _SLACK = 1e-9  # of a step: 0.3 / 0.1 is three steps, however it rounds
 
 
-def output_times(times: Any, horizon: float, dt: float | None = None) -> np.ndarray:
-    """The user's times, checked. By default about 100, placed so that they do not shorten a given `dt`."""
+def output_times(times: Any, horizon: float, dt: float | None = None, intervals: int = DEFAULT_INTERVALS) -> np.ndarray:
+    """The user's times, checked. By default about `intervals` of them, placed so that they do not shorten a given `dt`."""
     if times is None:
         if dt is None:
-            return np.linspace(0, horizon, DEFAULT_INTERVALS + 1)
-        spacing = dt * max(1, math.ceil(horizon / DEFAULT_INTERVALS / dt - _SLACK))
+            return np.linspace(0, horizon, intervals + 1)
+        spacing = dt * max(1, math.ceil(horizon / intervals / dt - _SLACK))
         return np.append(np.arange(max(1, math.ceil(horizon / spacing - _SLACK))) * spacing, horizon)
     array = np.atleast_1d(as_numbers("times", times))
     if array.ndim != 1 or not array.size:

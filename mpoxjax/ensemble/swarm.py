@@ -39,9 +39,9 @@ class Swarm:
         self._aside: Any = None
         self._load(np.arange(self.size), state)
 
-    def twin(self, kernel: Kernel) -> "Swarm":
-        """The same lanes as they are now, under another kernel."""
-        return Swarm(kernel, self._shared, self.labels, self.read(), self._device, self._stop)
+    def twin(self, kernel: Kernel, lanes: Lanes) -> "Swarm":
+        """The same paths and cells under another kernel."""
+        return Swarm(kernel, self._shared, self.labels, lanes, self._device, self._stop)
 
     def advance(self, leg: Leg) -> None:
         while self._active.size:

@@ -19,6 +19,11 @@ class Workers(abc.ABC):
     lanes: int  # in a task of the best size
     platform: str
 
+    @property
+    def in_flight(self) -> int:
+        """Tasks handed out and not yet taken back. The bound keeps memory flat, here and in a scheduler."""
+        return 3 * self.count
+
     @abc.abstractmethod
     def submit(self, task: Task) -> Any:
         """A future of the task's partial results."""

@@ -70,18 +70,20 @@ class Diffusion(Motion):
     def _move(self, tile: Tile, model: Model, span: Any, z: Any, y: State, seen: Any, event: Any = None) -> Any:
         """One path over one span, and through the event at its end if `event.pending`."""
         equations = self.equations(model, span[0], y)
-        steps = self.steps(*span, z, equations.dtype)
+        steps = self.steps(*span, z[: self.normals_per_step], equations.dtype)
         for number, (step, end) in enumerate(steps, 1):
             last = after = once(lambda step, y: self.scheme.advance(equations, step, y), step, y)
             if event is not None and number == len(steps):
                 after = apply_event(last, self.jumping, event, event.pending)
-            piece = Piece(step.start, end, y, last, after, step.dw)
+            piece = Piece(step.start, end, y, last, after, step.dw, z[self.normals_per_step :])
             seen = tile.observer.update(seen, equations, piece, tile.shared.settings)
             seen, y = tile.observer.adjust(seen, equations, after)
         return y, seen
 
     def _normals(self, tile: Tile, draw: Any) -> list[Any]:
-        return normals(tile.shared.keys[:, Stream.BROWNIAN], tile.labels.path, draw, self.normals_per_step)
+        return normals(
+            tile.shared.keys[:, Stream.BROWNIAN], tile.labels.path, draw, self.normals_per_step + tile.observer.spares
+        )
 
     def cross(self, tile: Tile, stretch: Stretch, lanes: Lanes) -> Lanes:
         return (self._cross_with_jumps if self.jumping else self._cross_in_lockstep)(tile, stretch, lanes)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,8 @@ import numpy as np
 from mpoxjax.core.equations import Equations, State
 from mpoxjax.core.graph import Point
 from mpoxjax.core.model import infected_indices
-from mpoxjax.kernels.elementary import at_least, at_most, log32
+from mpoxjax.kernels.elementary import at_least, at_most, exp, log32
+from mpoxjax.kernels.tuning import once
 
 
 class Piece(NamedTuple):
@@ -24,12 +25,15 @@ class Piece(NamedTuple):
     last: State  # just before any event at `end`
     after: State  # just after it
     dw: Sequence[Any] = ()  # empty if no noise moves the state
+    spare: Sequence[Any] = ()  # the standard normals that the observer asked for
     infections: Any = None  # their number, where they are events of their own
 
 
 @dataclass(frozen=True)
 class Observer:
     """Remembers nothing. A subclass keeps a tree of numbers for each path."""
+
+    spares: ClassVar[int] = 0
 
     def update(self, seen: Any, equations: Equations, piece: Piece, settings: dict[str, Any]) -> Any:
         return seen
@@ -47,11 +51,15 @@ def total_of(y: Sequence[Any], compartments: Sequence[int]) -> Any:
     return sum((y[i] for i in compartments[1:]), y[compartments[0]])
 
 
-def _noise_on_total(equations: Equations, piece: Piece, compartments: Sequence[int]) -> dict[int, Any]:
-    point = Point(piece.start, piece.first)
-    columns = enumerate(equations.noise if piece.dw else ())
-    entries = {k: [point.value(column[i]) for i in compartments if i in column] for k, column in columns}
-    return {k: sum(values[1:], values[0]) for k, values in entries.items() if values}
+def _log_variance(equations: Equations, piece: Piece, size: Any) -> Any:
+    """The variance, in float32, that the piece gives the logarithm of an infected total of `size`, or None."""
+    point, infected = Point(piece.start, piece.first), infected_indices(equations.model)
+    columns = [[point.value(c[i]) for i in infected if i in c] for c in (equations.noise if piece.dw else ())]
+    if not any(columns):
+        return None
+    share = 1 / size
+    rate = sum((sum(column[1:], column[0]) * share) ** 2 for column in columns if column)
+    return (rate * (piece.end - piece.start).astype(size.dtype)).astype(jnp.float32)
 
 
 @jax.custom_jvp
@@ -81,13 +89,12 @@ class FirstPassage(Observer):
         first, last, after = (total_of(y, infected) for y in (piece.first, piece.last, piece.after))
         threshold = settings["threshold"].astype(first.dtype)
         chance = seen.chance
-        if noise := _noise_on_total(equations, piece, infected):
-            share = 1 / at_least(first, threshold)
-            variance = sum((value * share) ** 2 for value in noise.values()) * (piece.end - piece.start).astype(
-                first.dtype
+        if (variance := once(lambda: _log_variance(equations, piece, at_least(first, threshold)))) is not None:
+            a, b = once(
+                lambda: [
+                    _log(at_most(at_least(z * (1 / threshold), 1), 1e30).astype(jnp.float32)) for z in (first, last)
+                ]
             )
-            variance = variance.astype(jnp.float32)
-            a, b = (_log(at_most(at_least(z * (1 / threshold), 1), 1e30).astype(jnp.float32)) for z in (first, last))
             exponent = jnp.where(variance > 1e-18, -2 * a * b / at_least(variance, 1e-18), -math.inf)
             chance = chance * (1 - jnp.exp(exponent).astype(chance.dtype))
         chance = jnp.where((last < threshold) | (after < threshold), 0, chance)
@@ -111,19 +118,31 @@ class Course(NamedTuple):
 
 @dataclass(frozen=True)
 class EpidemicCourse(Observer):
-    """The peak of the infected total, the new infections, and the time integrals after `burn_in`."""
+    """The peak of the infected total, the new infections, and the time integrals after `burn_in`.
+
+    The peak between steps is drawn from the law of a Brownian bridge's maximum, in the logarithm of the total.
+    """
+
+    spares = 2
 
     def update(self, seen: Course, equations: Equations, piece: Piece, settings: dict[str, Any]) -> Course:
-        size, infected = piece.end - piece.start, total_of(piece.after, infected_indices(equations.model))
+        size, infected = piece.end - piece.start, infected_indices(equations.model)
+        first, last, after = (total_of(y, infected) for y in (piece.first, piece.last, piece.after))
+        highest = jnp.maximum(first, last)
+        # Where the total more than doubles in a step, its noise at the start is no guide to the rest.
+        if (variance := _log_variance(equations, piece, at_least(jnp.maximum(first, last / 2), 1e-30))) is not None:
+            ratio = at_least(jnp.minimum(first, last) / at_least(highest, 1e-30), 1e-30)
+            rise, chi_square = -log32(ratio.astype(jnp.float32)), sum(z * z for z in piece.spare)
+            highest = highest * exp(((jnp.sqrt(rise * rise + variance * chi_square) - rise) / 2).astype(highest.dtype))
         infections = piece.infections
         if infections is None:
             ends = Point(piece.start, piece.first), Point(just_before(piece.end), piece.last)
             infections = size / 2 * sum(equations.infection_rate_at(point) for point in ends).astype(size.dtype)
         weight = jnp.where(piece.start >= settings["burn_in"], size / 2, 0)
-        higher = infected > seen.peak
+        higher = jnp.maximum(highest, after) > seen.peak
         return Course(
-            peak=jnp.where(higher, infected, seen.peak),
-            peak_time=jnp.where(higher, piece.end, seen.peak_time),
+            peak=jnp.where(higher, jnp.maximum(highest, after), seen.peak),
+            peak_time=jnp.where(higher, jnp.where(after > first, piece.end, piece.start), seen.peak_time),
             infections=seen.infections + infections,
             integrals=tuple(
                 old + weight * (a + b).astype(old.dtype) for old, a, b in zip(seen.integrals, piece.first, piece.last)

@@ -28,8 +28,10 @@ def integrate(skeleton: Skeleton, values: Any, counts: Any, times: Any, end: Any
 
     # Tighter than this, the implicit solver's Newton iterations drown in rounding.
     rtol = (1e-8 if stiff else 1e-10) if dtype == jnp.float64 else 1e-5
-    # A longest step, so that a short pulse in a user's function of time is not stepped over.
-    controller: Any = diffrax.PIDController(rtol=rtol, atol=rtol / 1000, dtmax=end / 200)
+    # A longest step, so that a short pulse in a user's function of time is not stepped over, and a shortest,
+    # so that a blow-up fails soon.
+    limits: dict[str, Any] = {"dtmax": end / 200, "dtmin": end * 1e-20, "force_dtmin": False}
+    controller: Any = diffrax.PIDController(rtol=rtol, atol=rtol / 1000, **limits)
     times, switches = jnp.asarray(times, dtype), switch_times(model)
     if stiff or switches:
         # The implicit solver interpolates poorly across its long steps, so it steps to each time.

@@ -39,15 +39,15 @@ def settle(field: Field, start: jax.Array, repel: Any = True, skip: Any = False)
     With `repel` the matrix is shifted by the fastest growth for each head. That turns the step away from an empty
     state that the population would leave, and vanishes at a root.
     """
-    eps, identity = precision(start), jnp.eye(len(start), dtype=start.dtype)
+    eps = precision(start)
 
     def step(carry: tuple[jax.Array, Any, Any]) -> tuple[jax.Array, Any, Any]:
         y, count, _ = carry
         rates, jacobian = field(y), jax.jacfwd(field)(y)
         growth = jnp.maximum(jnp.where(y > 0, rates / jnp.where(y > 0, y, 1), 0).max(), 0)
         # The small constant keeps a line of steady states from making the matrix singular.
-        shift = jnp.where(repel, 2 * growth, 0) + eps * jnp.abs(jacobian).max() * 16 + np.finfo(start.dtype).tiny
-        new = jnp.maximum(y + apply(inverse(shift * identity - jacobian), rates), y / 2)
+        shift = jnp.where(repel, 2 * growth, 0) + 16 * eps * jnp.abs(jnp.diag(jacobian)) + np.finfo(y.dtype).tiny
+        new = jnp.maximum(y + apply(inverse(jnp.diag(shift) - jacobian), rates), y / 2)
         return new, count + 1, ~(jnp.abs(new - y) > 16 * eps * (new + eps * new.max())).any()
 
     y = lax.while_loop(lambda carry: ~carry[2] & (carry[1] < 300), step, (start, 0, jnp.asarray(skip)))[0]

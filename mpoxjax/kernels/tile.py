@@ -98,8 +98,8 @@ class Kernel:
     skeleton: Skeleton
     motion: Motion
     observer: Observer
-    differentiated: tuple[str, ...] = ()
     dtype: str = "float64"
+    differentiated: tuple[str, ...] = ()
 
     def _cross_all(self, shared: Shared, labels: Labels, leg: Stretch, stretches: Any, lanes: Lanes) -> Lanes:
         values, swept = narrowed((shared.values, labels.swept), self.skeleton, self.dtype)

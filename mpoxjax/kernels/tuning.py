@@ -21,11 +21,13 @@ CPU_OPTIONS: dict[str, Any] = {
 
 # Operations that XLA can emit inside a single function. Others, such as scatter or a LAPACK call, need its runtime.
 _EMITTABLE = frozenset(
-    """abs add add_any and bitcast_convert_type broadcast_in_dim clamp concatenate convert_element_type complex copy
-    cos custom_jvp_call div dynamic_update_slice eq exp exp2 expm1 floor ge gt imag integer_pow iota is_finite jit le log log1p logistic lt max min mul ne
-    neg not or pow real reduce_and reduce_or reduce_sum reshape rsqrt select_n shift_left shift_right_arithmetic
-    shift_right_logical sign sin slice sqrt square squeeze stack stop_gradient sub tanh unstack while
-    xla_metadata_value xor""".split()  # noqa: SIM905
+    """
+    abs add add_any and bitcast_convert_type broadcast_in_dim clamp complex concatenate convert_element_type copy cos
+    custom_jvp_call div dynamic_update_slice eq exp exp2 expm1 floor ge gt imag integer_pow iota is_finite jit le log
+    log1p logistic lt max min mul ne neg not or pow real reduce_and reduce_or reduce_sum reshape rsqrt select_n
+    shift_left shift_right_arithmetic shift_right_logical sign sin slice sqrt square squeeze stack stop_gradient sub
+    tanh unstack while xla_metadata_value xor
+    """.split()  # noqa: SIM905
 )
 
 
@@ -45,7 +47,8 @@ def once(function: Callable[..., Any], *arguments: Any) -> Any:
     """
     if not _for_cpu.get():
         return function(*arguments)
-    return set_xla_metadata(jax.jit(lambda *inputs: function(*inputs))(*arguments), inlineable="false")
+    results = jax.jit(lambda *inputs: function(*inputs))(*arguments)
+    return None if results is None else set_xla_metadata(results, inlineable="false")
 
 
 def as_one_function(loop: Callable[..., Any], *arguments: Any) -> Any:

@@ -132,7 +132,8 @@ class Liu(Model):
         """P*, from the root of equation (4). It is NaN unless R_a > 1."""
         S_a = (1 + self.gamma_a / self.mu_a) * self.Pi_a / (self.beta_a1 - self.d_a)
         I_a = (self.Pi_a - self.mu_a * S_a) / self._exits()[2]
-        m, n = self.beta_a2 * I_a / (self.Pi_a - self.d_a * I_a), self._n()
+        N_a = (self.Pi_a - self.d_a * I_a) / self.mu_a
+        m, n = self.beta_a2 * I_a / N_a / self.mu_h, self._n()
         a, b = n * (self.beta_h - self.d_h - m * self.d_h), self.beta_h - m * n - m * self.d_h - n
         root = jnp.sqrt(b * b + 4 * a * m)
         # Two forms of the same root, each free of cancellation on its own side.

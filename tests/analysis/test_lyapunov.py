@@ -24,7 +24,9 @@ def test_hussain_along_the_random_disease_free_state():
     )
     assert (result.standard_error < [1e-4, 1e-4, 0.003, 0.003]).all()
     assert_within(
-        result.exponent, [0.07120692, 0.0707, 0.030, -0.064], np.hypot(result.standard_error, [0, 3e-4, 1e-3, 1e-3])
+        result.exponent,
+        [0.07120692, 0.0707, 0.030, -0.064],
+        np.hypot(result.standard_error.values, [0, 3e-4, 1e-3, 1e-3]),
     )
 
 

@@ -38,7 +38,7 @@ def test_float32_converges(name):
 def test_next_generation_matrix_and_hosts():
     found = mx.next_generation(mx.preset("leandry-baseline").model)
     np.testing.assert_allclose(found.host_r0, [2.8160399e-6, 0.00537490279], rtol=2e-8)
-    np.testing.assert_allclose(found.K, found.F.values @ np.linalg.inv(found.V), atol=1e-15)
+    np.testing.assert_allclose(found.K, found.F.values @ np.linalg.inv(found.V.values), atol=1e-15)
     np.testing.assert_allclose(found.disease_free, [724800.998, 0, 0, 0, 0, 48532.335, 1e8, 0, 0], rtol=1e-8)
     assert list(found.host.values) == ["E_H+I_H+Q_H", "E_R+I_R"]
 
