@@ -1,0 +1,94 @@
+"""Running tasks on a Dask cluster. A task carries all that it needs, so a lost one can run again anywhere."""
+
+import contextlib
+import functools
+import logging
+import secrets
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import cloudpickle
+import jax
+from distributed import Client, LocalCluster
+
+from mpoxjax._version import __version__
+from mpoxjax.core.errors import InputError, MpoxjaxError
+from mpoxjax.ensemble.job import Job, Task
+from mpoxjax.ensemble.partials import Partial
+from mpoxjax.ensemble.shipping import pack
+from mpoxjax.ensemble.workers import Workers, cores, lanes_per_task
+
+WAIT_FOR_WORKERS = 600  # seconds; a batch queue can be slow to start the first
+
+
+class Cluster(Workers):
+    def __init__(self, job: Job, client: Any, limit: int | None) -> None:
+        self._client, self._limit, self._futures = client, limit, set[Any]()
+        try:
+            client.wait_for_workers(1, timeout=WAIT_FOR_WORKERS)
+        except TimeoutError:
+            raise InputError(f"The cluster had no worker for {WAIT_FOR_WORKERS} seconds. Start one.") from None
+        self.platform = client.submit(_platform, pure=False).result()
+        self.lanes, self._threads, self._submitted = lanes_per_task(self.platform), self._count_threads(), 0
+        self._job = pack(job)
+        self._name = f"mpoxjax-{secrets.token_hex(6)}"
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return self._threads
+
+    @property
+    def in_flight(self) -> int:
+        # With a limit, tasks that wait would be run at once by the cluster's other workers.
+        return super().in_flight if self._limit is None else self.count
+
+    def _count_threads(self) -> int:
+        threads = max(1, sum(self._client.nthreads().values()))
+        return min(threads, self._limit or threads)
+
+    def submit(self, task: Task) -> Any:
+        self._submitted += 1
+        if self._submitted % 64 == 0:
+            self._threads = self._count_threads()  # workers come and go
+        key, early_first = f"{self._name}-{self._submitted}", -self._submitted
+        future = self._client.submit(_run, self._job, __version__, *task, key=key, priority=early_first)
+        self._futures = {other for other in self._futures if not other.done()} | {future}
+        return future
+
+    def close(self) -> None:
+        with contextlib.suppress(Exception):  # the scheduler may be gone
+            self._client.cancel(list(self._futures))
+
+
+def _platform() -> str:
+    return jax.default_backend()
+
+
+_loading = threading.Lock()
+_load = functools.lru_cache(maxsize=8)(cloudpickle.loads)
+
+
+def _run(job: bytes, version: str, *task: Any) -> list[Partial]:
+    if version != __version__:
+        raise MpoxjaxError(
+            f"A worker has mpoxjax {__version__} and the client has {version}. Install the same on both."
+        )
+    with _loading:
+        loaded = _load(job)
+    return loaded.run(Task(*task), jax.local_devices()[0], threading.Event())
+
+
+@contextlib.contextmanager
+def connect(address: str, workers: int | None = None) -> Iterator[Any]:
+    """A client of the scheduler at `address`, or for "local" of a new cluster on this machine's loopback."""
+    with contextlib.ExitStack() as stack:
+        target: Any = address
+        if address == "local":
+            settings: dict[str, Any] = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
+            target = stack.enter_context(LocalCluster(n_workers=workers or cores(), threads_per_worker=1, **settings))
+        try:
+            client = stack.enter_context(Client(target, set_as_default=False, timeout=10))
+        except (OSError, ValueError) as error:
+            raise InputError(f"Cannot reach a Dask scheduler at {address}: {error}. Check the address.") from None
+        yield client
