@@ -1,6 +1,8 @@
 """Commands that describe what is installed."""
 
-from mpoxjax.cli.flags import Json, ScenarioName
+from typing import Annotated
+
+from mpoxjax.cli.flags import Json, ScenarioName, flag, working
 
 
 def presets(as_json: Json = False) -> None:
@@ -23,12 +25,12 @@ def show(scenario: ScenarioName, as_json: Json = False) -> None:
     """
     import pandas as pd
 
-    from mpoxjax.cli.loading import blaming_user_code, load_scenario
+    from mpoxjax.cli.loading import load_scenario
     from mpoxjax.cli.output import print_table
     from mpoxjax.core.parameters import Declaration, declarations, take_apart
     from mpoxjax.models.presets import PRESETS
 
-    with blaming_user_code():
+    with working():
         found, _ = load_scenario(scenario)
     model, assumed = found.model, PRESETS[scenario].assumed if scenario in PRESETS else ()
     declared = declarations(model)
@@ -69,4 +71,20 @@ def info(as_json: Json = False) -> None:
     print_table(pd.DataFrame(rows, columns=["name", "value"]), as_json)
 
 
-COMMANDS = [presets, show, info]
+def diagram(scenario: ScenarioName, plot: Annotated[str, flag("--plot", "FILE", "A .png, .pdf or .svg file.")]) -> None:
+    """Draw a model's flow diagram.
+
+    \b
+    Example:
+      mpoxjax diagram leandry-baseline --plot flows.png
+    """
+    with working():
+        from mpoxjax.cli import output
+        from mpoxjax.cli.loading import load_scenario
+        from mpoxjax.plot import flow_diagram
+
+        if path := output.checked_path("--plot", plot, output.PICTURE_FORMATS):
+            output.write_figure(flow_diagram(load_scenario(scenario)[0]), path)
+
+
+COMMANDS = [presets, show, diagram, info]

@@ -1,27 +1,57 @@
 """Running a request: check its outputs, call the verb, print and write the result."""
 
+import contextlib
+import inspect
 import os
+from typing import Any
 
 import jax
+import pandas as pd
 import platformdirs
 
 import mpoxjax
 from mpoxjax.cli import output
 from mpoxjax.cli.request import Request
+from mpoxjax.core.checks import whole_number
+from mpoxjax.core.errors import InputError
 
 
 def execute(request: Request) -> None:
     out = output.checked_path("--out", request.out, output.FORMATS)
+    picture = output.checked_path("--plot", request.plot, output.PICTURE_FORMATS)
+    if picture:
+        from mpoxjax.plot.auto import check_drawable
+
+        check_drawable(request.verb, 1 if isinstance(request.grid, pd.DataFrame) else len(request.grid or {}))
     use_compilation_cache()
-    arguments = request.options | ({} if request.grid is None else {"grid": request.grid})
-    result = getattr(mpoxjax, request.verb)(request.scenario, **arguments)
+    result = _call(request)
     if request.source:
         result.attrs["source"] = request.source
     try:
         if out:
             output.write(result, out)
     finally:
-        output.show(result, request.json)
+        output.show(result, request.json)  # even if the disk is full, the numbers are not lost
+    if picture:
+        output.write_figure(mpoxjax.plot.draw(result, request.scenario), picture)
+
+
+def _call(request: Request) -> Any:
+    verb = getattr(mpoxjax, request.verb)
+    accepted = inspect.signature(verb).parameters
+    subject = next(name for name in accepted if name in ("scenario", "model", "process"))
+    arguments = {subject: request.scenario} | request.options | ({} if request.grid is None else {"grid": request.grid})
+    for name in {*arguments, *(["client"] if request.scheduler else [])} - accepted.keys():
+        raise InputError(f"{request.verb} takes no {'scheduler' if name == 'client' else name}. Leave it out.")
+    with contextlib.ExitStack() as stack:
+        if request.scheduler:
+            try:
+                from mpoxjax.ensemble.cluster import connect
+            except ImportError:
+                raise InputError("--scheduler needs Dask. Install mpoxjax with its cluster extra.") from None
+            workers = whole_number("workers", arguments["workers"], 1) if "workers" in arguments else None
+            arguments["client"] = stack.enter_context(connect(request.scheduler, workers))
+        return verb(**arguments)
 
 
 def use_compilation_cache() -> None:

@@ -1,13 +1,15 @@
 """The flags that commands share, and the decorator that gives them to a command."""
 
+import contextlib
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Annotated, Any
 
 import typer
 
-from mpoxjax.cli.request import Request, assignments, grid_key, number, values
+from mpoxjax.cli.request import Request, assignments, grid_key, number, span, values
+from mpoxjax.core.errors import InputError
 
 
 def flag(name: str, metavar: str | None, text: str) -> Any:
@@ -17,63 +19,107 @@ def flag(name: str, metavar: str | None, text: str) -> Any:
 Text = str | None
 Texts = list[str] | None
 ScenarioName = Annotated[
-    str, typer.Argument(metavar="SCENARIO", help="A preset, or FILE.py:NAME for a Scenario in a file, which is run.")
+    str,
+    typer.Argument(metavar="SCENARIO", help="A preset, a study file, or FILE.py:NAME for a Scenario in Python code."),
 ]
-Settings = Annotated[Texts, flag("--set", "NAME=VALUE", "Set a parameter or an initial count. May be repeated.")]
 Json = Annotated[bool, flag("--json", None, "Print JSON in place of the table.")]
-Out = Annotated[Text, flag("--out", "FILE", "Write the result: .nc holds all of it, .csv the table, .json either.")]
+Out = Annotated[Text, flag("--out", "FILE", "Write the result: all of it to .nc or .json, the table to .csv.")]
 Plot = Annotated[Text, flag("--plot", "FILE", "Draw the result, as .png, .pdf or .svg.")]
 Times = Annotated[Text, flag("--times", "VALUES", "Output times, as a:b:n or a,b,c.")]
 Seed = Annotated[Text, flag("--seed", "N", "The seed. Default 0.")]
+Workers = Annotated[Text, flag("--workers", "N", "Use at most this many cores or devices.")]
+Checkpoint = Annotated[Text, flag("--checkpoint", "FOLDER", "Store finished work here, and resume from it.")]
+Scheduler = Annotated[Text, flag("--scheduler", "ADDRESS", "Run on this Dask cluster; local starts one here.")]
 
 
 def _scenario_flags(
     scenario: ScenarioName,
-    settings: Settings = None,
+    settings: Annotated[
+        Texts, flag("--set", "NAME=VALUE", "Set a parameter or initial count to a number, or a parameter to a table.")
+    ] = None,
     horizon: Annotated[Text, flag("--horizon", "TIME", "How long to run for.")] = None,
     without_noise: Annotated[bool, flag("--without-noise", None, "Switch off Brownian noise and jumps.")] = False,
+    decimal: Annotated[Text, flag("--decimal", "MARK", "The decimal mark of tables, where 1.234 is ambiguous.")] = None,
     out: Out = None,
     as_json: Json = False,
 ) -> None: ...
 
 
 def _grid_flags(
-    grid: Annotated[
-        Texts, flag("--grid", "NAME=VALUES", "Sweep over a:b:n, a:b:n:log or a,b,c. May be repeated.")
-    ] = None,
+    grid: Annotated[Texts, flag("--grid", "NAME=VALUES", "Sweep a:b:n, a:b:n:log or a,b,c. May be repeated.")] = None,
+    design: Annotated[Text, flag("--design", "FILE", "A .csv or .xlsx table with one parameter set a row.")] = None,
 ) -> None: ...
 
 
-def _monte_carlo_flags(
-    paths: Annotated[Text, flag("--paths", "N", "Paths in each grid cell.")] = None,
-    seed: Seed = None,
-    method: Annotated[Text, flag("--method", "NAME", "positive (default) or euler.")] = None,
+def _sampling_flags(
+    paths: Annotated[Text, flag("--paths", "N", "Paths in each grid cell.")] = None, seed: Seed = None
+) -> None: ...
+
+
+def _method_flags(
+    method: Annotated[
+        Text, flag("--method", "NAME", "positive (default), euler, milstein, ssa or diffrax.NAME.")
+    ] = None,
     dt: Annotated[Text, flag("--dt", "TIME", "The longest step. By default it follows from the rates.")] = None,
-    workers: Annotated[Text, flag("--workers", "N", "Use at most this many cores or devices.")] = None,
+    dtype: Annotated[Text, flag("--dtype", "NAME", "float64 (default) or float32.")] = None,
+) -> None: ...
+
+
+def _resource_flags(
+    workers: Workers = None,
+    checkpoint: Checkpoint = None,
+    scheduler: Scheduler = None,
     progress: Annotated[
         bool | None, flag("--progress/--no-progress", None, "Show a progress bar. By default only on a terminal.")
     ] = None,
 ) -> None: ...
 
 
-GRID, MONTE_CARLO = _grid_flags, _monte_carlo_flags
-_NUMBERS = ("paths", "seed", "workers", "keep", "threshold")
-_LISTS = ("times", "quantiles")
+def _plot_flags(plot: Plot = None) -> None: ...
+
+
+GRID, SAMPLING, METHOD, RESOURCES, PLOT = _grid_flags, _sampling_flags, _method_flags, _resource_flags, _plot_flags
+
+_NUMBERS = "paths seed workers keep threshold established precision max_events burn_in bins duration samples"
+_READERS: dict[str, Callable[[str, Any], Any]] = {
+    **dict.fromkeys(_NUMBERS.split(), number),
+    "times": values,
+    "quantiles": values,
+    "between": span,
+    "gradient": lambda _, text: True if text == "all" else [name.strip() for name in text.split(",")],
+    "ranges": lambda _, texts: {k: span(f"--range {k}", v) for k, v in assignments("--range", texts).items()},
+}
 
 
 class Interrupted(Exception):
     """Ctrl-C, carried past typer, which would swallow the advice on resuming."""
 
 
-def verb(*groups: Callable[..., None]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+@contextlib.contextmanager
+def working() -> Iterator[None]:
+    """Wraps the work of a command."""
+    try:
+        from mpoxjax.cli.loading import blaming_user_code
+
+        with blaming_user_code():
+            yield
+    except KeyboardInterrupt as interrupt:
+        advice = getattr(interrupt, "__notes__", ["Nothing was stored. With --checkpoint FOLDER a run can resume."])
+        raise Interrupted(" ".join(advice)) from None
+
+
+def verb(*groups: Callable[..., None], calls: str | None = None, **fixed: Any) -> Callable[..., Callable[..., None]]:
     """Make a command from a function whose signature holds the verb's own flags and whose docstring is its help."""
 
     def decorate(own: Callable[..., None]) -> Callable[..., None]:
         @functools.wraps(own)
         def command(**given: Any) -> None:
-            run(lambda: _request(own.__name__, {k: v for k, v in given.items() if v is not None}))
+            with working():
+                from mpoxjax.cli.execute import execute
 
-        sources = _scenario_flags, own, *groups
+                execute(_request(calls or own.__name__, {k: v for k, v in given.items() if v is not None} | fixed))
+
+        sources = own, *groups, _scenario_flags
         flags = [p.replace(kind=p.KEYWORD_ONLY) for f in sources for p in inspect.signature(f).parameters.values()]
         command.__signature__ = inspect.Signature(flags)  # type: ignore[attr-defined]
         command.__annotations__ = {p.name: p.annotation for p in flags}
@@ -82,36 +128,26 @@ def verb(*groups: Callable[..., None]) -> Callable[[Callable[..., None]], Callab
     return decorate
 
 
-def run(make_request: Callable[[], Request]) -> None:
-    try:
-        from mpoxjax.cli.execute import execute
-        from mpoxjax.cli.loading import blaming_user_code
-
-        with blaming_user_code():
-            execute(make_request())
-    except KeyboardInterrupt as interrupt:
-        advice = getattr(interrupt, "__notes__", ["Nothing was stored. With --checkpoint FOLDER a run can resume."])
-        raise Interrupted(" ".join(advice)) from None
+def read_options(given: dict[str, Any]) -> dict[str, Any]:
+    return {k: _READERS[k](f"--{k.replace('_', '-')}", v) if k in _READERS else v for k, v in given.items()}
 
 
 def _request(name: str, given: dict[str, Any]) -> Request:
-    from mpoxjax.cli.loading import load_scenario, with_settings
+    from mpoxjax.cli.designs import is_table, read_design, read_schedule
+    from mpoxjax.cli.loading import load_scenario
 
-    scenario, source = load_scenario(given.pop("scenario"))
+    (scenario, source), decimal = load_scenario(given.pop("scenario")), given.pop("decimal", None)
     settings = assignments("--set", given.pop("settings", None))
-    scenario = with_settings(scenario, settings | {key: given.pop(key) for key in ("horizon", "dt") if key in given})
+    settings |= {key: given.pop(key) for key in ("horizon", "dt") if key in given}
+    changes = {k: read_schedule(v, k, decimal=decimal) if is_table(v) else number(k, v) for k, v in settings.items()}
+    scenario = scenario.replace(**changes) if changes else scenario
     if given.pop("without_noise"):
         scenario = scenario.without_noise()
     sweeps = assignments("--grid", given.pop("grid", None))
-    grid = {grid_key(names): values(f"--grid {names}", text) for names, text in sweeps.items()} or None
-    outputs = {key: given.pop(key, None) for key in ("scheduler", "out", "plot")}
-    as_json = given.pop("as_json")
-    options = {key: _option(key, value) for key, value in given.items()}
-    return Request(name, scenario, grid, options, source, json=as_json, **outputs)
-
-
-def _option(key: str, value: Any) -> Any:
-    what = f"--{key.replace('_', '-')}"
-    if key in _NUMBERS:
-        return number(what, value)
-    return values(what, value) if key in _LISTS else value
+    grid: Any = {grid_key(names): values(f"--grid {names}", text) for names, text in sweeps.items()} or None
+    if "design" in given:
+        if grid:
+            raise InputError("--grid and --design cannot be combined. Put every parameter in one of them.")
+        grid = read_design(given.pop("design"), scenario, decimal)
+    outputs = {key: given.pop(key, None) for key in ("scheduler", "out", "plot")} | {"json": given.pop("as_json")}
+    return Request(name, scenario, grid, read_options(given), source, **outputs)

@@ -8,16 +8,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from mpoxjax.cli.request import number
+from mpoxjax import models
 from mpoxjax.core.errors import InputError, ModelError, MpoxjaxError, unknown_name
-from mpoxjax.core.scenario import Scenario
+from mpoxjax.core.scenario import Scenario, require_scenario
 from mpoxjax.models.presets import preset
 
 _user_files: set[str] = set()
 
 
 def load_object(reference: str, folder: Path = Path()) -> tuple[Any, str]:
-    """Run the file in `file.py:name` and return that object, with the reference made relative to here."""
+    """Run the file in `file.py:name` and return that object, with the reference to record in a result."""
     file, _, name = reference.rpartition(":")
     path = folder / file
     if not file.endswith(".py") or not name.isidentifier():
@@ -31,20 +31,27 @@ def load_object(reference: str, folder: Path = Path()) -> tuple[Any, str]:
     spec.loader.exec_module(module)
     if not hasattr(module, name):
         raise unknown_name(f"name in {path}", name, [key for key in vars(module) if not key.startswith("_")])
-    return getattr(module, name), f"{path}:{name}"
+    return getattr(module, name), f"{path.name}:{name}"
+
+
+def load_model_class(name: str) -> Any:
+    if name not in models.__all__:
+        raise InputError(f"{unknown_name('published model', name, models.__all__)} For your own, give FILE.py:{name}.")
+    return getattr(models, name)
 
 
 def load_scenario(reference: str) -> tuple[Scenario, str | None]:
+    if reference.lower().endswith(".toml"):
+        from mpoxjax.cli.studyfile import read_study
+
+        request = read_study(reference)
+        return require_scenario(request.scenario), request.source
     if ".py" not in reference:
         return preset(reference), None
     found, source = load_object(reference)
     if not isinstance(found, Scenario):
         raise InputError(f"{reference} is not a Scenario. Name one, or give a model its numbers in a study file.")
     return found, source
-
-
-def with_settings(scenario: Scenario, settings: dict[str, str]) -> Scenario:
-    return scenario.replace(**{name: number(name, text) for name, text in settings.items()}) if settings else scenario
 
 
 @contextlib.contextmanager

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from mpoxjax._version import __version__
-from mpoxjax.cli import catalog, verbs
+from mpoxjax.cli import catalog, studies, verbs
 from mpoxjax.cli.flags import Interrupted
 from mpoxjax.core.errors import MpoxjaxError, MpoxjaxWarning
 
@@ -18,12 +18,14 @@ Examples:
   mpoxjax presets
   mpoxjax extinction rahman-4.3 --grid eta_3=0.015:0.027:7 --paths 20000
   mpoxjax simulate dinunno-baseline --set p=0.5 --out result.nc
+  mpoxjax thresholds hussain-baseline --set eta_V=1
+  mpoxjax init && mpoxjax run study.toml
 """
 
 app = typer.Typer(
     epilog=EXAMPLES, no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False
 )
-for command in (*verbs.COMMANDS, *catalog.COMMANDS):
+for command in (*verbs.COMMANDS, *studies.COMMANDS, *catalog.COMMANDS):
     app.command()(command)
 
 

@@ -10,11 +10,12 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from mpoxjax.cli.tables import main_table, screen_tables
+from mpoxjax.cli.tables import full_table, main_table, screen_tables
 from mpoxjax.core.errors import InputError, warn
 from mpoxjax.ensemble.files import replacing
 
 FORMATS = (".nc", ".csv", ".json")
+PICTURE_FORMATS = (".png", ".pdf", ".svg")
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
@@ -51,9 +52,13 @@ def write(result: xr.Dataset | pd.DataFrame, path: Path) -> None:
     elif suffix == ".json":
         write_file(path, lambda partial: partial.write_text(to_json(result), "utf-8"))
     else:
-        if "trajectories" in result:
+        if isinstance(result, xr.Dataset) and "path" in result.dims:
             warn(f"{path} holds the table but not the kept paths. Write .nc to store them.")
-        write_csv(main_table(result), path)
+        write_csv(full_table(result), path)
+
+
+def write_figure(figure: Any, path: Path) -> None:
+    write_file(path, lambda partial: figure.savefig(partial, dpi=130))
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
@@ -99,7 +104,7 @@ def show(result: xr.Dataset | pd.DataFrame, as_json: bool) -> None:
         print(to_json(result))
         return
     for number, (heading, table) in enumerate(screen_tables(result)):
-        print("\n" * bool(number) + heading, end="\n\n" if heading else "")
+        print("\n" * bool(number) + heading, end="\n\n")
         print_table(table)
 
 

@@ -10,7 +10,7 @@ from mpoxjax.core.errors import InputError
 @dataclass
 class Request:
     verb: str
-    scenario: Any  # a Scenario
+    scenario: Any  # a Scenario, or for the verb hawkes a process
     grid: Any = None
     options: dict[str, Any] = field(default_factory=dict)  # the verb's own keyword arguments
     source: str | None = None  # where a user's model came from
@@ -46,6 +46,13 @@ def values(what: str, text: str) -> Any:
     check_range(what, [low, high], 0 if parts[3:] else -math.inf, above=True)
     # Rounding gives the values that were meant: 0.021, not 0.020999999999999998.
     return np.array([float(f"{x:.14g}") for x in (np.geomspace if parts[3:] else np.linspace)(low, high, count)])
+
+
+def span(what: str, text: str) -> tuple[float, float]:
+    low, colon, high = text.partition(":")
+    if not colon:
+        raise InputError(f"{what}: {text!r} is not a range. Write LOW:HIGH.")
+    return number(what, low), number(what, high)
 
 
 def assignments(flag: str, texts: list[str] | None) -> dict[str, str]:

@@ -29,7 +29,7 @@ def test_simulate_writes_every_time(command):
     assert command("simulate rahman-4.2 --paths 10 --times 0:100:21 --method euler --out s.csv")[0] == 0
     table = pd.read_csv("s.csv")
     assert len(table) == 21 * 6
-    assert {"time", "compartment", "state_mean", "state_std", "state_q0.5"} <= set(table)
+    assert {"time", "compartment", "state_mean", "state_std", "q0.5"} <= set(table)
 
 
 def test_presets_are_listed(command):

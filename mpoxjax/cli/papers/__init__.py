@@ -1,0 +1,1 @@
+"""Each paper's figures and printed numbers, made again."""

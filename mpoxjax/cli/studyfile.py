@@ -1,0 +1,209 @@
+"""Study files, and the result files that can stand in for them."""
+
+import inspect
+import json
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pydantic
+import xarray as xr
+
+import mpoxjax
+from mpoxjax.analysis.results import FORMAT_VERSION
+from mpoxjax.cli.designs import is_table, read_design, read_schedule
+from mpoxjax.cli.loading import load_model_class, load_object
+from mpoxjax.cli.request import Request, grid_key, values
+from mpoxjax.cli.sheets import decode, read_bytes
+from mpoxjax.core.errors import InputError, unknown_name
+from mpoxjax.core.hawkes import Hawkes
+from mpoxjax.core.plain import parameter_from_plain
+from mpoxjax.core.scenario import Scenario
+
+VERBS = ("extinction", "simulate", "outcomes", "check_step", "solve", "hawkes", "thresholds", "lyapunov", "critical")
+VERBS += ("equilibria", "next_generation", "r0", "branching", "sweep", "sensitivity", "sobol", "prcc")  # type: ignore[assignment]
+_NOT_OPTIONS = ("scenario", "model", "process", "horizon", "grid", "client")
+_MAX_STUDY_BYTES = 2**20
+
+
+class _Strict(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(extra="forbid", strict=True)
+
+
+class Output(_Strict):
+    out: str | None = None
+    plot: str | None = None
+
+
+class StudyFile(_Strict):
+    verb: str = "extinction"
+    preset: str | None = None
+    model: str | None = None
+    horizon: float | None = None
+    dt: float | None = None
+    without_noise: bool = False
+    design: str | None = None
+    decimal: str | None = None
+    scheduler: str | None = None
+    parameters: dict[str, Any] = {}
+    initial: dict[str, Any] = {}
+    grid: dict[str, Any] = {}
+    options: dict[str, Any] = {}
+    output: Output = Output()
+
+
+def read_study(file: str, model: str | None = None) -> Request:
+    """Paths in a study file are relative to it. `model` takes the place of the one that the file names."""
+    path = Path(file)
+    stored = path.suffix.lower() == ".nc"
+    study, grid = _from_result(path, model) if stored else (_from_toml(path), None)
+    try:
+        request = _request(study, path.parent, model)
+    except InputError as error:
+        raise type(error)(f"{path}: {error}") from None
+    request.grid = grid if stored else request.grid
+    return request
+
+
+def _from_toml(path: Path) -> StudyFile:
+    try:
+        return StudyFile(**tomllib.loads(decode(path, read_bytes(path, _MAX_STUDY_BYTES))))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}. `mpoxjax init` writes an example.") from None
+    except pydantic.ValidationError as error:
+        problem = error.errors()[0]
+        *table, key = map(str, problem["loc"])
+        if problem["type"] != "extra_forbidden":
+            raise InputError(f"{path}: {'.'.join([*table, key])} = {problem['input']!r}: {problem['msg']}.") from None
+        if not table and any(key in _accepted(verb) for verb in ("extinction", "simulate", "outcomes", "sobol")):
+            raise InputError(f"{path}: {key} is an option of the verb. Move it under [options].") from None
+        raise InputError(f"{path}: {unknown_name('key', key, (Output if table else StudyFile).model_fields)}") from None
+
+
+def _accepted(verb: str) -> dict[str, inspect.Parameter]:
+    return {k: v for k, v in inspect.signature(getattr(mpoxjax, verb)).parameters.items() if k not in _NOT_OPTIONS}
+
+
+def _request(study: StudyFile, folder: Path, model: str | None) -> Request:
+    verb, options = study.verb.replace("-", "_"), dict(study.options)
+    if verb not in VERBS:
+        raise unknown_name("verb", study.verb, VERBS)
+    if verb in ("r0", "branching"):
+        verb, options = "sweep", options | {"quantity": verb}
+    accepted = _accepted(verb)
+    options = {"quantity": "r0"} | options if "quantity" in accepted else options
+    for key in options.keys() - accepted.keys():
+        raise unknown_name(f"option of {verb}", key, accepted)
+    if missing := [
+        key for key, argument in accepted.items() if argument.default is argument.empty and key not in options
+    ]:
+        raise InputError(f"{verb} needs {missing[0]}. Add it under [options].")
+    for key in ("times", "quantiles"):
+        if isinstance(options.get(key), str):
+            options[key] = values(key, options[key])
+    if isinstance(options.get("checkpoint"), str):
+        options["checkpoint"] = folder / Path(options["checkpoint"]).expanduser()
+
+    if verb == "hawkes":
+        subject, source = _process(study), None
+        options["horizon"] = study.horizon
+    else:
+        subject, source = _scenario(study, folder, model)
+    grid: Any = {grid_key(k): values(k, v) if isinstance(v, str) else v for k, v in _dotted(study.grid).items()} or None
+    if study.design:
+        if grid or verb == "hawkes":
+            raise InputError("design cannot be combined with [grid], or with the verb hawkes. Use [grid] alone.")
+        grid = read_design(folder / study.design, subject, study.decimal)
+    outputs: dict[str, Any] = {key: text and str(folder / Path(text).expanduser()) for key, text in study.output}
+    return Request(verb, subject, grid, options, source, study.scheduler, **outputs)
+
+
+def _dotted(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """TOML reads `p.start = ...` as a table inside a table."""
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        flat |= _dotted(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+    return flat
+
+
+def _parameter(name: str, value: Any, folder: Path, decimal: str | None) -> Any:
+    if isinstance(value, str) and is_table(value):
+        value = {"file": value}
+    if not (isinstance(value, dict) and "file" in value):
+        return parameter_from_plain(name, value)
+    settings = dict(value)
+    for key in settings.keys() - {"file", "kind", "scale", "shift"}:
+        raise unknown_name(f"key in {name}", key, ("file", "kind", "scale", "shift"))
+    return read_schedule(folder / str(settings.pop("file")), name, decimal, **settings)
+
+
+def _complete(cls: Any, parameters: dict[str, Any]) -> Any:
+    accepted = dict(list(inspect.signature(cls.__init__).parameters.items())[1:])
+    for name in parameters.keys() - accepted.keys():
+        raise unknown_name(f"parameter of {cls.__name__}", name, accepted)
+    if missing := [name for name, p in accepted.items() if p.default is p.empty and name not in parameters]:
+        raise InputError(f"{cls.__name__} needs a value for {', '.join(missing)}. Add it under [parameters].")
+    return cls(**parameters)
+
+
+def _process(study: StudyFile) -> Hawkes:
+    if study.horizon is None:
+        raise InputError("horizon is missing. Add it above the first table.")
+    return _complete(Hawkes, study.parameters)
+
+
+def _scenario(study: StudyFile, folder: Path, other_model: str | None) -> tuple[Scenario, str | None]:
+    if (study.preset is None) == (study.model is None):
+        raise InputError('Give either preset = "NAME" or model = "FILE.py:CLASS".')
+    parameters = {name: _parameter(name, value, folder, study.decimal) for name, value in study.parameters.items()}
+    reference, folder = (other_model, Path()) if other_model else (study.model, folder)
+    if reference is None:
+        found, source = mpoxjax.preset(str(study.preset)), None
+    else:
+        found, source = load_object(reference, folder) if ":" in reference else (load_model_class(reference), None)
+    if isinstance(found, Scenario):
+        timing = {key: value for key in ("horizon", "dt") if (value := getattr(study, key)) is not None}
+        scenario = found.replace(**parameters | timing | {"initial": study.initial})
+    elif not (isinstance(found, type) and issubclass(found, mpoxjax.Model)):
+        raise InputError(f"{reference} is neither a Model class nor a Scenario.")
+    elif study.horizon is None or not study.initial:
+        raise InputError("A model of your own needs horizon, and counts under [initial]. Add them.")
+    else:
+        scenario = Scenario(_complete(found, parameters), study.initial, study.horizon, study.dt)
+    return scenario.without_noise() if study.without_noise else scenario, source
+
+
+def _from_result(path: Path, model: str | None) -> tuple[StudyFile, Any]:
+    try:
+        result = xr.load_dataset(path, engine="h5netcdf")
+        about = {key: value.item() if isinstance(value, np.generic) else value for key, value in result.attrs.items()}
+        verb, version = about["verb"], about["format_version"]
+    except (OSError, ValueError, KeyError):
+        raise InputError(f"{path} is not a result file of mpoxjax, or cannot be read. Check the path.") from None
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this mpoxjax reads up to {FORMAT_VERSION}. Upgrade."
+        )
+    if ":" in about["source"] and not model:
+        # Results are passed around as data, so opening one must not be enough to run code.
+        raise InputError(f"{path} was made with your own model. To run its code, add --model {about['source']}.")
+    recorded = {key: about[key] for key in ("paths", "seed", "method", "dtype") if key in about}
+    options = {k: v for k, v in recorded.items() if k in _accepted(verb)} | json.loads(about.get("options", "{}"))
+    axes = json.loads(about.get("grid", "{}"))
+    columns = {
+        dim: {n: result[n if n in result.coords else f"{n}_"].values for n in names} for dim, names in axes.items()
+    }
+    grid: Any = {tuple(axis): np.transpose(list(axis.values())) for axis in columns.values()} or None
+    study = StudyFile(
+        verb=verb,
+        model=about["source"],
+        horizon=about.get("horizon", 1.0),
+        dt=about.get("given_dt"),
+        without_noise=bool(about["without_noise"]),
+        parameters=json.loads(about["parameters"]),
+        initial=json.loads(about["initial"]) if "initial" in about else {json.loads(about["infected"])[0]: 0},
+        options={key: value for key, value in options.items() if value is not None},
+    )
+    return study, pd.DataFrame(columns["cell"]) if "cell" in columns else grid

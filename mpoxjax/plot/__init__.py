@@ -1,0 +1,25 @@
+"""Figures of results. Each function returns a matplotlib Figure, and touches no global state of pyplot."""
+
+from mpoxjax.plot.auto import draw
+from mpoxjax.plot.diagram import flow_diagram
+from mpoxjax.plot.distributions import extinction_times, histograms
+from mpoxjax.plot.grids import extinction_curve, heat_map, tornado
+from mpoxjax.plot.series import fan, intensity, lines, paths, standard_deviations
+from mpoxjax.plot.space import phase_portrait, surface
+
+__all__ = [
+    "draw",
+    "extinction_curve",
+    "extinction_times",
+    "fan",
+    "flow_diagram",
+    "heat_map",
+    "histograms",
+    "intensity",
+    "lines",
+    "paths",
+    "phase_portrait",
+    "standard_deviations",
+    "surface",
+    "tornado",
+]

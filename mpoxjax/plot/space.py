@@ -1,0 +1,57 @@
+"""Figures in three dimensions."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mpoxjax.analysis.results import grid_dimensions
+from mpoxjax.core.errors import InputError
+from mpoxjax.plot import style
+from mpoxjax.plot.style import Figure
+
+
+def new_space(x: str, y: str, z: str) -> tuple[Figure, Any]:
+    figure = style.new_figure(6.8, 5.8)
+    axes: Any = figure.add_subplot(projection="3d")
+    axes.set(xlabel=x, ylabel=y, zlabel=z)
+    axes.set_box_aspect(None, zoom=0.88)  # or the vertical label is cut off
+    return figure, axes
+
+
+def _states(result: xr.Dataset) -> str:
+    return next((name for name in ("trajectories", "state_mean") if name in result), "state")
+
+
+def phase_portrait(result: xr.Dataset, axes: Sequence[str]) -> Figure:
+    """Kept paths, or else the mean or the solution, against three compartments. One of them may be "time"."""
+    variable = _states(result)
+    style.require(result, variable, "Use solve or simulate.", 1)
+    if isinstance(axes, str) or len(axes) != 3:
+        raise InputError(f"axes = {axes!r} is not valid. Give three names.")
+    style.chosen(result, [name for name in axes if name != "time"])
+    figure, space = new_space(
+        *(style.time_label(result) if name == "time" else style.count_label(name) for name in axes)
+    )
+    for cell, look in style.cells(result, next(iter(grid_dimensions(result)), None)):
+        states = cell[variable].values.reshape(-1, *cell[variable].shape[-2:])[:20]
+        columns = list(cell["compartment"].values)
+        for path in states:
+            line = [cell["time"].values if name == "time" else path[:, columns.index(name)] for name in axes]
+            space.plot(*line, linewidth=1.2 if len(states) == 1 else 0.6, **look)
+            space.plot(*(values[:1] for values in line), "o", color="k", markersize=4, label="start")
+    return style.legend(figure)
+
+
+def surface(result: xr.Dataset, compartment: str) -> Figure:
+    """A compartment against time and one grid dimension, such as the noise: the first kept path, or else the mean."""
+    variable = _states(result)
+    style.require(result, variable, "Use solve or simulate.", 1)
+    if not (dims := grid_dimensions(result)):
+        raise InputError("A surface needs one grid dimension. Give grid=.")
+    (name,) = style.chosen(result, compartment)
+    values = result[variable].sel(compartment=name).isel(path=0, missing_dims="ignore").sortby(dims[0])
+    figure, space = new_space(style.time_label(result), style.axis_label(result, dims[0]), style.count_label(name))
+    space.plot_surface(*np.meshgrid(values["time"], values[dims[0]]), values.values, cmap=style.SCALE, ccount=200)
+    return figure

@@ -1,0 +1,116 @@
+"""Colours, labels and layouts that the figures share."""
+
+import io
+import json
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import matplotlib
+import matplotlib.figure
+import numpy as np
+import xarray as xr
+
+from mpoxjax.analysis.results import grid_dimensions
+from mpoxjax.core.errors import InputError, unknown_name
+
+# Okabe and Ito's palette, which stays distinct under colour blindness
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000", "#999999")
+BLUE, RED = COLOURS[:2]
+SCALE = "viridis"
+
+
+class Figure(matplotlib.figure.Figure):
+    """Shows itself in a notebook without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        with io.BytesIO() as stream:
+            self.savefig(stream, format="png", dpi=72)
+            return stream.getvalue()
+
+
+def new_figure(width: float = 6.4, height: float = 4.2) -> Figure:
+    return Figure((width, height), layout="constrained")
+
+
+def tidy(axes: Any, x: str, y: str) -> Any:
+    axes.set(xlabel=x, ylabel=y)
+    axes.spines[["top", "right"]].set_visible(False)
+    return axes
+
+
+def literal(text: Any) -> str:
+    """Text that matplotlib will not read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def with_unit(name: Any, unit: str) -> str:
+    return literal(f"{name} ({unit})" if unit else name)
+
+
+def time_label(result: xr.Dataset) -> str:
+    unit = result.attrs.get("time_unit")
+    return with_unit("time", f"{unit}s" if unit in ("day", "year", "week", "hour", "month") else unit or "model units")
+
+
+def count_label(name: Any) -> str:
+    return with_unit(name, "individuals")
+
+
+def axis_label(result: xr.Dataset, dim: Any) -> str:
+    """A grid dimension, with every parameter that takes the same values along it."""
+    names = json.loads(result.attrs.get("grid", "{}")).get(dim, [dim])
+    same = [name for name in names if name in result.coords and np.array_equal(result[name], result[dim])] or [dim]
+    counted = dim in json.loads(result.attrs.get("initial", "{}"))
+    name = " = ".join(same) if len(same) < 3 else f"{same[0]} = ... = {same[-1]}"
+    return with_unit(
+        f"initial {name}" if counted else name, "individuals" if counted else result[dim].attrs.get("unit", "")
+    )
+
+
+def require(result: Any, name: str, remedy: str, most_dimensions: int = 0) -> None:
+    if not isinstance(result, xr.Dataset) or name not in result:
+        raise InputError(f"This figure needs a result with {name}. {remedy}")
+    if len(dims := grid_dimensions(result)) > most_dimensions:
+        raise InputError(
+            f"This figure shows {most_dimensions} grid dimensions, and the result has {', '.join(dims)}. "
+            f"Choose a part first, as in result.isel({dims[-1]}=0)."
+        )
+
+
+def cells(result: xr.Dataset, dim: str | None) -> Iterator[tuple[xr.Dataset, dict[str, Any]]]:
+    """Each cell along `dim`, with its colour and label."""
+    if dim is None:
+        yield result, {"color": BLUE}
+        return
+    count, name = result.sizes[dim], axis_label(result, dim).partition(" (")[0]
+    labelled = np.linspace(0, count - 1, 7).round()
+    for index in range(count):
+        colour = COLOURS[index] if count <= 4 else matplotlib.colormaps[SCALE](0.9 * index / (count - 1))
+        label = f"{name} = {result[dim].values[index]:.4g}" if index in labelled else None
+        yield result.isel({dim: index}), {"color": colour, "label": label}
+
+
+def chosen(result: xr.Dataset, compartments: Sequence[str] | str | None) -> list[str]:
+    known = list(map(str, result["compartment"].values))
+    names = known if compartments is None else [compartments] if isinstance(compartments, str) else list(compartments)
+    for name in names:
+        if name not in known:
+            raise unknown_name("compartment", name, known)
+    return names
+
+
+def panels(names: Sequence[str]) -> tuple[Figure, dict[str, Any]]:
+    columns = 2 if len(names) == 4 else min(3, len(names))
+    rows = math.ceil(len(names) / columns)
+    figure = new_figure(max(6.4, 3.7 * columns), max(3.8, 2.7 * rows + 0.5))
+    return figure, {name: figure.add_subplot(rows, columns, place) for place, name in enumerate(names, 1)}
+
+
+def legend(figure: Figure) -> Figure:
+    """One legend for all panels, below them."""
+    entries = {label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels())}
+    if entries:
+        columns = max(1, int(figure.get_figwidth() / (0.7 + 0.09 * max(map(len, entries)))))
+        figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False)
+    return figure
