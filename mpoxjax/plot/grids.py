@@ -92,6 +92,8 @@ def draw_heat_map(axes: Any, result: xr.Dataset, r0: xr.Dataset | None = None, l
             and np.allclose(ticks[1:] / ticks[:-1], ticks[1] / ticks[0])
         ):
             set_scale("log")
+        else:
+            axes.locator_params("xy"[dims.index(dim)], nbins=5)
     axes.set(xlim=values[dims[0]].values[[0, -1]], ylim=values[dims[1]].values[[0, -1]])
     contours = [(values, label.partition(" (")[0], threshold if level is None else level, "-")]
     contours += [] if r0 is None else [(r0["value"].sortby(dims).transpose(*dims), "R0", 1.0, "--")]

@@ -15,7 +15,10 @@ from mpoxjax.plot.style import Figure
 def new_space(x: str, y: str, z: str) -> tuple[Figure, Any]:
     figure = style.new_figure(6.8, 5.8)
     axes: Any = figure.add_subplot(projection="3d")
-    axes.set(xlabel=x, ylabel=y, zlabel=z)
+    for axis, label in ((axes.xaxis, x), (axes.yaxis, y), (axes.zaxis, z)):
+        axis.set_label_text(label)
+        axis.labelpad = 10
+    axes.locator_params(nbins=5)
     axes.set_box_aspect(None, zoom=0.88)  # or the vertical label is cut off
     return figure, axes
 

@@ -38,12 +38,16 @@ def reproduce(report: Report) -> None:
     report.figure(7, mx.plot.lines(small, rodents), "Rodents, from the small start", "one year")
 
     both = {("sigma_2", "vartheta_1", "vartheta_2", "p"): [(0, 0, 0, 0), (2, 0.1, 0.01, 0.0004)]}
-    figure = mx.plot.lines(mx.solve(scenario, grid=both), "I_H")
+    compared = mx.solve(scenario, grid=both)
+    without, treated = compared.state.sel(compartment="I_H").max("time").values
+    note = "quarantine feeds I_H faster than E_H does"
+    report.compare("Figure 8, peak of I_H with interventions over that without", "< 1", treated / without, note)
+    figure = mx.plot.lines(compared, "I_H")
     for text, label in zip(figure.legends[0].get_texts(), ("no intervention", "quarantine and vaccination")):
         text.set_text(label)
     report.figure(8, figure, "Infectious humans with and without interventions", "the baseline start")
     for number, name, values, shown, shows in (
-        (9, "vartheta_1", [0.1, 1, 5, 20], "I_H", "Infectious humans by vaccination rate"),
+        (9, "vartheta_1", [0.1, 1, 5, 20], "I_H", "Infectious humans by vaccination rate; the curves coincide"),
         (10, "xi_1", [0.0025, 0.25, 1, 2.5], "I_H", "Infectious humans by contact with rodents"),
         (11, "sigma_3", [0.3, 1, 3, 10], ("I_R", "I_H"), "Infection by the rodents' progression rate"),
     ):

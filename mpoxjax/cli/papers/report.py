@@ -24,7 +24,11 @@ class Report:
 
     def figure(self, number: Any, figure: Any, shows: str, assumed: str = "") -> None:
         """`assumed` says which settings the paper does not state."""
-        figure.suptitle(f"Figure {number}. {shows}" + f"\nAssumed: {assumed}" * bool(assumed), fontsize=9, wrap=True)
+        figure.suptitle(
+            f"Figure {number}. " * isinstance(number, int) + shows + f"\nAssumed: {assumed}" * bool(assumed),
+            fontsize=9,
+            wrap=True,
+        )
         output.write_figure(figure, self.folder / f"figure-{number}.png")
         self.contents.append((f"figure-{number}.png", shows, assumed))
 

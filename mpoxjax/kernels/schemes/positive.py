@@ -56,7 +56,7 @@ class Positive(Scheme):
             # These weights make the mean of the inflow term, and its covariance with the noise, right to order 2.
             late_share = at_most(at_least(1 / 2 - drift * (1 / 12) - noise / 4, 0), 1)
             inflow = (1 - late_share) * early[i].inflow + late_share * late[i].inflow
-            return drift + noise, h * inflow * (1 + spread * (1 / 12))
+            return drift + noise, h * inflow * (1 + variance[i] * (1 / 12))
 
         new = []
         for i, (exponent, gained) in enumerate(once(lambda: [averaged(i) for i in everyone])):

@@ -1,0 +1,1 @@
+"""Benchmarks through the public verbs. Run `python -m benchmarks --help` from the checkout."""
