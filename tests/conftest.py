@@ -42,7 +42,7 @@ def compilations():
 @pytest.fixture
 def command(capsys, tmp_path, monkeypatch):
     """Run the command line in an empty folder. Returns the exit status, stdout and stderr."""
-    from mpoxjax.cli.main import main
+    from mpoxjax.cli.main import run as main
 
     monkeypatch.chdir(tmp_path)
 

@@ -1,5 +1,6 @@
 """Scalar quantities of a model or a scenario, given as functions or by name, and their values over many cells."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -40,9 +41,11 @@ class Quantity:
         """The value in each cell, and if asked its derivatives by (cell, parameter), from one reverse pass."""
         self({name: column[0] for name, column in columns.items()})  # untraced, so that a mistake can raise
         count = max(map(len, columns.values()), default=1)
-        fixed = self.function, self.takes_scenario, gradient, self.scenario
+        skeleton, numbers = take_apart(self.scenario)
+        # A single cell is not compiled, so its quantity may use Python's own `if` and `max`.
+        evaluate = functools.partial(_compiled if columns else _over_cells, self.function, self.takes_scenario, gradient)
         size = min(_LARGEST_BATCH, 1 << (count - 1).bit_length())
-        return in_batches(lambda batch: _over_cells(*fixed, batch), columns, size)
+        return in_batches(functools.partial(evaluate, skeleton, numbers), columns, size)
 
 
 def _evaluate(function: Any, takes_scenario: bool, scenario: Scenario, values: dict[str, Any]) -> jax.Array:
@@ -53,7 +56,9 @@ def _evaluate(function: Any, takes_scenario: bool, scenario: Scenario, values: d
     return jnp.asarray(value, float)
 
 
-def _over_cells(function: Any, takes_scenario: bool, gradient: bool, scenario: Scenario, columns: Any) -> Any:
+def _over_cells(function: Any, takes_scenario: bool, gradient: bool, skeleton: Any, numbers: Any, columns: Any) -> Any:
+    scenario = skeleton.build(numbers)
+
     def one(swept: dict[str, Any]) -> tuple[jax.Array, Any]:
         def at(parameters: dict[str, Any]) -> jax.Array:
             return _evaluate(function, takes_scenario, scenario, swept | parameters)
@@ -71,6 +76,9 @@ def _over_cells(function: Any, takes_scenario: bool, gradient: bool, scenario: S
             "The quantity uses a parameter as a plain Python or NumPy number, so it cannot be differentiated or "
             f"vectorised. Write it with jax.numpy. JAX said: {str(error).splitlines()[0]}"
         ) from error
+
+
+_compiled = jax.jit(_over_cells, static_argnums=(0, 1, 2, 3))
 
 
 def formula_names(model: Model) -> list[str]:

@@ -54,13 +54,15 @@ def _resample(weight: np.ndarray, distance: np.ndarray, offset: float) -> tuple[
     alive = np.flatnonzero(weight > 0)
     if not alive.size:
         return np.arange(SLICE), weight
-    order = alive[np.argsort(distance[alive], kind="stable")]
-    mass, distance = weight[order], distance[order]
-    median = distance[np.searchsorted(mass.cumsum(), mass.sum() / 2)]
-    # Levels reach from the threshold to the median, and are finest near the threshold.
-    level = (LEVELS * np.sqrt(np.minimum(distance / max(median, 1e-12), 1))).astype(int)
-    totals = np.bincount(level, mass)
-    share = mass / totals[level]
+    # Levels reach from the threshold to about the median, and are finest near the threshold.
+    height = np.sqrt(distance[alive]) + 1e-9
+    below = np.bincount((height * (255 / height.max())).astype(int), weight[alive]).cumsum()
+    median = (np.searchsorted(below, below[-1] / 2) + 1) * height.max() / 255
+    level = np.minimum(height * (LEVELS / median), LEVELS).astype(np.uint8)
+    by_level = np.argsort(level, kind="stable")
+    order, level = alive[by_level], level[by_level]
+    totals = np.bincount(level, weight[order])
+    share = weight[order] / totals[level]
     occupied = np.count_nonzero(totals)
     chosen = np.minimum(np.searchsorted(share.cumsum(), (np.arange(SLICE) + offset) * occupied / SLICE), len(order) - 1)
     return order[chosen], totals[level[chosen]] * occupied / SLICE

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax
 import numpy as np
 
 from mpoxjax.core.checks import MAX_STEPS
@@ -34,7 +35,8 @@ def run_pilot(scenario: Scenario, dt: float, threshold: float | None = None) -> 
     starts, ends = (np.append(times, [stops[-1]] * padding) for times in (stops[:-1], stops[1:]))
     counts = np.append(step_counts(stops, dt), [0] * padding)
     y = tuple(np.float64(count) for count in scenario.counts)
-    result = pilot(*take_apart(scenario.model), y, starts, ends, counts, np.float64(threshold or 1))
+    skeleton, values = take_apart(scenario.model)
+    result = pilot(skeleton, jax.default_backend())(values, y, starts, ends, counts, np.float64(threshold or 1))
     return Pilot(*(np.asarray(table)[: len(stops)] for table in result))
 
 

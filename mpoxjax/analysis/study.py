@@ -1,6 +1,7 @@
 """What the Monte Carlo verbs share: checking a request, choosing its kernel and steps, and running it."""
 
 import contextlib
+import dataclasses
 import functools
 import os
 from collections.abc import Callable, Mapping
@@ -15,6 +16,8 @@ from mpoxjax.analysis.methods import Method, choose_method, explain_failures, or
 from mpoxjax.analysis.results import Variables, dataset
 from mpoxjax.analysis.step_size import default_step
 from mpoxjax.core.checks import MAX_PATHS, whole_number
+from mpoxjax.core.equations import outline
+from mpoxjax.kernels.tuning import EMITTABLE
 from mpoxjax.core.errors import InputError, warn
 from mpoxjax.core.parameters import take_apart
 from mpoxjax.core.scenario import Scenario, require_scenario
@@ -31,6 +34,7 @@ from mpoxjax.kernels.random import seed_keys
 from mpoxjax.kernels.tile import Kernel, Shared
 
 DEFAULT_PATHS = 10_000
+_WORK_PER_LEG = 2048  # compartment steps: a fraction of a second for a task, after which an interrupt is seen
 MAX_SEED = 2**63 - 1
 
 
@@ -72,23 +76,27 @@ class Study:
         scenario = self.scenario
         skeleton, values = take_apart(scenario.model)
         switches = switch_times(with_values(scenario, self.grid.columns()).model)
-        work = len(scenario.counts) * self.method.relative_cost
-        steps_per_leg = max(1, round(2048 / work / (1 + self.method.event_rate * self.dt)))
         numbers = {"horizon": scenario.horizon, **self.method.settings, **(settings or {})}
-        return Job(
-            kernel=Kernel(skeleton, self.method.motion, observer, self.dtype),
+        dispatched = self.method.name.startswith("diffrax") or not outline(scenario.model).operations <= EMITTABLE
+        job = Job(
+            kernel=Kernel(skeleton, self.method.motion, observer, self.dtype, dispatched),
             shared=Shared(seed_keys(self.seed), values, {name: np.float64(v) for name, v in numbers.items()}),
             initial=dict(zip(scenario.model.compartments, map(float, scenario.counts))),
-            plan=Plan(stops_between(stops, switches, np.max(stops)), self.dt, steps_per_leg),
+            plan=Plan(np.array([0, scenario.horizon]), scenario.horizon, 1),
             statistic=statistic,
-            dtype=self.dtype,
         )
+        if self.method.takes_steps and scenario.dt is None and self.resources.client is None and "dt" not in vars(self):
+            job.start_compiling(self.grid.columns([0]))
+        work = len(scenario.counts) * self.method.relative_cost * (1 + self.method.event_rate * self.dt)
+        plan = Plan(stops_between(stops, switches, np.max(stops)), self.dt, max(1, round(_WORK_PER_LEG / work)))
+        return dataclasses.replace(job, plan=plan)
 
     def tally(
         self, job: Job, options: Mapping[str, Any], enough: Callable[[Partial], np.ndarray] | None = None
     ) -> Ledger:
         """Run the job. `options` are the verb's own settings, which a checkpoint must match."""
-        _ = self._orders  # its warning belongs before the run
+        # Done now, this warns before the run, and xarray's slow first use overlaps the compilation.
+        self.dataset({"failed": ((), np.zeros(self.grid.size))}, {}, {})
         folder: Any = contextlib.nullcontext()
         if self.checkpoint is not None:
             settings = {"verb": self.verb, **self._settings(), **options}

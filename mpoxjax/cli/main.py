@@ -1,5 +1,6 @@
 """The entry point. It imports nothing heavy until a command runs, so that help is quick."""
 
+import gc
 import os
 import sys
 import warnings
@@ -46,7 +47,16 @@ def _show_warning(message: Any, category: Any, *where: Any) -> None:
     print(f"{'Warning' if category is MpoxjaxWarning else category.__name__}: {message}", file=sys.stderr)
 
 
-def main(arguments: list[str] | None = None) -> None:
+def main() -> None:
+    # Importing and tracing make millions of objects that live to the end. Looking through them is a fifth of start-up.
+    gc.set_threshold(200_000, 20, 50)
+    try:
+        run(sys.argv[1:])
+    finally:
+        gc.freeze()
+
+
+def run(arguments: list[str]) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("always", MpoxjaxWarning)
         warnings.showwarning = _show_warning  # type: ignore[assignment]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mpoxjax.core.errors import ModelError
-from mpoxjax.core.graph import TIME, Node, Point, trace
+from mpoxjax.core.graph import TIME, Node, Point, trace, walk
 from mpoxjax.core.model import (
     Flow,
     Model,
@@ -69,6 +69,17 @@ class Equations:
     def rates_at(self, point: Point) -> list[Any]:
         return [point.value(flow.rate) for flow in self.flows]
 
+    def has_plain_inflow(self, point: Point, i: int) -> bool:
+        """Whether all that leaves compartment i is a multiple of it, and all that enters is made of sums and products."""
+        name = self.model.compartments[i]
+        leaving = [flow.rate for flow in self.flows if flow.source == name]
+        entering = walk(flow.rate for flow in self.flows if flow.target == name)
+        return (
+            bool(self.flows)
+            and all(point.split(rate, i)[0] is None for rate in leaving)
+            and all(node.operation in ("", "add", "mul", "div", "convert_element_type") for node in entering if node.depends)
+        )
+
     def infection_rate_at(self, point: Point) -> Any:
         return sum((point.value(flow.rate) for flow in self.flows if flow.infection), jnp.zeros((), self.dtype))
 
@@ -87,6 +98,7 @@ class Outline(NamedTuple):
     autonomous: bool
     additive_noise: bool
     kernel_terms: int  # of all Hawkes processes together
+    operations: frozenset[str]
 
 
 def outline(model: Model) -> Outline:
@@ -118,6 +130,7 @@ def _outline(skeleton: Skeleton, shapes: tuple[tuple[str, tuple[int, ...]], ...]
                 jumping=tuple(jumps),
                 autonomous=all(TIME not in node.depends for node in (*equations.drift, *noise)),
                 additive_noise=not any(node.depends_on_state for node in noise),
+                operations=frozenset(node.operation for node in walk([*equations.drift, *noise]) if node.operation),
                 kernel_terms=sum(len(process.kernel) for process in jumps.values()),
             )
         )

@@ -153,8 +153,9 @@ class Point:
 def _apply(node: Node, values: list[Any]) -> Any:
     equation = node.equation
     if node.operation == "div" and node.arguments[1].depends_on_state and jnp.result_type(values[1]).kind == "f":
-        # A share of an empty population is 0. Dividing by infinity gives that, with finite derivatives.
-        return lax.div(values[0], jnp.where(values[1] == 0, jnp.inf, values[1]))
+        # A share of an empty population is 0. Dividing by infinity gives that, with finite derivatives. As a
+        # reciprocal, one division serves every term that shares the denominator.
+        return lax.mul(values[0], 1 / jnp.where(values[1] == 0, jnp.inf, values[1]))
     if node.operation == "sqrt" and node.depends_on_state:
         return finite_slope_sqrt(values[0])
     outputs = equation.primitive.bind(*values, **equation.primitive.get_bind_params(equation.params))

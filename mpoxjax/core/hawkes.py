@@ -6,7 +6,6 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import expm
 
 from mpoxjax.core.checks import as_numbers, check_range, is_traced
 from mpoxjax.core.errors import InputError
@@ -87,6 +86,8 @@ class Hawkes(eqx.Module):
         return self._means(t)[..., 1]
 
     def _means(self, t: Any) -> Any:
+        from jax.scipy.linalg import expm  # slow to import
+
         # (1, count, each term of the intensity) follows a linear equation. With one term its solution is the
         # closed form in Section 2 of Di Nunno et al.
         excitation, decay = (jnp.asarray(terms, float) for terms in zip(*self.kernel))

@@ -50,7 +50,9 @@ class Grid:
         columns = [column for name, column in self.columns().items() if names is None or name in names]
         if not columns:
             return np.zeros(1, int)
-        cells = np.flatnonzero(~pd.DataFrame(np.stack(columns, 1)).duplicated())
+        cells = np.arange(self.size)
+        if names is not None:
+            cells = np.sort(np.unique(np.stack(columns, 1), axis=0, return_index=True)[1])
         if len(cells) <= count:
             return cells
         ends = [np.flatnonzero(c == end)[[0, -1]] for c in columns for end in (c.min(), c.max())]
@@ -142,7 +144,7 @@ def _check_cells(scenario: Scenario, grid: Grid) -> None:
     check_parameters(everywhere.model)
     for name, counts in everywhere.initial.items():
         check_range(f"initial {name}", counts, 0)
-    for cell in np.union1d(grid.sample(16), jump_cells(scenario, grid)) if grid.axes else ():
+    for cell in np.union1d(grid.sample(16), jump_cells(scenario, grid)).tolist() if grid.axes else ():
         one = grid.scenario(scenario, cell)
         check_equations(one.model, one.counts, one.horizon)
 

@@ -65,16 +65,20 @@ class Job:
     initial: dict[str, float]
     plan: Plan
     statistic: Statistic
-    dtype: str
 
     def run(self, task: Task, device: Any, stop: threading.Event) -> list[Partial]:
         with jax.enable_x64(True), np.errstate(all="ignore"):
             return self.statistic.measure(self, task, self._swarm(task, device, stop))
 
+    def start_compiling(self, columns: dict[str, np.ndarray]) -> None:
+        """The kernel does not depend on the plan, so it can compile while the step is being chosen."""
+        swarm = self._swarm(Task(np.zeros(1, int), 0, 1, columns), jax.local_devices()[0], threading.Event())
+        swarm.start_compiling(next(self.plan.legs()))
+
     def _swarm(self, task: Task, device: Any, stop: threading.Event) -> Swarm:
         path = np.tile(np.arange(task.first, task.first + task.count, dtype=np.uint32), len(task.cells))
         swept = {name: np.repeat(column, task.count) for name, column in task.columns.items()}
-        y = tuple(np.full(task.lanes, swept.pop(name, count), self.dtype) for name, count in self.initial.items())
+        y = tuple(np.full(task.lanes, swept.pop(name, count), self.kernel.dtype) for name, count in self.initial.items())
         events = self.kernel.motion.no_events(task.lanes)
         lanes = Lanes(y, events, self.statistic.first_sight(self, path, y))
         return Swarm(self.kernel, self.shared, Labels(path, swept), lanes, device, stop)

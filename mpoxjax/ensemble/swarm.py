@@ -1,5 +1,6 @@
 """A set of lanes on one device, as the host steers them from leg to leg."""
 
+import contextlib
 import threading
 from collections.abc import Iterator
 from typing import Any
@@ -15,9 +16,11 @@ class Cancelled(Exception):
     """The run was stopped while this task was under way."""
 
 
-def tiling(platform: str) -> tuple[int, int]:
-    """Tiles in a call, and lanes in a tile. A CPU keeps a tile in its first cache; a GPU wants one wide tile."""
-    return (128, 128) if platform == "cpu" else (1, 2**18)
+def tiling(platform: str, dispatched: bool = False) -> tuple[int, int]:
+    """Tiles in a call, and lanes in a tile. A CPU keeps a tile in cache; a GPU wants one wide tile."""
+    if platform != "cpu":
+        return 1, 2**18
+    return (16, 1024) if dispatched else (64, 256)
 
 
 class Swarm:
@@ -30,7 +33,7 @@ class Swarm:
         self._device, self._stop = device, stop
         self._advance = jitted(kernel, device.platform)
         self._shared = jax.device_put(shared, device)
-        tiles, self._width = tiling(device.platform)
+        tiles, self._width = tiling(device.platform, kernel.dispatched)
         self._tiles = max(tiles, -(-self.size // self._width))
         state: Any = lanes
         if kernel.differentiated:
@@ -42,6 +45,16 @@ class Swarm:
     def twin(self, kernel: Kernel, lanes: Lanes) -> "Swarm":
         """The same paths and cells under another kernel."""
         return Swarm(kernel, self._shared, self.labels, lanes, self._device, self._stop)
+
+    def start_compiling(self, leg: Leg) -> None:
+        """Trace the kernel now, and compile it on another thread."""
+        lowered = self._advance.lower(self._shared, self._labels, leg.stretches, leg.used, np.int32(1), self._state)
+
+        def compile_quietly() -> None:
+            with jax.enable_x64(True), contextlib.suppress(Exception):  # the first real call reports it
+                lowered.compile()
+
+        threading.Thread(target=compile_quietly).start()
 
     def advance(self, leg: Leg) -> None:
         while self._active.size:

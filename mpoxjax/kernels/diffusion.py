@@ -17,7 +17,6 @@ from mpoxjax.kernels.random import AFTER_EVENT, Stream, normals
 from mpoxjax.kernels.schemes.base import Scheme, Step
 from mpoxjax.kernels.thinning import NextEvent, apply_event, draw_words, no_past, try_candidate
 from mpoxjax.kernels.tile import Lanes, Motion, Stretch, Tile
-from mpoxjax.kernels.tuning import once
 
 
 def grid_time(stretch: Stretch, n: Any) -> Any:
@@ -72,7 +71,7 @@ class Diffusion(Motion):
         equations = self.equations(model, span[0], y)
         steps = self.steps(*span, z[: self.normals_per_step], equations.dtype)
         for number, (step, end) in enumerate(steps, 1):
-            last = after = once(lambda step, y: self.scheme.advance(equations, step, y), step, y)
+            last = after = self.scheme.advance(equations, step, y)
             if event is not None and number == len(steps):
                 after = apply_event(last, self.jumping, event, event.pending)
             piece = Piece(step.start, end, y, last, after, step.dw, z[self.normals_per_step :])

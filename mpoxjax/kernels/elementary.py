@@ -11,6 +11,9 @@ from jax import lax
 
 # Chebyshev fit of ln(1 + m) / m on [sqrt(1/2) - 1, sqrt(2) - 1]
 _LOG = (1.0, -0.499999948, 0.333336598, -0.250016096, 0.199731059, -0.165750481, 0.148064596, -0.14257795, 0.0900420213)
+# Chebyshev fit of (exp(x) - 1) / x on [-ln(2) / 2, ln(2) / 2]
+_EXP = (1.0, 0.4999999999979781, 0.16666666666648292, 0.041666666891059634, 0.008333333353726484)
+_EXP += (0.001388882165712301, 0.0001984120873835699, 2.487617540442212e-05, 2.7625112348132093e-06)  # type: ignore[assignment]
 _SQRT_HALF_BITS = 0x3F3504F3
 
 
@@ -40,18 +43,18 @@ def log32(x: jax.Array) -> jax.Array:
 
 
 def exp_and_mean(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """`exp(x)` and `(exp(x) - 1) / x`, the mean of exp over [0, x], to a relative error of 1e-13 in float64."""
+    """`exp(x)` and `(exp(x) - 1) / x`, the mean of exp over [0, x], to a relative error of 2e-13 in float64."""
     info = np.finfo(x.dtype)
     bias, word = info.maxexp - 1, np.dtype(f"int{info.bits}")
     bounded = at_most(at_least(x, -bias * math.log(2)), (bias + 1) * math.log(2))
     octaves = jnp.floor(bounded * (1 / math.log(2)) + 0.5)
     rest = bounded - octaves * math.log(2)
-    series = polynomial(rest, [1 / math.factorial(k + 1) for k in range(11 if info.bits == 64 else 6)])
+    series = polynomial(rest, _EXP)
     # Adding 2^mantissa leaves the biased exponent in the low bits, from where a shift makes it 2^octaves.
     exponent = lax.bitcast_convert_type(octaves + (2.0**info.nmant + bias), word) << info.nmant
     exp = (1 + rest * series) * lax.bitcast_convert_type(exponent, x.dtype)
     near = octaves == 0
-    return exp, jnp.where(near, series, exp - 1) / jnp.where(near, 1, x)
+    return exp, jnp.where(near, series, (exp - 1) * (1 / jnp.where(near, 1, x)))
 
 
 def exp(x: jax.Array) -> jax.Array:

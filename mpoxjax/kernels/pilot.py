@@ -12,6 +12,7 @@ from mpoxjax.core.graph import Point
 from mpoxjax.core.model import without_noise
 from mpoxjax.core.parameters import Skeleton
 from mpoxjax.kernels.observers import just_before
+from mpoxjax.kernels.tuning import compiled_for
 from mpoxjax.kernels.schemes.base import Step
 from mpoxjax.kernels.schemes.positive import Positive, inflow_and_growth
 
@@ -25,8 +26,12 @@ class Pilot(NamedTuple):
     variance_at_threshold: Any  # of the logarithm of the infected total, were it scaled to the threshold
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def pilot(skeleton: Skeleton, values: Any, y: State, starts: Any, stops: Any, counts: Any, threshold: Any) -> Pilot:
+@functools.lru_cache(maxsize=128)
+def pilot(skeleton: Skeleton, platform: str) -> Any:
+    return compiled_for(platform, functools.partial(_run, skeleton))
+
+
+def _run(skeleton: Skeleton, values: Any, y: State, starts: Any, stops: Any, counts: Any, threshold: Any) -> Pilot:
     model = skeleton.build(values)
     infected = [model.compartments.index(name) for name in model.infected]
     noisy, quiet = Equations(model, starts[0], y), Equations(without_noise(model), starts[0], y)

@@ -60,14 +60,19 @@ def seed_keys(seed: int) -> np.ndarray:
 
 
 def words(key: Any, path: Any, counter: Any) -> tuple[jax.Array, jax.Array]:
-    """`threefry`, computed once. A fused loop has one output, so the two words travel as one complex number."""
+    """Two random words, computed once. A fused loop has one output, so they travel as one complex number.
+
+    With `threefry`'s (a, b) they are (a xor b, b), which is as uniform. A loop that read a alone would skip every
+    other word in memory, and LLVM would run its last lanes one by one.
+    """
 
     def packed(key: Any, path: Any, counter: Any) -> jax.Array:
         a, b = threefry(key, *jnp.broadcast_arrays(counter, path))
         return lax.complex(lax.bitcast_convert_type(a, jnp.float32), lax.bitcast_convert_type(b, jnp.float32))
 
     both = once(packed, key, path, counter)
-    return lax.bitcast_convert_type(both.real, jnp.uint32), lax.bitcast_convert_type(both.imag, jnp.uint32)
+    a, b = (lax.bitcast_convert_type(part, jnp.uint32) for part in (both.real, both.imag))
+    return a ^ b, b
 
 
 def uniform(word: Any, dtype: Any) -> Any:

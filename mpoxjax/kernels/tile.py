@@ -17,7 +17,7 @@ from mpoxjax.core.equations import State
 from mpoxjax.core.model import varying_parameters
 from mpoxjax.core.parameters import Skeleton
 from mpoxjax.kernels.observers import Observer
-from mpoxjax.kernels.tuning import as_one_function, compiler_options, tracing_for
+from mpoxjax.kernels.tuning import compiled_for
 
 
 class Lanes(NamedTuple):
@@ -99,6 +99,7 @@ class Kernel:
     motion: Motion
     observer: Observer
     dtype: str = "float64"
+    dispatched: bool = False  # whether XLA's runtime must start each operation, which wider tiles make up for
     differentiated: tuple[str, ...] = ()
 
     def _cross_all(self, shared: Shared, labels: Labels, leg: Stretch, stretches: Any, lanes: Lanes) -> Lanes:
@@ -106,8 +107,7 @@ class Kernel:
         tile = Tile(self.skeleton, self.observer, shared._replace(values=values), labels._replace(swept=swept))
 
         def cross(index: Any, lanes: Lanes) -> Lanes:
-            stretch = jax.tree.map(lambda column: column[index], leg)
-            return as_one_function(lambda *arguments: self.motion.cross(tile, *arguments), stretch, lanes)
+            return self.motion.cross(tile, jax.tree.map(lambda column: column[index], leg), lanes)
 
         return lax.fori_loop(jnp.zeros_like(stretches), stretches, cross, lanes)
 
@@ -160,8 +160,4 @@ def narrowed(groups: tuple[dict[str, Any], ...], skeleton: Skeleton, dtype: str)
 
 @functools.lru_cache(maxsize=128)
 def jitted(kernel: Kernel, platform: str) -> Any:
-    def advance(*arguments: Any) -> Any:
-        with tracing_for(platform):
-            return kernel.advance(*arguments)
-
-    return jax.jit(advance, donate_argnums=5, compiler_options=compiler_options(platform))
+    return compiled_for(platform, kernel.advance, donate_argnums=5)

@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,7 +12,7 @@ from jax.extend.core import jaxprs_in_params
 
 _for_cpu = contextvars.ContextVar("for_cpu", default=False)
 
-CPU_OPTIONS: dict[str, Any] = {
+_CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # Our own threads fill the cores, and a loop compiled as one function cannot fork. Reductions over a tile
     # are quickest as plain loops.
@@ -20,13 +21,13 @@ CPU_OPTIONS: dict[str, Any] = {
 }
 
 # Operations that XLA can emit inside a single function. Others, such as scatter or a LAPACK call, need its runtime.
-_EMITTABLE = frozenset(
+EMITTABLE = frozenset(
     """
     abs add add_any and bitcast_convert_type broadcast_in_dim clamp complex concatenate convert_element_type copy cos
-    custom_jvp_call div dynamic_update_slice eq exp exp2 expm1 floor ge gt imag integer_pow iota is_finite jit le log
-    log1p logistic lt max min mul ne neg not or pow real reduce_and reduce_or reduce_sum reshape rsqrt select_n
-    shift_left shift_right_arithmetic shift_right_logical sign sin slice sqrt square squeeze stack stop_gradient sub
-    tanh unstack while xla_metadata_value xor
+    custom_jvp_call div dynamic_slice dynamic_update_slice eq exp exp2 expm1 floor gather ge gt imag integer_pow iota
+    is_finite jit le log log1p logistic lt max min mul ne neg not or pow real reduce_and reduce_or reduce_sum reshape
+    rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze
+    stack stop_gradient sub tanh transpose unstack while xla_metadata_value xor
     """.split()  # noqa: SIM905
 )
 
@@ -51,8 +52,8 @@ def once(function: Callable[..., Any], *arguments: Any) -> Any:
     return None if results is None else set_xla_metadata(results, inlineable="false")
 
 
-def as_one_function(loop: Callable[..., Any], *arguments: Any) -> Any:
-    """Call `loop`, compiled to one machine function if it can be, so that no step goes back to XLA's runtime."""
+def _as_one_function(loop: Callable[..., Any], *arguments: Any) -> Any:
+    """No step of such a function goes back to XLA's runtime, and one function compiles faster than many."""
     if not _for_cpu.get():
         return loop(*arguments)
     jitted = jax.jit(lambda *inputs: loop(*inputs))
@@ -65,10 +66,17 @@ def as_one_function(loop: Callable[..., Any], *arguments: Any) -> Any:
 
 def _emittable(jaxpr: Any) -> bool:
     return all(
-        equation.primitive.name in _EMITTABLE and all(map(_emittable, jaxprs_in_params(equation.params)))
+        equation.primitive.name in EMITTABLE and all(map(_emittable, jaxprs_in_params(equation.params)))
         for equation in jaxpr.eqns
     )
 
 
-def compiler_options(platform: str) -> dict[str, Any]:
-    return CPU_OPTIONS if platform == "cpu" else {}
+def compiled_for(platform: str, function: Callable[..., Any], **settings: Any) -> Any:
+    """`jax.jit(function)`, as one machine function on a CPU if it can be."""
+
+    @functools.wraps(function)
+    def tuned(*arguments: Any) -> Any:
+        with tracing_for(platform):
+            return _as_one_function(function, *arguments)
+
+    return jax.jit(tuned, compiler_options=_CPU_OPTIONS if platform == "cpu" else {}, **settings)

@@ -61,7 +61,7 @@ def test_ensemble_kernels(name, monkeypatch):
         return advance
 
     monkeypatch.setattr(swarm, "jitted", lower_in_place_of_running)
-    monkeypatch.setattr(swarm, "tiling", lambda platform, real=swarm.tiling: real("gpu"))
+    monkeypatch.setattr(swarm, "tiling", lambda *_, real=swarm.tiling: real("gpu"))
     with pytest.raises(Enough):
         run()
 

@@ -8,6 +8,7 @@ from toy_models import assert_within
 
 from mpoxjax.kernels import random
 from mpoxjax.kernels.elementary import exp_and_mean, log32
+from mpoxjax.kernels.tuning import compiled_for
 
 ZEROS, ONES, PI = (0, 0, 0, 0), (0xFFFFFFFF,) * 4, (0x243F6A88, 0x85A308D3, 0x13198A2E, 0x03707344)
 
@@ -37,7 +38,8 @@ def test_twenty_rounds_are_jax_s_own_threefry():
 
 def test_words_survive_travelling_as_floats():
     key, path = np.array([1, 2], np.uint32), np.arange(200_000, dtype=np.uint32)
-    np.testing.assert_array_equal(jax.jit(random.words)(key, path, path), random.threefry(key, path, path))
+    a, b = random.threefry(key, path, path)
+    np.testing.assert_array_equal(compiled_for("cpu", random.words)(key, path, path), (a ^ b, b))
 
 
 @jax.jit

@@ -25,55 +25,32 @@ _LARGEST_VOLATILITY = 1e8  # where a compartment is as good as empty; keeps four
 SAFE_DISTANCE = 4  # standard deviations of a step
 
 
+class _Terms(NamedTuple):
+    inflow: Any  # None if it is surely 0
+    growth: Any
+    volatility: dict[int, Any]  # by Brownian motion
+
+    def variance(self, h: Any) -> Any:
+        return h * sum(value * value for value in self.volatility.values())
+
+
 @dataclass(frozen=True)
 class Positive(Scheme):
     name = "positive"
     relative_cost = 2
 
     def advance(self, equations: Equations, step: Step, y: State) -> State:
-        # Each stage is stored before the next: short loops run faster than one long chain of dependent operations.
-        h, everyone = step.size, range(len(y))
+        # The longer stages are stored, or XLA would compute them again for each compartment that needs them.
+        h = step.size
         start = Point(step.start, y)
-        early = once(lambda: [_coefficients(equations, Point(step.start, y), i) for i in everyone])
-        variance = [h * _sum_of_squares(terms.volatility) for terms in early]
-        shock = once(
-            lambda: [sum(g * step.dw[k] for k, g in early[i].volatility.items()) - variance[i] / 2 for i in everyone]
-        )
-        guess = once(lambda: [_predict(y[i], h, early[i].inflow, h * early[i].growth + shock[i]) for i in everyone])
-        refined = once(lambda: _refined_noise(equations, step, Point(step.start, y)))
-        late = once(lambda: [_coefficients(equations, Point(step.end, guess), i) for i in everyone])
-
-        def averaged(i: int) -> tuple[Any, Any]:
-            drift, noise, spread = h / 2 * (early[i].growth + late[i].growth), shock[i], variance[i]
-            if refined[i]:
-                spread = (variance[i] + h * _sum_of_squares(late[i].volatility)) / 2
-                gain = sum(term - early[i].volatility[k] * step.dw[k] for k, term in refined[i].items())
-                # The expansion fails where one step holds much noise. There it fades out, which leaves a
-                # first-order step that keeps the mean and so cannot blow up.
-                noise = noise + (gain - (spread - variance[i]) / 2) / (1 + spread * spread)
-            if early[i].inflow is None:
-                return drift + noise, None
-            # These weights make the mean of the inflow term, and its covariance with the noise, right to order 2.
-            late_share = at_most(at_least(1 / 2 - drift * (1 / 12) - noise / 4, 0), 1)
-            inflow = (1 - late_share) * early[i].inflow + late_share * late[i].inflow
-            return drift + noise, h * inflow * (1 + variance[i] * (1 / 12))
-
-        new = []
-        for i, (exponent, gained) in enumerate(once(lambda: [averaged(i) for i in everyone])):
-            factor, mean_factor = exp_and_mean(exponent)
-            value = factor * y[i] if gained is None else factor * y[i] + gained * mean_factor
-            new.append(_fail_near_zero(equations, start, i, h, value))
-        return tuple(new)
-
-
-class _Coefficients(NamedTuple):
-    inflow: Any  # None if it is surely 0
-    growth: Any
-    volatility: dict[int, Any]
-
-
-def _coefficients(equations: Equations, point: Point, i: int) -> _Coefficients:
-    return _Coefficients(*inflow_and_growth(equations, point, i), _volatilities(equations, point, i))
+        early = _terms(equations, start)
+        shocks = [sum(g * step.dw[k] for k, g in terms.volatility.items()) - terms.variance(h) / 2 for terms in early]
+        guess = once(lambda: [_predict(h, *own) for own in zip(y, early, shocks)])
+        late = _terms(equations, Point(step.end, guess))
+        gains = _noise_corrections(equations, step, start)
+        averaged = once(lambda: [_average(h, *own) for own in zip(early, late, shocks, gains)])
+        new = once(lambda: [_exponential_step(value, *own) for value, own in zip(y, averaged)])
+        return tuple(_fail_near_zero(equations, start, i, h, value) for i, value in enumerate(new))
 
 
 def _per_head(amount: Any, count: Any) -> Any:
@@ -85,6 +62,8 @@ def inflow_and_growth(equations: Equations, point: Point, i: int) -> tuple[Any, 
     growth = 0 if growth is None else growth
     if inflow is None:
         return None, growth
+    if equations.has_plain_inflow(point, i):
+        return jnp.where(inflow < 0, jnp.nan, inflow), growth  # only a negative rate could make it negative
     # A loss that is not written as a multiple of the compartment is still a loss for each head.
     return at_least(inflow, 0), growth + _per_head(at_most(inflow, 0), point.y[i])
 
@@ -97,46 +76,68 @@ def _volatility(equations: Equations, point: Point, k: int, i: int) -> Any:
     return at_most(at_least(volatility, -_LARGEST_VOLATILITY), _LARGEST_VOLATILITY)
 
 
-def _volatilities(equations: Equations, point: Point, i: int) -> dict[int, Any]:
-    return {k: _volatility(equations, point, k, i) for k, column in enumerate(equations.noise) if i in column}
+def _terms(equations: Equations, point: Point) -> list[_Terms]:
+    return [
+        _Terms(
+            *inflow_and_growth(equations, point, i),
+            {k: _volatility(equations, point, k, i) for k, column in enumerate(equations.noise) if i in column},
+        )
+        for i in range(len(point.y))
+    ]
 
 
-def _sum_of_squares(row: dict[int, Any]) -> Any:
-    return sum(value * value for value in row.values())
-
-
-def _predict(value: Any, h: Any, inflow: Any, x: Any) -> Any:
+def _predict(h: Any, value: Any, terms: _Terms, shock: Any) -> Any:
     """The step with its coefficients held, and a positive rational function in place of the exponential."""
+    x = h * terms.growth + shock
     size = jnp.abs(x)
     mean_factor = 1 + size * (1 / 2 + size * (1 / 6))
     factor = 1 + size * mean_factor
-    gained = 0 if inflow is None else h * inflow * mean_factor
+    gained = 0 if terms.inflow is None else h * terms.inflow * mean_factor
     return (jnp.where(x < 0, 1, factor) * value + gained) / jnp.where(x < 0, factor, 1)
 
 
-def _refined_noise(equations: Equations, step: Step, start: Point) -> list[dict[int, Any]]:
-    """The integral of each volatility that is not constant against its Brownian motion, to weak order 2.
+def _average(h: Any, early: _Terms, late: _Terms, shock: Any, refined: dict[int, Any]) -> tuple[Any, Any]:
+    """The exponent over the step, and what flows in."""
+    drift, variance = h / 2 * (early.growth + late.growth), early.variance(h)
+    if refined:
+        spread = (variance + late.variance(h)) / 2
+        # The expansion fails where one step holds much noise. There it fades out, which leaves a first-order step
+        # that keeps the mean and so cannot blow up.
+        shock = shock + (sum(refined.values()) - (spread - variance) / 2) / (1 + spread * spread)
+    if early.inflow is None:
+        return drift + shock, None
+    # These weights make the mean of the inflow term, and its covariance with the noise, right to order 2.
+    late_share = at_most(at_least(1 / 2 - drift * (1 / 12) - shock / 4, 0), 1)
+    inflow = (1 - late_share) * early.inflow + late_share * late.inflow
+    return drift + shock, h * inflow * (1 + variance * (1 / 12))
+
+
+def _exponential_step(value: Any, exponent: Any, gained: Any) -> Any:
+    factor, mean_factor = exp_and_mean(exponent)
+    return factor * value if gained is None else factor * value + gained * mean_factor
+
+
+def _noise_corrections(equations: Equations, step: Step, start: Point) -> list[dict[int, Any]]:
+    """What each volatility's change during the step adds to its integral, to weak order 2.
 
     Motion k meets a state already moved by the motions before it. Reversing their order from step to step stands
     in for the Lévy areas. Two points either side of that state give the motion's effect on itself.
     """
-    refined: list[dict[int, Any]] = [{} for _ in start.y]
-    h, noise = step.size, equations.noise_at(start)
-    reach = finite_slope_sqrt(h / 2)
+    h, reach, noise = step.size, finite_slope_sqrt(step.size / 2), equations.noise_at(start)
+    halfway = [value + h / 2 * rate for value, rate in zip(start.y, equations.drift_at(start))]
+    corrections: list[dict[int, Any]] = [{} for _ in start.y]
     for k, column in enumerate(equations.noise):
-        varying = [i for i, node in column.items() if not node.is_proportional_to(i)]
-        if not varying:
+        if not (varying := [i for i, node in column.items() if not node.is_proportional_to(i)]):
             continue
-        centre = [value + h / 2 * rate for value, rate in zip(start.y, equations.drift_at(start))]
+        centre, dw = list(halfway), step.dw[k]
         for j, other in enumerate(noise):
             for i, coefficient in other.items() if j != k else ():
-                centre[i] = centre[i] + coefficient * jnp.where(step.odd == (j < k), step.dw[j], 0)
-        above, below = (_support(step, start.y, centre, noise[k], side * reach) for side in (1, -1))
-        dw = step.dw[k]
+                centre[i] = centre[i] + coefficient * (step.dw[j] * (step.odd == (j < k)))
+        above, below = (_support(step, start.y, centre, noise[k], side) for side in (reach, -reach))
         for i in varying:
-            high, low = _volatility(equations, above, k, i), _volatility(equations, below, k, i)
-            refined[i][k] = (high + low) / 2 * dw + (high - low) * (dw * dw - h) * _per_head(0.25, reach)
-    return refined
+            high, low, first = (_volatility(equations, point, k, i) for point in (above, below, start))
+            corrections[i][k] = ((high + low) / 2 - first) * dw + (high - low) * (dw * dw - h) * _per_head(0.25, reach)
+    return corrections
 
 
 def _support(step: Step, y: Sequence[Any], centre: list[Any], column: dict[int, Any], distance: Any) -> Point:
