@@ -97,6 +97,5 @@ def weak_order(method):
 if __name__ == "__main__":
     with jax.enable_x64(True):
         for name in EXPECTED:
-            print(
-                f"| `{name}` | {strong_order(name, True):.2f} | {strong_order(name, False):.2f} | {weak_order(name):.2f} |"
-            )
+            orders = strong_order(name, True), strong_order(name, False), weak_order(name)
+            print(f"| `{name}` |", *(f"{order:.2f} |" for order in orders))

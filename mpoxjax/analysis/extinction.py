@@ -90,9 +90,7 @@ def extinction(
     totals = ledger.totals()
     study.report_failures(totals["sum/failed"])
     if precision and (short := _half_width(totals) > precision).any():
-        warn(
-            f"{short.sum():,} cells reached the cap of {study.paths:,} paths before precision = {precision:g}. Raise paths."
-        )
+        warn(f"{short.sum():,} cells reached the cap of {study.paths:,} paths short of the precision. Raise paths.")
 
     variables = splitting.splitting_estimates(totals) if estimator == "splitting" else _probabilities(totals)
     variables |= {"paths": ((), ledger.paths), "failed": ((), totals["sum/failed"])}
@@ -145,9 +143,7 @@ def _probabilities(totals: Partial) -> Variables:
 def _derivatives(study: Study, slopes: Gradient, totals: Partial, probability: np.ndarray) -> Variables:
     mean, error = mean_and_error(totals["moments/derivative"])
     if (blind := totals["sum/near"] < FEWEST_FOR_A_DERIVATIVE).any():
-        warn(
-            f"In {blind.sum():,} cells too few paths came close to the threshold for a derivative, which is NaN. Raise paths."
-        )
+        warn(f"In {blind.sum():,} cells too few paths came near the threshold, so derivatives are NaN. Raise paths.")
         mean[blind] = error[blind] = np.nan
     return slopes.variables(study, probability, mean, error)
 

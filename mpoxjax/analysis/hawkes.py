@@ -84,6 +84,6 @@ def hawkes(
         variables |= {f"{name}_mean": (("time",), mean[..., index]), f"{name}_std": (("time",), std[..., index])}
         variables |= {f"{name}_paths": (("path", "time"), kept[..., index])} if keep else {}
     if keep:
-        events = kept_events(study, scenario.horizon, keep)
+        events = kept_events(study, scenario.horizon, keep, ("time", "mark"))
         variables |= {"event_time": (("path", "event"), events["time"]), "mark": (("path", "event"), events["mark"])}
     return study.dataset(variables, {"time": at, "path": np.arange(keep)}, options | {"keep": keep})

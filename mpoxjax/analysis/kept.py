@@ -15,7 +15,7 @@ from mpoxjax.ensemble.job import Job, Statistic, Task
 from mpoxjax.ensemble.partials import Partial
 from mpoxjax.ensemble.plan import Plan
 from mpoxjax.ensemble.swarm import Swarm
-from mpoxjax.kernels.listing import PAGE, Listing
+from mpoxjax.kernels.listing import Listing, Page
 from mpoxjax.kernels.observers import Observer
 
 
@@ -43,24 +43,25 @@ class _Trajectories(Statistic):
 
 @dataclass(frozen=True)
 class _Events(Statistic):
+    columns: tuple[str, ...]
+
     def measure(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
         (leg,) = job.plan.legs()
-        counts, found, more = np.zeros(task.lanes, int), [], True
-        while more:
+        pages: dict[str, list[np.ndarray]] = {name: [] for name in self.columns}
+        while True:
             swarm.advance(leg)
-            upcoming, page = swarm.read().events
-            accepted = page.time <= leg.end
-            lane = np.flatnonzero(accepted) // PAGE
-            place = (counts[:, None] + accepted.cumsum(1) - 1)[accepted]
-            found.append((lane, place, [column[accepted] for column in page]))
-            counts += accepted.sum(1)
-            more = (upcoming.time <= leg.end).any()
-        table = np.full((3, task.lanes, counts.max()), np.nan)
-        for lane, place, columns in found:
-            flat = lane * table.shape[2] + place
-            for row, column in zip(table, columns):
-                row.reshape(-1)[flat] = column
-        return _by_path(task, dict(zip(("time", "channel", "mark"), table)))
+            upcoming, page = swarm.peek(lambda lanes: lanes.events)
+            for name, found in pages.items():
+                found.append(getattr(page, name))
+            if not (upcoming.time <= leg.end).any():
+                break
+        accepted = np.concatenate(pages["time"], axis=1) <= leg.end
+        counts = accepted.sum(1)
+        filled, table = np.arange(counts.max()) < counts[:, None], {}
+        for name, found in pages.items():
+            table[name] = np.full(filled.shape, np.nan)
+            table[name][filled] = np.concatenate(found, axis=1)[accepted]
+        return _by_path(task, table)
 
 
 def kept_paths(study: Study, times: np.ndarray, keep: int) -> np.ndarray:
@@ -70,9 +71,9 @@ def kept_paths(study: Study, times: np.ndarray, keep: int) -> np.ndarray:
     ]
 
 
-def kept_events(study: Study, end: float, keep: int) -> Partial:
+def kept_events(study: Study, end: float, keep: int, columns: tuple[str, ...] = Page._fields) -> Partial:
     """`time`, `channel` and `mark`, each (cell, path, event), padded with NaN."""
-    job = study.job(_Events(), Observer(), [end])
+    job = study.job(_Events(columns), Observer(), [end])
     kernel = dataclasses.replace(job.kernel, motion=Listing(study.method.motion.kernel_terms))
     job = dataclasses.replace(job, kernel=kernel, plan=Plan(np.array([0, end]), end, 1))
     return collect(job, study.grid, keep, study.resources)

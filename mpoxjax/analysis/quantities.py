@@ -43,7 +43,9 @@ class Quantity:
         count = max(map(len, columns.values()), default=1)
         skeleton, numbers = take_apart(self.scenario)
         # A single cell is not compiled, so its quantity may use Python's own `if` and `max`.
-        evaluate = functools.partial(_compiled if columns else _over_cells, self.function, self.takes_scenario, gradient)
+        evaluate = functools.partial(
+            _compiled if columns else _over_cells, self.function, self.takes_scenario, gradient
+        )
         size = min(_LARGEST_BATCH, 1 << (count - 1).bit_length())
         return in_batches(functools.partial(evaluate, skeleton, numbers), columns, size)
 

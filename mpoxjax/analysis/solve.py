@@ -45,9 +45,7 @@ def solve(scenario: Scenario, *, times: Any = None, grid: Any = None, stiff: boo
             implicit[todo], failed = use_implicit, np.isnan(states).any((1, 2))
     if failed.any():
         advice = "Try stiff=True." if stiff is False else "The solution may grow without bound."
-        warn(
-            f"The solver failed in {failed.sum():,} of {cells.size:,} cells, which are NaN and marked `failed`. {advice}"
-        )
+        warn(f"The solver failed in {failed.sum():,} of {cells.size:,} cells, which are NaN and `failed`. {advice}")
     variables = {"state": (("time", "compartment"), states), "failed": ((), failed), "stiff": ((), implicit)}
     options = {"times": None if times is None else at, "stiff": stiff}
     return dataset("solve", scenario, cells, variables, {"time": at}, method="diffrax", options=options)

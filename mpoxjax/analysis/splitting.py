@@ -21,7 +21,7 @@ from mpoxjax.ensemble.swarm import Swarm
 from mpoxjax.kernels.observers import Survival
 from mpoxjax.kernels.random import Stream, threefry, uniform
 
-LEVELS, RESAMPLINGS = 64, 200
+LEVELS, RESAMPLINGS = 64, 100
 DEFAULT_REPLICATES, FEWEST_REPLICATES = 64, 16
 
 

@@ -17,7 +17,6 @@ from mpoxjax.analysis.results import Variables, dataset
 from mpoxjax.analysis.step_size import default_step
 from mpoxjax.core.checks import MAX_PATHS, whole_number
 from mpoxjax.core.equations import outline
-from mpoxjax.kernels.tuning import EMITTABLE
 from mpoxjax.core.errors import InputError, warn
 from mpoxjax.core.parameters import take_apart
 from mpoxjax.core.scenario import Scenario, require_scenario
@@ -32,6 +31,7 @@ from mpoxjax.ensemble.plan import Plan, check_step_count, stops_between
 from mpoxjax.kernels.observers import Observer
 from mpoxjax.kernels.random import seed_keys
 from mpoxjax.kernels.tile import Kernel, Shared
+from mpoxjax.kernels.tuning import EMITTABLE
 
 DEFAULT_PATHS = 10_000
 _WORK_PER_LEG = 2048  # compartment steps: a fraction of a second for a task, after which an interrupt is seen

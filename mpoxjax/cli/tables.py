@@ -80,7 +80,8 @@ def screen_tables(result: xr.Dataset | pd.DataFrame) -> list[tuple[str, pd.DataF
         table = main_table(result)
         if "lyapunov_error" in table:
             first = table.iloc[0]
-            heading += f"\nnext-generation R0 {first.r0:.6g}, Lyapunov exponent {first.lyapunov:.6g} +- {first.lyapunov_error:.1g}"
+            heading += f"\nnext-generation R0 {first.r0:.6g}, "
+            heading += f"Lyapunov exponent {first.lyapunov:.6g} +- {first.lyapunov_error:.1g}"
             table = table[["quantity", "value", "claim", "verdict"]]
         return [(heading, table.drop(columns=["eigenvalues", "stable"], errors="ignore"))]
     if "time" in _ROWS.get(result.attrs["verb"], ()) and result.sizes["time"] > 12:

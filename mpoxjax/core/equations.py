@@ -77,7 +77,9 @@ class Equations:
         return (
             bool(self.flows)
             and all(point.split(rate, i)[0] is None for rate in leaving)
-            and all(node.operation in ("", "add", "mul", "div", "convert_element_type") for node in entering if node.depends)
+            and all(
+                node.operation in ("", "add", "mul", "div", "convert_element_type") for node in entering if node.depends
+            )
         )
 
     def infection_rate_at(self, point: Point) -> Any:

@@ -78,7 +78,9 @@ class Job:
     def _swarm(self, task: Task, device: Any, stop: threading.Event) -> Swarm:
         path = np.tile(np.arange(task.first, task.first + task.count, dtype=np.uint32), len(task.cells))
         swept = {name: np.repeat(column, task.count) for name, column in task.columns.items()}
-        y = tuple(np.full(task.lanes, swept.pop(name, count), self.kernel.dtype) for name, count in self.initial.items())
+        y = tuple(
+            np.full(task.lanes, swept.pop(name, count), self.kernel.dtype) for name, count in self.initial.items()
+        )
         events = self.kernel.motion.no_events(task.lanes)
         lanes = Lanes(y, events, self.statistic.first_sight(self, path, y))
         return Swarm(self.kernel, self.shared, Labels(path, swept), lanes, device, stop)

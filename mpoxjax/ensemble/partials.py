@@ -72,7 +72,7 @@ def slice_quantiles(values: np.ndarray, levels: np.ndarray, first_path: int) -> 
     the quantiles of a few paths are biased.
     """
     ordered = np.sort(values, axis=-1)  # NaN goes last
-    count = np.full(values.shape[:-1] + (1,), values.shape[-1])
+    count = np.full((*values.shape[:-1], 1), values.shape[-1])
     if np.isnan(ordered[..., -1]).any():
         count = np.count_nonzero(~np.isnan(ordered), axis=-1, keepdims=True)
     position = levels * np.maximum(count - 1, 0)

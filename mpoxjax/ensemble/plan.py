@@ -17,7 +17,7 @@ _SLACK = 1e-9  # of a step: 0.3 / 0.1 is three steps, however it rounds
 
 
 def output_times(times: Any, horizon: float, dt: float | None = None, intervals: int = DEFAULT_INTERVALS) -> np.ndarray:
-    """The user's times, checked. By default about `intervals` of them, placed so that they do not shorten a given `dt`."""
+    """The user's times, checked. By default `intervals` + 1, or about that many on the steps of a given `dt`."""
     if times is None:
         if dt is None:
             return np.linspace(0, horizon, intervals + 1)

@@ -2,7 +2,7 @@
 
 import contextlib
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -92,9 +92,13 @@ class Swarm:
         self._store(current)
         return jax.tree.map(np.array, self._aside)
 
+    def peek(self, part: Callable[[Lanes], Any]) -> Any:
+        """A copy of part of every lane, where no lane is ever set aside and nothing is differentiated."""
+        return jax.tree.map(lambda leaf: np.require(leaf, requirements="W"), self._fetch(part(self._state)))
+
     def states(self) -> np.ndarray:
-        """The compartments of every lane, as (compartment, lane), where no lane is ever set aside."""
-        return np.stack(self._fetch((self._state[0] if self.kernel.differentiated else self._state).y))
+        """(compartment, lane), under the same conditions."""
+        return np.stack(self._fetch(self._state.y))
 
     def write(self, state: Any) -> None:
         """Replace the state of every lane."""

@@ -12,9 +12,9 @@ from mpoxjax.core.graph import Point
 from mpoxjax.core.model import without_noise
 from mpoxjax.core.parameters import Skeleton
 from mpoxjax.kernels.observers import just_before
-from mpoxjax.kernels.tuning import compiled_for
 from mpoxjax.kernels.schemes.base import Step
 from mpoxjax.kernels.schemes.positive import Positive, inflow_and_growth
+from mpoxjax.kernels.tuning import compiled_for
 
 
 class Pilot(NamedTuple):

@@ -14,6 +14,7 @@ _for_cpu = contextvars.ContextVar("for_cpu", default=False)
 
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
+    "xla_backend_optimization_level": 1,  # loops vectorise as well as at the default, and compile sooner
     # Our own threads fill the cores, and a loop compiled as one function cannot fork. Reductions over a tile
     # are quickest as plain loops.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",

@@ -96,7 +96,7 @@ class Leandry(Model):
 
     @constant_only
     def published_endemic(self, state: Any) -> Any:
-        """The right sides of the implicit equations (6) at `state`, as printed. An equilibrium does not satisfy them."""
+        """The right sides of the implicit equations (6) at `state`, as printed. No equilibrium satisfies them."""
         y = named_state(self, state)
         force, exposed, infectious = (
             self.xi_1 * y.I_R + self.xi_2 * y.I_H,

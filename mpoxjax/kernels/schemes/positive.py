@@ -9,7 +9,6 @@ without noise a state where inflow + growth X = 0 stays put. The strong order is
 where it does not.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -33,6 +32,9 @@ class _Terms(NamedTuple):
     def variance(self, h: Any) -> Any:
         return h * sum(value * value for value in self.volatility.values())
 
+    def shock(self, step: Step) -> Any:
+        return sum(value * step.dw[k] for k, value in self.volatility.items()) - self.variance(step.size) / 2
+
 
 @dataclass(frozen=True)
 class Positive(Scheme):
@@ -44,10 +46,10 @@ class Positive(Scheme):
         h = step.size
         start = Point(step.start, y)
         early = _terms(equations, start)
-        shocks = [sum(g * step.dw[k] for k, g in terms.volatility.items()) - terms.variance(h) / 2 for terms in early]
+        shocks = once(lambda: [terms.shock(step) for terms in early])
         guess = once(lambda: [_predict(h, *own) for own in zip(y, early, shocks)])
         late = _terms(equations, Point(step.end, guess))
-        gains = _noise_corrections(equations, step, start)
+        gains = _noise_corrections(equations, step, y, early)
         averaged = once(lambda: [_average(h, *own) for own in zip(early, late, shocks, gains)])
         new = once(lambda: [_exponential_step(value, *own) for value, own in zip(y, averaged)])
         return tuple(_fail_near_zero(equations, start, i, h, value) for i, value in enumerate(new))
@@ -117,33 +119,45 @@ def _exponential_step(value: Any, exponent: Any, gained: Any) -> Any:
     return factor * value if gained is None else factor * value + gained * mean_factor
 
 
-def _noise_corrections(equations: Equations, step: Step, start: Point) -> list[dict[int, Any]]:
+def _noise_corrections(equations: Equations, step: Step, y: State, early: list[_Terms]) -> list[dict[int, Any]]:
     """What each volatility's change during the step adds to its integral, to weak order 2.
 
     Motion k meets a state already moved by the motions before it. Reversing their order from step to step stands
     in for the Lévy areas. Two points either side of that state give the motion's effect on itself.
     """
-    h, reach, noise = step.size, finite_slope_sqrt(step.size / 2), equations.noise_at(start)
-    halfway = [value + h / 2 * rate for value, rate in zip(start.y, equations.drift_at(start))]
-    corrections: list[dict[int, Any]] = [{} for _ in start.y]
+    h, reach = step.size, finite_slope_sqrt(step.size / 2)
+    corrections: list[dict[int, Any]] = [{} for _ in y]
+    centres: dict[tuple[Any, ...], Any] = {}
+
+    def centre(k: int, i: int) -> Any:
+        others = tuple((j, j < k) for j in early[i].volatility if j != k)
+        if (i, others) not in centres:
+            centres[i, others] = once(lambda: _halfway(step, y[i], early[i], others))
+        return centres[i, others]
+
     for k, column in enumerate(equations.noise):
         if not (varying := [i for i, node in column.items() if not node.is_proportional_to(i)]):
             continue
-        centre, dw = list(halfway), step.dw[k]
-        for j, other in enumerate(noise):
-            for i, coefficient in other.items() if j != k else ():
-                centre[i] = centre[i] + coefficient * (step.dw[j] * (step.odd == (j < k)))
-        above, below = (_support(step, start.y, centre, noise[k], side) for side in (reach, -reach))
+        above, below = (
+            Point(
+                (step.start + step.end) / 2,
+                [centre(k, i) * at_least(1 + side * early[i].volatility.get(k, 0), 1 / 4) for i in range(len(y))],
+            )
+            for side in (reach, -reach)
+        )
+        dw = step.dw[k]
         for i in varying:
-            high, low, first = (_volatility(equations, point, k, i) for point in (above, below, start))
-            corrections[i][k] = ((high + low) / 2 - first) * dw + (high - low) * (dw * dw - h) * _per_head(0.25, reach)
+            high, low = (_volatility(equations, point, k, i) for point in (above, below))
+            own_effect = (high - low) * ((dw * dw - h) * _per_head(0.25, reach))
+            corrections[i][k] = ((high + low) / 2 - early[i].volatility[k]) * dw + own_effect
     return corrections
 
 
-def _support(step: Step, y: Sequence[Any], centre: list[Any], column: dict[int, Any], distance: Any) -> Point:
-    moved = (value + column[i] * distance if i in column else value for i, value in enumerate(centre))
-    # The model is never asked about a negative state.
-    return Point((step.start + step.end) / 2, [at_least(value, old / 4) for value, old in zip(moved, y)])
+def _halfway(step: Step, value: Any, terms: _Terms, others: tuple[tuple[int, bool], ...]) -> Any:
+    """A compartment after half the drift and the motions that come first. The model never meets a negative one."""
+    moves = (terms.volatility[j] * (step.odd == earlier) * step.dw[j] for j, earlier in others)
+    moved = value * at_least(sum(moves, 1 + step.size / 2 * terms.growth), 1 / 4)
+    return moved if terms.inflow is None else moved + step.size / 2 * terms.inflow
 
 
 def noise_when_empty(equations: Equations, point: Point, i: int) -> Any:
