@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 
 from mpoxjax.analysis.lyapunov import lyapunov
 from mpoxjax.analysis.quantities import read_quantity
-from mpoxjax.analysis.results import dataset, in_float64
+from mpoxjax.analysis.results import Variables, dataset, in_float64
 from mpoxjax.core.checks import as_numbers
 from mpoxjax.core.errors import InputError, unknown_name, warn
 from mpoxjax.core.parameters import Declaration, declarations, scalar_values
@@ -64,7 +64,7 @@ def critical(
     if (missing := np.isnan(found[:, 0])).any():
         warn(f"The threshold is not crossed in {missing.sum():,} cells, which are NaN.")
     options = {"parameter": parameter, "of": of, "between": between, "paths": paths, "seed": seed}
-    variables = {"value": ((), found[:, 0]), "standard_error": ((), found[:, 1])}
+    variables: Variables = {"value": ((), found[:, 0]), "standard_error": ((), found[:, 1])}
     return dataset("critical", scenario, cells, variables, {}, quantity=f"critical {parameter}", options=options)
 
 

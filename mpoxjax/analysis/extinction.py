@@ -75,7 +75,11 @@ def extinction(
     slopes = read_gradient(study, gradient)
     _check_noise_at_threshold(study, slopes)
 
-    options = {"threshold": threshold, "times": None if times is None else at, "established": established}
+    options: dict[str, Any] = {
+        "threshold": threshold,
+        "times": None if times is None else at,
+        "established": established,
+    }
     options |= {"precision": precision, "estimator": estimator, "gradient": gradient, "max_events": max_events}
     settings = {"threshold": threshold, "established": established or math.inf}
     if estimator == "splitting":

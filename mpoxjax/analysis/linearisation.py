@@ -82,12 +82,8 @@ def disease_free_state(model: Model, at: Any, otherwise: Any) -> tuple[jax.Array
     dtype = jnp.result_type(float)
     if at is not None:
         return jnp.array(at, dtype), jnp.array(True)
-    state, unique = disease_free(model, dtype)
-    if otherwise is None:
-        return state, unique
-    # Chosen twice, so that no derivative passes through a state that does not exist.
-    guarded = jax.tree.map(lambda x: jnp.where(unique, x, jax.lax.stop_gradient(x)) if is_traced(x) else x, model)
-    return jnp.where(unique, disease_free(guarded, dtype).state, jnp.array(otherwise, dtype)), jnp.array(True)
+    state, unique = disease_free(model, dtype, otherwise)
+    return state, unique | (otherwise is not None)
 
 
 def linearise(model: Model, at: Any, otherwise: Any) -> Linearised:

@@ -112,7 +112,7 @@ class _Growth(Statistic):
 
     def measure(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
         infected = np.isin(range(len(job.initial)), infected_indices(job.kernel.skeleton.build(job.shared.values)))
-        start = np.repeat(disease_free_starts(job, task, self.at), task.count, axis=0).T
+        start = np.repeat(disease_free_starts(job, task, self.at), task.paths, axis=0).T
         start[infected] = infected.sum() ** -0.5
         swarm.write(swarm.read()._replace(y=tuple(start)))
         runs = swarm, at_half_the_step(swarm)

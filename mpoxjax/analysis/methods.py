@@ -76,8 +76,8 @@ def _diffrax_scheme(solver: Any, additive_noise: bool) -> Scheme:
     from mpoxjax.kernels.schemes.from_diffrax import FromDiffrax
 
     if isinstance(solver, str):
-        names = ("Euler", "EulerHeun", "Heun", "Midpoint", "Ralston", "ReversibleHeun", "ItoMilstein")
-        names += ("StratonovichMilstein", "SPaRK", "GeneralShARK", "SlowRK", "ShARK", "SEA", "SRA1")  # type: ignore[assignment]
+        names: tuple[str, ...] = ("Euler", "EulerHeun", "Heun", "Midpoint", "Ralston", "ReversibleHeun", "ItoMilstein")
+        names += ("StratonovichMilstein", "SPaRK", "GeneralShARK", "SlowRK", "ShARK", "SEA", "SRA1")
         if (name := solver.removeprefix("diffrax.")) not in names:
             raise unknown_name("diffrax SDE solver", name, names)
         solver = getattr(diffrax, name)()

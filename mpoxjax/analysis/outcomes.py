@@ -163,7 +163,7 @@ class _Outcomes(_Ranges):
         return partials
 
     def _histograms(self, task: Task, states: np.ndarray) -> list[np.ndarray]:
-        by_cell, kinds = states.reshape(len(states), len(task.cells), task.count), self.edges.shape[-1] + 1
+        by_cell, kinds = states.reshape(len(states), len(task.cells), task.paths), self.edges.shape[-1] + 1
         bins = [
             [np.searchsorted(e, row, "right") for e, row in zip(self.edges[task.cells, i], rows)]
             for i, rows in enumerate(by_cell)

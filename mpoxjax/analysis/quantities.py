@@ -15,7 +15,7 @@ from mpoxjax.core.errors import InputError, unknown_name
 from mpoxjax.core.model import Model
 from mpoxjax.core.parameters import scalar_values, take_apart
 from mpoxjax.core.scenario import Scenario, require_model
-from mpoxjax.ensemble.batches import in_batches
+from mpoxjax.ensemble.batches import every_column, in_batches
 from mpoxjax.ensemble.grid import with_values
 
 NAMED = ("r0", "branching", "endemic", "peak", "final_size")
@@ -47,7 +47,7 @@ class Quantity:
             _compiled if columns else _over_cells, self.function, self.takes_scenario, gradient
         )
         size = min(_LARGEST_BATCH, 1 << (count - 1).bit_length())
-        return in_batches(functools.partial(evaluate, skeleton, numbers), columns, size)
+        return in_batches(functools.partial(evaluate, skeleton, numbers), every_column(columns, self.parameters), size)
 
 
 def _evaluate(function: Any, takes_scenario: bool, scenario: Scenario, values: dict[str, Any]) -> jax.Array:

@@ -22,7 +22,8 @@ from mpoxjax.ensemble.grid import Grid
 
 FORMAT_VERSION = 1
 Variables = dict[str, tuple[tuple[str, ...], Any]]
-Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 def in_float64(verb: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

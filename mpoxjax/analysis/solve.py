@@ -15,7 +15,7 @@ from mpoxjax.core.errors import MpoxjaxError, warn
 from mpoxjax.core.model import infected_indices
 from mpoxjax.core.parameters import take_apart
 from mpoxjax.core.scenario import Scenario, require_scenario
-from mpoxjax.ensemble.batches import in_batches
+from mpoxjax.ensemble.batches import every_column, in_batches
 from mpoxjax.ensemble.grid import make_grid
 from mpoxjax.ensemble.plan import output_times
 from mpoxjax.kernels.ode import integrate
@@ -41,7 +41,9 @@ def solve(scenario: Scenario, *, times: Any = None, grid: Any = None, stiff: boo
             run = functools.partial(
                 _solve_cells, skeleton, use_implicit, values, scenario.initial, at, scenario.horizon
             )
-            states[todo] = in_batches(run, cells.columns(todo), _BATCH)[..., :-1]
+            states[todo] = in_batches(run, every_column(cells.columns(todo), values | scenario.initial), _BATCH)[
+                ..., :-1
+            ]
             implicit[todo], failed = use_implicit, np.isnan(states).any((1, 2))
     if failed.any():
         advice = "Try stiff=True." if stiff is False else "The solution may grow without bound."

@@ -93,10 +93,9 @@ class Splitting(Statistic):
         table = extinct[np.searchsorted(marks, [*self.times, marks[-1]])].T.reshape(
             len(task.cells), -1, len(self.times) + 1
         )
-        failed = failed.reshape(len(task.cells), -1)
+        lost = failed.reshape(len(task.cells), -1)
         return [
-            {"moments/extinct": moments(table[:, k, :, None]), "sum/failed": failed[:, k]}
-            for k in range(failed.shape[1])
+            {"moments/extinct": moments(table[:, k, :, None]), "sum/failed": lost[:, k]} for k in range(lost.shape[1])
         ]
 
     def _split(self, job: Job, swarm: Swarm, lanes: Any, weight: np.ndarray, time: float) -> np.ndarray:

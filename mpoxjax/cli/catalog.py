@@ -1,5 +1,6 @@
 """Commands that describe what is installed."""
 
+from collections.abc import Callable
 from typing import Annotated
 
 from mpoxjax.cli.flags import Json, ScenarioName, flag, working
@@ -87,4 +88,4 @@ def diagram(scenario: ScenarioName, plot: Annotated[str, flag("--plot", "FILE", 
             output.write_figure(flow_diagram(load_scenario(scenario)[0]), path)
 
 
-COMMANDS = [presets, show, diagram, info]
+COMMANDS: list[Callable[..., None]] = [presets, show, diagram, info]

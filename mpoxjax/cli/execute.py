@@ -57,7 +57,7 @@ def _call(request: Request) -> Any:
 def use_compilation_cache() -> None:
     """Keep compiled kernels between commands, unless JAX has been given a cache of its own."""
     folder = os.environ.get("MPOXJAX_CACHE", platformdirs.user_cache_dir("mpoxjax"))
-    if not folder or jax.config.jax_compilation_cache_dir:
+    if not folder or jax.config.values["jax_compilation_cache_dir"]:
         return
     try:
         os.makedirs(folder, mode=0o700, exist_ok=True)

@@ -1,6 +1,7 @@
 """Commands for whole studies: write a study file, run one, reproduce a paper."""
 
 import dataclasses
+from collections.abc import Callable
 from importlib import resources
 from pathlib import Path
 from typing import Annotated
@@ -70,4 +71,4 @@ def reproduce(
         reproduce_paper(paper, Path(out), read_options({"paths": paths})["paths"], as_json)
 
 
-COMMANDS = [init, run, reproduce]
+COMMANDS: list[Callable[..., None]] = [init, run, reproduce]

@@ -22,8 +22,18 @@ from mpoxjax.core.hawkes import Hawkes
 from mpoxjax.core.plain import parameter_from_plain
 from mpoxjax.core.scenario import Scenario
 
-VERBS = ("extinction", "simulate", "outcomes", "check_step", "solve", "hawkes", "thresholds", "lyapunov", "critical")
-VERBS += ("equilibria", "next_generation", "r0", "branching", "sweep", "sensitivity", "sobol", "prcc")  # type: ignore[assignment]
+VERBS: tuple[str, ...] = (
+    "extinction",
+    "simulate",
+    "outcomes",
+    "check_step",
+    "solve",
+    "hawkes",
+    "thresholds",
+    "lyapunov",
+    "critical",
+)
+VERBS += ("equilibria", "next_generation", "r0", "branching", "sweep", "sensitivity", "sobol", "prcc")
 _NOT_OPTIONS = ("scenario", "model", "process", "horizon", "grid", "client")
 _MAX_STUDY_BYTES = 2**20
 
@@ -106,6 +116,7 @@ def _request(study: StudyFile, folder: Path, model: str | None) -> Request:
     if isinstance(options.get("checkpoint"), str):
         options["checkpoint"] = folder / Path(options["checkpoint"]).expanduser()
 
+    subject: Any
     if verb == "hawkes":
         subject, source = _process(study), None
         options["horizon"] = study.horizon

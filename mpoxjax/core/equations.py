@@ -70,7 +70,7 @@ class Equations:
         return [point.value(flow.rate) for flow in self.flows]
 
     def has_plain_inflow(self, point: Point, i: int) -> bool:
-        """Whether all that leaves compartment i is a multiple of it, and all that enters is made of sums and products."""
+        """Whether all that leaves compartment i is a multiple of it, and what enters holds no subtraction."""
         name = self.model.compartments[i]
         leaving = [flow.rate for flow in self.flows if flow.source == name]
         entering = walk(flow.rate for flow in self.flows if flow.target == name)

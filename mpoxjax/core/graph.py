@@ -63,7 +63,7 @@ def trace(function: Callable[[Any, tuple[Any, ...]], Any], t: Any, y: Sequence[A
     """What `function(t, y)` returns, with a node in place of each array."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(t, tuple(y))
     inputs = [Node(frozenset({index})) for index in (TIME, *range(len(y)))]
-    return jax.tree.structure(shapes).unflatten(_read(closed, inputs))
+    return jax.tree.unflatten(jax.tree.structure(shapes), _read(closed, inputs))
 
 
 def _read(closed: Any, inputs: Sequence[Node]) -> list[Node]:

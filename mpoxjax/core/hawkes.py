@@ -27,7 +27,7 @@ def _label(field: str, value: Any) -> str:
 
 
 def _terms(value: Any) -> tuple[Any, ...]:
-    return tuple(value) if isinstance(value, list | tuple) or getattr(value, "ndim", 0) else (value,)
+    return tuple(value) if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0 else (value,)
 
 
 class Hawkes(eqx.Module):

@@ -190,7 +190,7 @@ def named_state(model: Model, y: Sequence[Any]) -> Any:
     return _state_type(tuple(model.compartments))(*y)
 
 
-def read_flows(model: Model, t: Any, y: Sequence[Any], dtype: Any = None) -> list[Flow]:
+def read_flows(model: Model, t: Any, y: Any, dtype: Any = None) -> list[Flow]:
     """The model's flows, checked."""
     flows = frozen_at(model, t, dtype).flows(t, named_state(model, y))
     if not isinstance(flows, list | tuple) or not all(isinstance(flow, Flow) for flow in flows):
@@ -216,7 +216,7 @@ def net_rates(model: Model, flows: Sequence[Flow], y: Sequence[Any]) -> list[Any
     return [jnp.asarray(totals.get(name, 0.0), y[0].dtype) for name in model.compartments]
 
 
-def read_noise(model: Model, t: Any, y: Sequence[Any], dtype: Any = None) -> list[dict[int, Any]]:
+def read_noise(model: Model, t: Any, y: Any, dtype: Any = None) -> list[dict[int, Any]]:
     """The model's noise, checked, with compartments as indices."""
     columns = frozen_at(model, t, dtype).noise(t, named_state(model, y))
     if not isinstance(columns, list | tuple) or not all(isinstance(column, Mapping) for column in columns):
@@ -240,7 +240,7 @@ def read_jumps(model: Model, t: Any = 0.0) -> dict[int, Hawkes]:
 
 
 def _check_scalar(what: str, value: Any) -> None:
-    if not is_number(value) or getattr(value, "ndim", 0):
+    if not is_number(value) or getattr(value, "ndim", 0) > 0:
         raise ModelError(f"{what} is {value!r}. It must be one number.")
 
 

@@ -95,7 +95,9 @@ class Skeleton(NamedTuple):
 def take_apart(module: Any) -> tuple[Skeleton, dict[str, Any]]:
     """The skeleton, and every number by its dotted name, such as `beta` or `beta.amplitude`."""
     leaves, treedef = jax.tree.flatten_with_path(module)
-    names, fixed, values = [], [], {}
+    names: list[str | None] = []
+    fixed: list[Any] = []
+    values = {}
     for path, leaf in leaves:
         if is_number(leaf) or is_traced(leaf):
             name = jax.tree_util.keystr(path, simple=True, separator=".")
@@ -103,7 +105,7 @@ def take_apart(module: Any) -> tuple[Skeleton, dict[str, Any]]:
             names.append(name)
             fixed.append(None)
         else:
-            names.append(None)  # type: ignore[arg-type]
+            names.append(None)
             fixed.append(_ByContent(leaf) if eqx.is_array(leaf) else leaf)
     return Skeleton(treedef, tuple(names), tuple(fixed)), values
 

@@ -72,7 +72,11 @@ def model_source(model: Model) -> str:
 
 def describe(subject: Model | Scenario) -> dict[str, Any]:
     model = subject.model if isinstance(subject, Scenario) else subject
-    described = {"model": type(model).__name__, "parameters": _fields(model), "infected": list(model.infected)}
+    described: dict[str, Any] = {
+        "model": type(model).__name__,
+        "parameters": _fields(model),
+        "infected": list(model.infected),
+    }
     described |= {"without_noise": int(is_silenced(model))}
     if isinstance(subject, Scenario):
         described |= {"initial": dict(zip(model.compartments, to_plain(subject.counts))), "horizon": subject.horizon}

@@ -70,7 +70,7 @@ def _with_parameter(model: Model, name: str, value: Any) -> Model:
     known = dict.fromkeys([*declarations(model), *scalar_values(model)])
     if name not in known:
         raise unknown_name("parameter or compartment", name, [*known, *model.compartments, "horizon", "dt"])
-    current = scalar_values(model).get(name, getattr(model, name, None))
+    current: Any = scalar_values(model).get(name, getattr(model, name, None))
     if not callable(value) and (callable(current) or (is_number(current) and np.ndim(current) == 0)):
         check_single(name, value)
     return with_fields(model, {name: value})
@@ -80,7 +80,9 @@ def read_counts(model: Model, counts: Mapping[str, Any] | Sequence[Any], argumen
     """Checked counts by compartment, from a mapping or from one value a compartment."""
     if hasattr(counts, "items"):
         counts = dict(counts.items())
-    elif (isinstance(counts, list | tuple) or getattr(counts, "ndim", 0)) and len(counts) == len(model.compartments):
+    elif (isinstance(counts, list | tuple) or getattr(counts, "ndim", 0) > 0) and len(counts) == len(
+        model.compartments
+    ):
         counts = dict(zip(model.compartments, counts))
     else:
         raise InputError(

@@ -1,6 +1,6 @@
 """Evaluating a vectorised function over many grid cells, on all cores."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -8,6 +8,14 @@ import jax
 import numpy as np
 
 from mpoxjax.ensemble.workers import cores
+
+
+def every_column(columns: dict[str, np.ndarray], values: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """Columns for the unswept scalars too, so that what is compiled does not depend on which are swept."""
+    count = max(map(len, columns.values()), default=0)
+    return {
+        name: np.broadcast_to(value, count) for name, value in values.items() if count and not np.ndim(value)
+    } | columns
 
 
 def in_batches(function: Callable[[dict[str, np.ndarray]], Any], columns: dict[str, np.ndarray], size: int) -> Any:

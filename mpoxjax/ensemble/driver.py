@@ -2,7 +2,7 @@
 
 import collections
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,7 +42,7 @@ def _results(
     resources: Resources,
     label: str,
     cautious: bool = False,
-) -> Iterator[tuple[Task, list[Partial]]]:
+) -> Generator[tuple[Task, list[Partial]], None, None]:
     remaining = int(np.where(closed, 0, paths - done).sum())
     if not remaining:
         return
@@ -66,7 +66,7 @@ def _results(
                 future.cancel()
                 continue
             yield task, future.result()
-            finished += task.lanes + (paths - task.first - task.count) * int(closed[task.cells].sum())
+            finished += task.lanes + (paths - task.first - task.paths) * int(closed[task.cells].sum())
             show(finished)
 
 
@@ -89,7 +89,7 @@ def tally(
             for number, partial in enumerate(partials, 1):
                 if not (wanted := ~closed[task.cells]).any():
                     break
-                cells, reached = task.cells[wanted], task.first + min(number * SLICE, task.count)
+                cells, reached = task.cells[wanted], task.first + min(number * SLICE, task.paths)
                 ledger.add(cells, reached, partial if wanted.all() else {k: v[wanted] for k, v in partial.items()})
                 if enough:
                     closed[cells] = enough(ledger.totals(cells))
@@ -111,7 +111,7 @@ def collect(job: Job, grid: Grid, paths: int, resources: Resources) -> Partial:
         shape = np.max([partial[key].shape[2:] for _, partial in pieces], axis=0)
         kept[key] = np.empty((grid.size, paths, *shape))
         for task, partial in pieces:
-            values, own = partial.pop(key), (task.cells, slice(task.first, task.first + task.count))
+            values, own = partial.pop(key), (task.cells, slice(task.first, task.first + task.paths))
             kept[key][(*own, slice(values.shape[2]))] = values
             kept[key][(*own, slice(values.shape[2], None))] = np.nan
     return kept

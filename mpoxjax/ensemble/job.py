@@ -16,21 +16,21 @@ from mpoxjax.kernels.tile import Kernel, Labels, Lanes, Shared
 
 
 class Task(NamedTuple):
-    """Paths `first` to `first + count` of each of `cells`, whose swept values are `columns`."""
+    """Paths `first` to `first + paths` of each of `cells`, whose swept values are `columns`."""
 
     cells: np.ndarray
     first: int
-    count: int
+    paths: int
     columns: dict[str, np.ndarray]
 
     @property
     def lanes(self) -> int:
-        return len(self.cells) * self.count
+        return len(self.cells) * self.paths
 
     @property
     def firsts(self) -> range:
         """The first path of each slice."""
-        return range(self.first, self.first + self.count, SLICE)
+        return range(self.first, self.first + self.paths, SLICE)
 
     def counts(self, classes: np.ndarray, kinds: int) -> Iterator[np.ndarray]:
         """For each slice, how many paths fall in each class: (..., lane) becomes (cell, ..., class)."""
@@ -42,8 +42,8 @@ class Task(NamedTuple):
 
     def slices(self, values: np.ndarray) -> Iterator[np.ndarray]:
         """Cut (..., lane) into one (cell, ..., path) for each slice of paths."""
-        by_cell = np.moveaxis(values.reshape(*values.shape[:-1], len(self.cells), self.count), -2, 0)
-        return (by_cell[..., start : start + SLICE] for start in range(0, self.count, SLICE))
+        by_cell = np.moveaxis(values.reshape(*values.shape[:-1], len(self.cells), self.paths), -2, 0)
+        return (by_cell[..., start : start + SLICE] for start in range(0, self.paths, SLICE))
 
 
 class Statistic(abc.ABC):
@@ -76,8 +76,8 @@ class Job:
         swarm.start_compiling(next(self.plan.legs()))
 
     def _swarm(self, task: Task, device: Any, stop: threading.Event) -> Swarm:
-        path = np.tile(np.arange(task.first, task.first + task.count, dtype=np.uint32), len(task.cells))
-        swept = {name: np.repeat(column, task.count) for name, column in task.columns.items()}
+        path = np.tile(np.arange(task.first, task.first + task.paths, dtype=np.uint32), len(task.cells))
+        swept = {name: np.repeat(column, task.paths) for name, column in task.columns.items()}
         y = tuple(
             np.full(task.lanes, swept.pop(name, count), self.kernel.dtype) for name, count in self.initial.items()
         )

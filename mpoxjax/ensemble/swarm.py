@@ -40,6 +40,7 @@ class Swarm:
             real = [leaf for leaf in jax.tree.leaves(lanes) if leaf.dtype.kind == "f"]
             state = lanes, [np.zeros((self.size, len(kernel.differentiated)), leaf.dtype) for leaf in real]
         self._aside: Any = None
+        self._state: Any = None
         self._load(np.arange(self.size), state)
 
     def twin(self, kernel: Kernel, lanes: Lanes) -> "Swarm":

@@ -69,7 +69,12 @@ class Chain(Motion):
             rates = once(lambda: _rates(equations, jnp.minimum(end, just_before(limit)), y))
 
         def choose() -> tuple[Any, Any]:
-            level, total, passed, valid = uniform(random[1], t.dtype) * bound, 0.0, 0.0, True
+            level, total, passed, valid = (
+                uniform(random[1], t.dtype) * bound,
+                jnp.zeros_like(t),
+                jnp.zeros_like(t),
+                True,
+            )
             for rate in rates:
                 total, valid = total + rate, valid & (rate >= 0)
                 passed = passed + jnp.where(level > total, 1.0, 0.0)

@@ -68,8 +68,9 @@ class Diffusion(Motion):
 
     def _move(self, tile: Tile, model: Model, span: Any, z: Any, y: State, seen: Any, event: Any = None) -> Any:
         """One path over one span, and through the event at its end if `event.pending`."""
-        equations = self.equations(model, span[0], y)
-        steps = self.steps(*span, z[: self.normals_per_step], equations.dtype)
+        start, end, odd = span
+        equations = self.equations(model, start, y)
+        steps = self.steps(start, end, odd, z[: self.normals_per_step], equations.dtype)
         for number, (step, end) in enumerate(steps, 1):
             last = after = self.scheme.advance(equations, step, y)
             if event is not None and number == len(steps):

@@ -12,8 +12,14 @@ from jax import lax
 # Chebyshev fit of ln(1 + m) / m on [sqrt(1/2) - 1, sqrt(2) - 1]
 _LOG = (1.0, -0.499999948, 0.333336598, -0.250016096, 0.199731059, -0.165750481, 0.148064596, -0.14257795, 0.0900420213)
 # Chebyshev fit of (exp(x) - 1) / x on [-ln(2) / 2, ln(2) / 2]
-_EXP = (1.0, 0.4999999999979781, 0.16666666666648292, 0.041666666891059634, 0.008333333353726484)
-_EXP += (0.001388882165712301, 0.0001984120873835699, 2.487617540442212e-05, 2.7625112348132093e-06)  # type: ignore[assignment]
+_EXP: tuple[float, ...] = (1.0, 0.5, 0.16666666666648292, 0.04166666666665136, 0.008333333353726484)
+_EXP += (
+    0.0013888888905879116,
+    0.0001984120873835699,
+    2.4801536393539694e-05,
+    2.7625112348132093e-06,
+    2.761380417063004e-07,
+)
 _SQRT_HALF_BITS = 0x3F3504F3
 
 
@@ -43,7 +49,7 @@ def log32(x: jax.Array) -> jax.Array:
 
 
 def exp_and_mean(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """`exp(x)` and `(exp(x) - 1) / x`, the mean of exp over [0, x], to a relative error of 2e-13 in float64."""
+    """`exp(x)` and `(exp(x) - 1) / x`, the mean of exp over [0, x], to a relative error of 1e-13 in float64."""
     info = np.finfo(x.dtype)
     bias, word = info.maxexp - 1, np.dtype(f"int{info.bits}")
     bounded = at_most(at_least(x, -bias * math.log(2)), (bias + 1) * math.log(2))

@@ -137,7 +137,7 @@ class EpidemicCourse(Observer):
         infections = piece.infections
         if infections is None:
             ends = Point(piece.start, piece.first), Point(just_before(piece.end), piece.last)
-            infections = size / 2 * sum(equations.infection_rate_at(point) for point in ends).astype(size.dtype)
+            infections = size / 2 * sum(equations.infection_rate_at(point) for point in ends)
         weight = jnp.where(piece.start >= settings["burn_in"], size / 2, 0)
         higher = jnp.maximum(highest, after) > seen.peak
         return Course(

@@ -67,7 +67,8 @@ def words(key: Any, path: Any, counter: Any) -> tuple[jax.Array, jax.Array]:
     """
 
     def packed(key: Any, path: Any, counter: Any) -> jax.Array:
-        a, b = threefry(key, *jnp.broadcast_arrays(counter, path))
+        counter, path = jnp.broadcast_arrays(counter, path)
+        a, b = threefry(key, counter, path)
         return lax.complex(lax.bitcast_convert_type(a, jnp.float32), lax.bitcast_convert_type(b, jnp.float32))
 
     both = once(packed, key, path, counter)

@@ -65,11 +65,11 @@ def implicit(field: Field, root: jax.Array) -> jax.Array:
 
 class DiseaseFree(NamedTuple):
     state: jax.Array
-    unique: jax.Array  # and stable, and not empty
+    unique: jax.Array  # and not empty
 
 
-def disease_free(model: Model, dtype: Any) -> DiseaseFree:
-    """The steady state that the population settles in without infection."""
+def disease_free(model: Model, dtype: Any, otherwise: Any = None) -> DiseaseFree:
+    """The steady state that the population settles in without infection, or if there is none, `otherwise`."""
     infected = infected_indices(model)
     others = np.array([i for i in range(len(model.compartments)) if i not in infected], int)
 
@@ -95,4 +95,9 @@ def disease_free(model: Model, dtype: Any) -> DiseaseFree:
     jacobian = jax.jacfwd(field)(counts)
     sensitivity = (jnp.abs(inverse(jacobian)) * jnp.abs(jacobian).T).sum(1).max()
     unique = is_root(field, counts) & (sensitivity < 0.01 / precision(counts)) & (counts.max() > 1e-20)
-    return DiseaseFree(whole(implicit(field_of(model), counts)), unique)
+    if otherwise is None:
+        return DiseaseFree(whole(implicit(field_of(model), counts)), unique)
+    # Chosen inside the equation, so that no derivative passes through a state that does not exist.
+    fallback, moving = jnp.array(otherwise, dtype)[others], field_of(model)
+    state = implicit(lambda y: jnp.where(unique, moving(y), fallback - y), jnp.where(unique, counts, fallback))
+    return DiseaseFree(whole(state), unique)

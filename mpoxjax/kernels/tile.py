@@ -125,7 +125,9 @@ class Kernel:
                 }
                 for group in (shared.values, labels.swept)
             )
-            start = tree.unflatten([dict(zip(real, reals)).get(index, leaf) for index, leaf in enumerate(leaves)])
+            start = jax.tree.unflatten(
+                tree, [dict(zip(real, reals)).get(index, leaf) for index, leaf in enumerate(leaves)]
+            )
             end = self._cross_all(shared._replace(values=values), labels._replace(swept=swept), leg, stretches, start)
             return [jax.tree.leaves(end)[index] for index in real], end
 

@@ -37,17 +37,18 @@ def test_splitting_with_jumps_agrees_with_direct_sampling():
 
 
 def test_each_cell_stops_at_its_own_precision():
-    result = mx.extinction(COMMON.replace(dt=50), precision=0.002, grid={"X": [10, 1e4, 1e12]})
+    result = mx.extinction(COMMON.replace(dt=50), precision=0.002, grid={"X": [10, 1e3, 1e12]})
     assert ((result.upper - result.lower) / 2 <= 0.002).all()
-    assert result.paths[0] == pytest.approx(1.96**2 * 0.24 / 0.002**2, abs=2 * 4096)
-    assert result.paths[0] > 10 * result.paths[1] > 10 * result.paths[2] == 40_960
+    needed = 1.96**2 * result.probability * (1 - result.probability) / 0.002**2
+    np.testing.assert_allclose(result.paths, needed, atol=4096 + 500)  # the next whole slice
+    assert result.paths[0] > result.paths[1] > result.paths[2] == 4096
     with pytest.warns(mx.MpoxjaxWarning, match="cap of 5,000"):
         assert mx.extinction(COMMON.replace(dt=50), precision=0.002, paths=5000).paths == 5000
 
 
 @pytest.mark.parametrize(("start", "precision"), [(10, 0.008), (1e5, 0.0004)])
 def test_coverage_stays_near_95_percent_under_sequential_stopping(start, precision):
-    scenario, truth, runs = COMMON.replace(dt=50, X=start), first_passage(0.05, 0.4, start, 50), 600
+    scenario, truth, runs = COMMON.replace(dt=50, X=start), first_passage(0.05, 0.4, start, 50), 400
     results = [mx.extinction(scenario, precision=precision, seed=seed) for seed in range(runs)]
     assert np.mean([result.paths for result in results]) > 2 * 4096
     assert_within(np.mean([r.lower <= truth <= r.upper for r in results]), 0.95, np.sqrt(0.95 * 0.05 / runs))

@@ -74,7 +74,7 @@ def test_a_cluster_runs_a_model_that_it_has_never_seen_and_survives_a_kill(clien
         add(ledger, cells, paths, partial)
 
     def counting(cluster, task):
-        counts["ahead"] = max(counts["ahead"], task.first + task.count - counts["paths"])
+        counts["ahead"] = max(counts["ahead"], task.first + task.paths - counts["paths"])
         return submit(cluster, task)
 
     monkeypatch.setattr(Ledger, "add", add_and_kill)

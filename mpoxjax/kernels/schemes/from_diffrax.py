@@ -21,8 +21,8 @@ class _OneIncrement(diffrax.AbstractPath):
     """A Brownian path that is only ever asked for the step at hand."""
 
     increment: Any
-    t0: float = -math.inf
-    t1: float = math.inf
+    t0 = -math.inf
+    t1 = math.inf
 
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True, use_levy: bool = False) -> Any:
         return self.increment if use_levy else self.increment.W

@@ -1,0 +1,57 @@
+"""The code in the README and the manual runs, and the reference is complete."""
+
+import inspect
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+import typer
+
+import mpoxjax as mx
+from mpoxjax.cli.main import app
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+REFERENCE = (ROOT / "docs" / "reference.md").read_text("utf-8")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, command):
+    text, namespace = page.read_text("utf-8"), {"__name__": "page"}
+    for language, code in re.findall(r"```(python|sh)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(code, namespace)
+        for arguments in re.findall(r"(?:^|&& )mpoxjax (.*)", code, re.MULTILINE) if language == "sh" else ():
+            status, _, err = command(shlex.join(shlex.split(arguments, comments=True)))
+            assert (status, err) == (0, "")
+    for target in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / target).exists()
+
+
+def test_the_commands_that_show_the_errata_are_valid(command, monkeypatch):
+    """Their values are tested with the models."""
+    requests = []
+    monkeypatch.setattr("mpoxjax.cli.execute.execute", requests.append)
+    commands = re.findall(
+        r"`((?:thresholds|sweep|sensitivity|equilibria) [^`]+)`", (ROOT / "docs" / "papers.md").read_text("utf-8")
+    )
+    assert [command(arguments)[0] for arguments in commands] == [0] * len(requests)
+    assert len(requests) == 12
+
+
+def test_every_public_name_and_argument_is_in_the_reference():
+    shared = {"paths", "seed", "grid", "workers", "checkpoint", "client", "progress"}
+    for module in (mx, mx.plot):
+        for name in module.__all__:
+            (entry, *_) = re.findall(rf"`{name}(\(.*?\))?`", REFERENCE) or pytest.fail(f"{name} is missing")
+            if inspect.isfunction(function := getattr(module, name)):
+                listed = set(re.findall(r"\w+", " ".join(re.findall(rf"`{name}\((.*?)\)`", REFERENCE)) or entry))
+                assert listed - shared == set(inspect.signature(function).parameters) - shared, name
+
+
+def test_every_command_and_flag_is_in_the_reference():
+    for name, command in typer.main.get_command(app).commands.items():
+        assert f"`{name}`" in REFERENCE
+        for option in (text for p in command.params for text in p.opts + p.secondary_opts if text.startswith("--")):
+            assert re.search(rf"`{option}[` ]", REFERENCE), option
