@@ -11,6 +11,7 @@ import pandas as pd
 from mpoxjax.analysis.results import in_float64, table
 from mpoxjax.core.equations import outline
 from mpoxjax.core.errors import InputError
+from mpoxjax.core.graph import FromAbove
 from mpoxjax.core.model import Model, infected_indices, require_constant
 from mpoxjax.core.parameters import Skeleton, take_apart
 from mpoxjax.core.scenario import Scenario, require_scenario
@@ -47,6 +48,7 @@ def _candidates(skeleton: Skeleton, values: Any, start: jax.Array, tries: int) -
     scale = jnp.maximum(jnp.where(free.unique, free.state.max(), start.max()), 1e-30)
     conserved = _conserved(field, scale, count)
     pinned = _pinned(field, conserved, start)
+    rising = _pinned(drift_field(model, start.dtype, FromAbove), conserved, start)
 
     # A compartment can stay empty only if all the infected compartments that lead to it do too.
     leads = (jax.jacfwd(field)(jnp.where(infected, 1e-3, 1) * scale) > 0) & infected[None] & infected[:, None]
@@ -72,7 +74,7 @@ def _candidates(skeleton: Skeleton, values: Any, start: jax.Array, tries: int) -
         # A count that is only rounding would make a disease-free state look endemic.
         cleaned = jnp.where(y < 1e5 * precision(y) * scale, 0, y)
         y = jnp.where(is_root(pinned, cleaned), cleaned, jnp.where(y < precision(y) ** 1.5 * scale, 0, y))
-        return y, is_root(pinned, y), jax.jacfwd(pinned)(y)
+        return y, is_root(pinned, y), jax.jacfwd(rising)(y)
 
     # Half the searches run away from unstable states, and half may end in them.
     return _Candidates(*jax.vmap(search)(starts, empty, number[:, 0] % 2 == 0), conserved)

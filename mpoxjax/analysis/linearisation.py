@@ -11,10 +11,12 @@ import numpy as np
 from mpoxjax.core.checks import is_traced
 from mpoxjax.core.equations import Equations, outline, require_infections
 from mpoxjax.core.errors import InputError, ModelError
-from mpoxjax.core.graph import Point
+from mpoxjax.core.graph import FromAbove, Point
 from mpoxjax.core.model import Model, infected_indices, require_constant
 from mpoxjax.core.scenario import Scenario, read_counts, require_model
 from mpoxjax.kernels.steady import disease_free
+
+_STEEPEST = 1e30  # a square root's slope just above 0 is past this
 
 
 class Fault(enum.IntEnum):
@@ -89,17 +91,18 @@ def disease_free_state(model: Model, at: Any, otherwise: Any) -> tuple[jax.Array
 def linearise(model: Model, at: Any, otherwise: Any) -> Linearised:
     state, found = disease_free_state(model, at, otherwise)
     infected = infected_indices(model)
+    t, none = jnp.zeros((), state.dtype), jnp.zeros(len(infected), state.dtype)
+    equations = Equations(model, t, tuple(state))
 
-    def rates(counts: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def rates(counts: jax.Array, kind: type[Point]) -> jax.Array:
         entries = dict(zip(infected, counts))
-        point = Point(jnp.zeros((), state.dtype), tuple(entries.get(i, value) for i, value in enumerate(state)))
-        values = jnp.array(Equations(model, point.t, point.y).rates_at(point), state.dtype)
-        return values, values
+        point = kind(t, tuple(entries.get(i, value) for i, value in enumerate(state)))
+        return jnp.array(equations.rates_at(point), state.dtype)
 
-    per_head, idle = jax.jacfwd(rates, has_aux=True)(jnp.zeros(len(infected), state.dtype))
+    per_head, idle = jax.jacfwd(rates)(none, FromAbove), rates(none, Point)
     arriving = np.array([flow.target in model.infected for flow in outline(model).flows])
     imported = (arriving & (idle > 0)).any()
-    faults = [~found, imported, ~jnp.isfinite(per_head).all()]
+    faults = [~found, imported, ~(jnp.abs(per_head) < _STEEPEST).all()]
     return Linearised(
         state, per_head, jnp.select(faults, [Fault.NO_STATE, Fault.IMPORTED, Fault.NOT_FINITE], Fault.NONE)
     )

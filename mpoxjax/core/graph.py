@@ -17,6 +17,8 @@ from jax.extend.core import Literal
 TIME = -1
 
 _SHAPING = ("neg", "copy", "slice", "squeeze", "reshape", "transpose", "broadcast_in_dim", "reduce_sum", "split")
+_COMPARING = ("lt", "le", "gt", "ge", "eq", "ne", "sign")
+_KINKED = ("max", "min", "abs", "clamp", "sqrt", "reduce_max", "reduce_min", "custom_jvp_call")
 _EVERY = slice(None)
 # For each operation, the arguments in which it is linear.
 _LINEAR = {
@@ -148,6 +150,34 @@ class Point:
             if rest is None:
                 return None, factor * values[0] ** (power - 1)
         return self.value(node), None
+
+
+class FromAbove(Point):
+    """A point whose derivatives at an empty compartment are those of a count that rises from 0.
+
+    JAX gives `maximum(y, 0)` the slope 1/2 there, and `relu(y)` or `where(y > 0, y, 0)` the slope 0.
+    """
+
+    def __init__(self, t: Any, y: Sequence[Any]) -> None:
+        super().__init__(t, y)
+        self._nearby = Point(t, [jnp.where(v == 0, jnp.finfo(jnp.result_type(v)).tiny ** 0.4, v) for v in y])
+
+    def value(self, node: Node) -> Any:
+        if node.depends_on_state and node.operation in _COMPARING:
+            return self._nearby.value(node)
+        if not (node.depends_on_state and node.operation in _KINKED):
+            return super().value(node)
+        if node not in self._values:
+            here = [self.value(argument) for argument in node.arguments]
+            nearby = [_with_slope_of(value, self._nearby.value(a)) for value, a in zip(here, node.arguments)]
+            self._values[node] = _with_slope_of(_apply(node, nearby), _apply(node, here))
+        return self._values[node]
+
+
+def _with_slope_of(moving: Any, value: Any) -> Any:
+    if jnp.result_type(moving).kind != "f":
+        return value
+    return lax.stop_gradient(value) + jnp.where(jnp.isfinite(moving), moving - lax.stop_gradient(moving), 0)
 
 
 def _apply(node: Node, values: list[Any]) -> Any:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from mpoxjax.core.equations import Equations, State
-from mpoxjax.core.graph import Point
+from mpoxjax.core.graph import FromAbove, Point
 from mpoxjax.core.model import infected_indices
 from mpoxjax.kernels.observers import Observer, Piece
 
@@ -21,7 +21,7 @@ class Invasion(Equations):
         full, infected = Equations(self.model, t, y), infected_indices(self.model)
 
         def terms(counts: dict[int, Any]) -> list[dict[int, Any]]:
-            point = Point(t, [counts.get(i, value) for i, value in enumerate(y)])
+            point = FromAbove(t, [counts.get(i, value) for i, value in enumerate(y)])
             columns = [dict(enumerate(full.drift_at(point))), *full.noise_at(point)]
             return jax.tree.map(lambda value: jnp.asarray(value, self.dtype), columns)
 

@@ -17,10 +17,10 @@ Field = Callable[[jax.Array], jax.Array]
 _CROWDED = 1e12  # more individuals than any habitat holds
 
 
-def drift_field(model: Model, dtype: Any) -> Field:
+def drift_field(model: Model, dtype: Any, point: type[Point] = Point) -> Field:
     zero = jnp.zeros((), dtype)
     equations = Equations(model, zero, [zero] * len(model.compartments))
-    return jax.jit(lambda y: jnp.array(equations.drift_at(Point(zero, tuple(y))), dtype))
+    return jax.jit(lambda y: jnp.array(equations.drift_at(point(zero, tuple(y))), dtype))
 
 
 def precision(y: jax.Array) -> float:
