@@ -17,6 +17,7 @@ from mpoxjax.ensemble.plan import Plan
 from mpoxjax.ensemble.swarm import Swarm
 from mpoxjax.kernels.listing import Listing, Page
 from mpoxjax.kernels.observers import Observer
+from mpoxjax.kernels.tile import Lanes
 
 
 def kept_count(study: Study, keep: Any, times: np.ndarray) -> int:
@@ -45,17 +46,19 @@ class _Trajectories(Statistic):
 class _Events(Statistic):
     columns: tuple[str, ...]
 
+    def _wanted(self, lanes: Lanes) -> list[Any]:
+        return [getattr(lanes.events[1], name) for name in self.columns]
+
     def measure(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
         (leg,) = job.plan.legs()
         pages: dict[str, list[np.ndarray]] = {name: [] for name in self.columns}
         while True:
             swarm.advance(leg)
-            upcoming, page = swarm.peek(lambda lanes: lanes.events)
-            for name, found in pages.items():
-                found.append(getattr(page, name))
-            if not (upcoming.time <= leg.end).any():
+            for found, column in zip(pages.values(), swarm.peek(self._wanted)):
+                found.append(column)
+            if not (swarm.peek(lambda lanes: lanes.events[0].time) <= leg.end).any():
                 break
-        accepted = np.concatenate(pages["time"], axis=1) <= leg.end
+        accepted = np.concatenate([times <= leg.end for times in pages["time"]], axis=1)
         counts = accepted.sum(1)
         filled, table = np.arange(counts.max()) < counts[:, None], {}
         for name, found in pages.items():
@@ -76,7 +79,7 @@ def kept_events(study: Study, end: float, keep: int, columns: tuple[str, ...] = 
     job = study.job(_Events(columns), Observer(), [end])
     kernel = dataclasses.replace(job.kernel, motion=Listing(study.method.motion.kernel_terms))
     job = dataclasses.replace(job, kernel=kernel, plan=Plan(np.array([0, end]), end, 1))
-    return collect(job, study.grid, keep, study.resources)
+    return collect(job, study.grid, keep, study.resources, ragged=True)
 
 
 def kept_variables(study: Study, times: np.ndarray, keep: int) -> Variables:

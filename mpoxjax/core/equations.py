@@ -82,6 +82,10 @@ class Equations:
             )
         )
 
+    def has_constant_inflow(self, point: Point, i: int) -> bool:
+        entering = (flow.rate for flow in self.flows if flow.target == self.model.compartments[i])
+        return self.has_plain_inflow(point, i) and not any(rate.depends for rate in entering)
+
     def infection_rate_at(self, point: Point) -> Any:
         return sum((point.value(flow.rate) for flow in self.flows if flow.infection), jnp.zeros((), self.dtype))
 

@@ -98,20 +98,31 @@ def tally(
     return ledger
 
 
-def collect(job: Job, grid: Grid, paths: int, resources: Resources) -> Partial:
+def collect(job: Job, grid: Grid, paths: int, resources: Resources, ragged: bool = False) -> Partial:
     """Run `paths` paths in each cell for a statistic that keeps them.
 
-    It returns one partial result a task, of (cell, path, ...) arrays. Ragged ones are padded with NaN.
+    It returns one partial result a task, of (cell, path, ...) arrays. `ragged` ones differ in the length of their
+    third axis, and are padded with NaN.
     """
     nobody = np.zeros(grid.size, np.int64)
-    with contextlib.closing(_results(job, grid, nobody, paths, nobody > 0, resources, "Kept paths")) as results:
-        pieces = [(task, partials[0]) for task, partials in results]
     kept: Partial = {}
-    for key in list(pieces[0][1]):
-        shape = np.max([partial[key].shape[2:] for _, partial in pieces], axis=0)
-        kept[key] = np.empty((grid.size, paths, *shape))
-        for task, partial in pieces:
-            values, own = partial.pop(key), (task.cells, slice(task.first, task.first + task.paths))
-            kept[key][(*own, slice(values.shape[2]))] = values
-            kept[key][(*own, slice(values.shape[2], None))] = np.nan
-    return kept
+    widths: dict[str, int] = {}
+    with contextlib.closing(_results(job, grid, nobody, paths, nobody > 0, resources, "Kept paths")) as results:
+        for task, (partial,) in results:
+            own = task.cells, slice(task.first, task.first + task.paths)
+            for key, values in partial.items():
+                width = values.shape[2]
+                if key not in kept or width > kept[key].shape[2]:
+                    room = width + (width // 8 if ragged else 0)  # so that a longer row seldom forces a copy
+                    kept[key] = _widened(kept.get(key), (grid.size, paths, room, *values.shape[3:]))
+                kept[key][(*own, slice(width))] = values
+                kept[key][(*own, slice(width, None))] = np.nan
+                widths[key] = max(width, widths.get(key, 0))
+    return {key: table[:, :, : widths[key]] for key, table in kept.items()}
+
+
+def _widened(table: np.ndarray | None, shape: tuple[int, ...]) -> np.ndarray:
+    wider = np.empty(shape)
+    if table is not None:
+        wider[:, :, : table.shape[2]], wider[:, :, table.shape[2] :] = table, np.nan
+    return wider

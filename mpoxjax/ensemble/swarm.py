@@ -20,7 +20,7 @@ def tiling(platform: str, dispatched: bool = False) -> tuple[int, int]:
     """Tiles in a call, and lanes in a tile. A CPU keeps a tile in cache; a GPU wants one wide tile."""
     if platform != "cpu":
         return 1, 2**18
-    return (16, 1024) if dispatched else (64, 256)
+    return (16, 1024) if dispatched else (128, 128)
 
 
 class Swarm:

@@ -34,14 +34,17 @@ class Stream(enum.IntEnum):
     RESAMPLING = 4
 
 
+def _mix(a: Any, b: Any, round_number: int) -> tuple[Any, Any]:
+    rotation, a = _ROTATIONS[round_number % 8], a + b
+    return a, ((b << rotation) | (b >> (32 - rotation))) ^ a
+
+
 def threefry(key: Any, a: Any, b: Any, rounds: int = ROUNDS) -> tuple[Any, Any]:
     """Two random 32-bit words from a key and the counter words `a` and `b`. Works on NumPy arrays too."""
     keys = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
     a, b = a + keys[0], b + keys[1]
     for n in range(rounds):
-        rotation = _ROTATIONS[n % 8]
-        a = a + b
-        b = ((b << rotation) | (b >> (32 - rotation))) ^ a
+        a, b = _mix(a, b, n)
         if n % 4 == 3:
             injection = n // 4 + 1
             a, b = a + keys[injection % 3], b + keys[(injection + 1) % 3] + np.uint32(injection)
@@ -60,20 +63,20 @@ def seed_keys(seed: int) -> np.ndarray:
 
 
 def words(key: Any, path: Any, counter: Any) -> tuple[jax.Array, jax.Array]:
-    """Two random words, computed once. A fused loop has one output, so they travel as one complex number.
+    """`threefry`'s two words, computed once. A fused loop has one output, so they travel as one complex number.
 
-    With `threefry`'s (a, b) they are (a xor b, b), which is as uniform. A loop that read a alone would skip every
-    other word in memory, and LLVM would run its last lanes one by one.
+    The last round is left to whoever uses them, so that each loop reads both halves. One that read a single half
+    would skip every other word in memory, and LLVM would run its last lanes one by one.
     """
 
     def packed(key: Any, path: Any, counter: Any) -> jax.Array:
         counter, path = jnp.broadcast_arrays(counter, path)
-        a, b = threefry(key, counter, path)
+        a, b = threefry(key, counter, path, ROUNDS - 1)
         return lax.complex(lax.bitcast_convert_type(a, jnp.float32), lax.bitcast_convert_type(b, jnp.float32))
 
     both = once(packed, key, path, counter)
     a, b = (lax.bitcast_convert_type(part, jnp.uint32) for part in (both.real, both.imag))
-    return a ^ b, b
+    return _mix(a, b, ROUNDS - 1)
 
 
 def uniform(word: Any, dtype: Any) -> Any:

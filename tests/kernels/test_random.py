@@ -39,7 +39,7 @@ def test_twenty_rounds_are_jax_s_own_threefry():
 def test_words_survive_travelling_as_floats():
     key, path = np.array([1, 2], np.uint32), np.arange(200_000, dtype=np.uint32)
     a, b = random.threefry(key, path, path)
-    np.testing.assert_array_equal(compiled_for("cpu", random.words)(key, path, path), (a ^ b, b))
+    np.testing.assert_array_equal(compiled_for("cpu", random.words)(key, path, path), (a, b))
 
 
 @jax.jit

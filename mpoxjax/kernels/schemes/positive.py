@@ -43,14 +43,14 @@ class Positive(Scheme):
 
     def advance(self, equations: Equations, step: Step, y: State) -> State:
         # The longer stages are stored, or XLA would compute them again for each compartment that needs them.
-        h = step.size
-        start = Point(step.start, y)
-        early = _terms(equations, start)
+        h, start = step.size, Point(step.start, y)
+        early = once(lambda: _terms(equations, Point(step.start, y)))
         shocks = once(lambda: [terms.shock(step) for terms in early])
         guess = once(lambda: [_predict(h, *own) for own in zip(y, early, shocks)])
         late = _terms(equations, Point(step.end, guess))
         gains = _noise_corrections(equations, step, y, early)
-        averaged = once(lambda: [_average(h, *own) for own in zip(early, late, shocks, gains)])
+        steady = [equations.has_constant_inflow(start, i) for i in range(len(y))]
+        averaged = once(lambda: [_average(h, *own) for own in zip(early, late, shocks, gains, steady)])
         new = once(lambda: [_exponential_step(value, *own) for value, own in zip(y, averaged)])
         return tuple(_fail_near_zero(equations, start, i, h, value) for i, value in enumerate(new))
 
@@ -98,7 +98,7 @@ def _predict(h: Any, value: Any, terms: _Terms, shock: Any) -> Any:
     return (jnp.where(x < 0, 1, factor) * value + gained) / jnp.where(x < 0, factor, 1)
 
 
-def _average(h: Any, early: _Terms, late: _Terms, shock: Any, refined: dict[int, Any]) -> tuple[Any, Any]:
+def _average(h: Any, early: _Terms, late: _Terms, shock: Any, refined: dict[int, Any], steady: bool) -> tuple[Any, Any]:
     """The exponent over the step, and what flows in."""
     drift, variance = h / 2 * (early.growth + late.growth), early.variance(h)
     if refined:
@@ -110,7 +110,7 @@ def _average(h: Any, early: _Terms, late: _Terms, shock: Any, refined: dict[int,
         return drift + shock, None
     # These weights make the mean of the inflow term, and its covariance with the noise, right to order 2.
     late_share = at_most(at_least(1 / 2 - drift * (1 / 12) - shock / 4, 0), 1)
-    inflow = (1 - late_share) * early.inflow + late_share * late.inflow
+    inflow = early.inflow if steady else early.inflow + late_share * (late.inflow - early.inflow)
     return drift + shock, h * inflow * (1 + variance * (1 / 12))
 
 
