@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import cloudpickle
+import dask
 import jax
 from distributed import Client, LocalCluster
 
@@ -20,6 +21,8 @@ from mpoxjax.ensemble.shipping import pack
 from mpoxjax.ensemble.workers import Workers, cores, lanes_per_task
 
 WAIT_FOR_WORKERS = 600  # seconds; a batch queue can be slow to start the first
+# Dask's profiler and its clock wake each process up to 150 times a second, on cores that the workers need.
+_QUIET = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "500ms"}
 
 
 class Cluster(Workers):
@@ -85,6 +88,7 @@ def connect(address: str, workers: int | None = None) -> Iterator[Any]:
     with contextlib.ExitStack() as stack:
         target: Any = address
         if address == "local":
+            stack.enter_context(dask.config.set(_QUIET))
             settings: dict[str, Any] = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
             target = stack.enter_context(LocalCluster(n_workers=workers or cores(), threads_per_worker=1, **settings))
         try:
