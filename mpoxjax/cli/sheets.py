@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpoxjax.core.errors import InputError, LimitError
+from mpoxjax.core.errors import InputError, LimitError, warn
 
 MAX_FILE_BYTES, MAX_ROWS, MAX_COLUMNS = 16 * 2**20, 100_000, 256
 _MAX_UNPACKED_BYTES = 64 * 2**20
@@ -63,10 +63,18 @@ def read_sheet(path: Path, recognised: Callable[[str], bool], decimal: str | Non
         if stray := [cell for column, cell in enumerate(cells) if cell != "" and column not in columns]:
             hint = " A decimal comma needs quotes, or semicolons between the columns." * (delimiter == ",")
             raise InputError(f"{path}, line {line}: {stray[0]!r} has no name above it on line {header_line}.{hint}")
+    if any(recognised(str(header[c])) for c in columns):
+        for c in [c for c in columns if not recognised(str(header[c])) and _holds_remarks(body, c)]:
+            warn(f"{path}: the column {header[c]!r} holds no numbers, and is left out.")
+            columns.remove(c)
     cells = [(line, str(header[c]), row[c] if c < len(row) else "") for line, row in body for c in columns]
     numbers = _numbers(path, cells, decimal, "." if delimiter == "," else None)
     names = [str(header[column]) for column in columns]
     return Sheet(header_line, names, [line for line, _ in body], np.reshape(numbers, (len(body), len(columns))))
+
+
+def _holds_remarks(body: list[Row], column: int) -> bool:
+    return not any(re.match(r"\W*\d", str(cells[column])) for _, cells in body if column < len(cells))
 
 
 def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
@@ -162,7 +170,7 @@ def _workbook_rows(path: Path, data: bytes) -> list[Row]:
         raise
     except Exception as error:  # openpyxl lets through whatever its zip and XML readers raise
         raise InputError(f"{path} is not a readable .xlsx workbook ({error}). Save it again.") from None
-    tables = {name: rows for name, rows in sheets.items() if any(_looks_numeric(cells[-1]) for _, cells in rows)}
+    tables = {name: rows for name, rows in sheets.items() if any(any(map(_looks_numeric, c)) for _, c in rows)}
     if len(tables) > 1:
         raise InputError(
             f"{path} has numbers on the sheets {', '.join(tables)}. Save the one that is meant on its own."

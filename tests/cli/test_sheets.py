@@ -92,6 +92,14 @@ def test_what_is_wrong_or_ambiguous_is_refused(tmp_path, data, message):
         read(tmp_path, data)
 
 
+def test_remarks_are_left_out_but_a_misspelt_column_is_not(tmp_path):
+    with pytest.warns(mx.MpoxjaxWarning, match="'Remarks' holds no numbers"):
+        design = read(tmp_path, b"eta_3,Remarks,p,S_r\n0.015,run 1,0.25,1200\n0.021,,0.5,80\n")
+    pd.testing.assert_frame_equal(design, EXPECTED)
+    with pytest.raises(mx.MpoxjaxError, match="line 2: Sr = '80 rats' is not a number"):
+        read(tmp_path, b"p,Sr\n0.5,80 rats\n")
+
+
 def test_the_decimal_mark_can_be_given(tmp_path):
     assert [read(tmp_path, b"S_r;p\n1.200;1\n", mark).S_r[0] for mark in ".,"] == [1.2, 1200]
 
