@@ -20,7 +20,7 @@ def branching(scenario: Scenario, at: Mapping[str, Any] | None = None) -> jax.Ar
     """The probability that the initial infections and all their descendants die out, in a large population.
 
     It comes from the flows alone, at the disease-free state, and is fit for `jit`, `vmap` and `grad`. A model with no
-    unique disease-free state is taken at `at`, or else at the scenario's uninfected counts.
+    unique disease-free state is taken at `at`, or else where the scenario's population settles without infection.
     """
     subject = read_subject(require_scenario(scenario), at, "branching")
     counts = [scenario.initial[name] for name in scenario.model.infected]

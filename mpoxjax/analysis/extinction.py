@@ -16,6 +16,7 @@ from mpoxjax.analysis.results import Variables, in_float64
 from mpoxjax.analysis.step_size import run_pilot
 from mpoxjax.analysis.study import Study, make_study
 from mpoxjax.core.checks import check_memory, check_range, positive_number
+from mpoxjax.core.equations import outline
 from mpoxjax.core.errors import InputError, unknown_name, warn
 from mpoxjax.core.model import infected_indices
 from mpoxjax.core.scenario import Scenario
@@ -74,6 +75,7 @@ def extinction(
     )
     slopes = read_gradient(study, gradient)
     _check_noise_at_threshold(study, slopes)
+    _warn_of_hollow_extinction(study, threshold)
 
     options: dict[str, Any] = {
         "threshold": threshold,
@@ -114,6 +116,19 @@ def _check_choices(threshold: float, established: Any, precision: Any, estimator
         raise InputError("estimator='splitting' takes neither precision nor gradient. Raise paths, or use a grid.")
     if established and gradient:
         raise InputError("Stopping established paths has no derivative. Leave out established, or gradient.")
+
+
+def _warn_of_hollow_extinction(study: Study, threshold: float) -> None:
+    model = study.scenario.model
+    for name in sorted({str(flow.target) for flow in outline(model).flows if flow.infection} - {*model.infected}):
+        warn(f"New infections enter {name}, which is not in `infected`. A path can count as extinct with some there.")
+    counts = study.scenario.initial | study.grid.columns()
+    total = np.asarray(sum(counts[name] for name in model.infected))
+    if study.method.takes_steps and ((total > 0) & (total <= threshold)).any():
+        warn(
+            f"The infected total starts at or below threshold = {threshold:g}, where a path counts as extinct. "
+            "For a few cases use method='ssa' or branching; for shares of a population, lower threshold."
+        )
 
 
 def _check_noise_at_threshold(study: Study, slopes: Gradient) -> None:

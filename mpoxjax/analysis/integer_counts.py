@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from mpoxjax.core.equations import outline, require_flows
+from mpoxjax.core.equations import has_own_forcing, outline, require_flows
 from mpoxjax.core.errors import InputError, LimitError, ModelError
 from mpoxjax.core.model import (
     describe_flow,
@@ -14,7 +14,6 @@ from mpoxjax.core.model import (
     read_jumps,
     read_noise,
 )
-from mpoxjax.core.parameters import take_apart
 from mpoxjax.core.scenario import Scenario
 from mpoxjax.core.validation import probe_times
 from mpoxjax.ensemble.grid import Grid, with_values
@@ -58,6 +57,6 @@ def thinning_window(scenario: Scenario, grid: Grid) -> float:
     if scenario.dt is not None or outline(model).autonomous:
         return scenario.dt or scenario.horizon
     # Nothing is known of a user's own function of time, so it is looked at more often.
-    known = not any(callable(leaf) for leaf in take_apart(model)[0].fixed) and outline(frozen_at(model, 0.0)).autonomous
+    windows = 2000 if has_own_forcing(model) else 100
     shortest = min((np.min(period) for period in periods(with_values(scenario, grid.columns()).model)), default=np.inf)
-    return float(min(scenario.horizon / (100 if known else 2000), shortest / 16))
+    return float(min(scenario.horizon / windows, shortest / 16))

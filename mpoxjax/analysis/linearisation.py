@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mpoxjax.core.checks import is_traced
-from mpoxjax.core.equations import Equations, outline, require_infections
+from mpoxjax.core.equations import Equations, hosts, outline, require_infections
 from mpoxjax.core.errors import InputError, ModelError
 from mpoxjax.core.graph import FromAbove, Point
 from mpoxjax.core.model import Model, infected_indices, require_constant
@@ -60,7 +60,14 @@ def read_subject(subject: Any, at: Mapping[str, Any] | None, verb: str) -> Subje
 
 
 def uninfected(model: Model, counts: Mapping[str, Any]) -> list[Any]:
-    return [0.0 if name in model.infected else counts.get(name, 0.0) for name in model.compartments]
+    """The population before any infection: each host's infected are shared out among its other compartments."""
+    state = dict.fromkeys(model.compartments, 0.0)
+    for host in hosts(model):
+        healthy = [name for name in host if name not in model.infected]
+        everyone, others = (sum(counts.get(name, 0.0) for name in names) for names in (host, healthy))
+        for name in healthy:
+            state[name] = counts.get(name, 0.0) * everyone / (others + (others == 0))
+    return list(state.values())
 
 
 def read_at(model: Model, at: Mapping[str, Any] | None) -> list[Any] | None:
@@ -70,7 +77,7 @@ def read_at(model: Model, at: Mapping[str, Any] | None) -> list[Any] | None:
     for name in model.infected:
         if not is_traced(count := counts.get(name, 0)) and count != 0:
             raise InputError(f"at gives {name} = {count:g}, but a disease-free state has no infected. Leave it out.")
-    return uninfected(model, counts)
+    return [counts.get(name, 0.0) for name in model.compartments]
 
 
 class Linearised(NamedTuple):

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from mpoxjax.analysis.check_step import at_half_the_step
+from mpoxjax.analysis.forcing import forcing_step
 from mpoxjax.analysis.growth_scales import disease_free_starts, scales
 from mpoxjax.analysis.linearisation import read_at
 from mpoxjax.analysis.methods import choose_method
@@ -63,7 +64,7 @@ def lyapunov(
     cells = [study.grid.scenario(scenario, cell) for cell in study.grid.sample(16)]
     found = [scales(cell, state) for cell in cells]
     fastest, keeps_sign = max(s.fastest for s in found), all(s.keeps_sign for s in found)
-    step = given.get("dt", STEP / fastest / (1 if keeps_sign else 4))
+    step = given.get("dt") or min(STEP / fastest / (1 if keeps_sign else 4), *map(forcing_step, cells))
     length = given.get("duration") or _duration(cells, max(s.memory for s in found), STEP / fastest)
     long_run = with_fields(scenario, {"horizon": length, "dt": step})
     # Noise that crosses from one infected compartment to another can change their signs, even in the true solution.

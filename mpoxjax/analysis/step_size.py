@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from mpoxjax.analysis.forcing import forcing_step
 from mpoxjax.core.checks import MAX_STEPS
 from mpoxjax.core.errors import LimitError, warn
 from mpoxjax.core.model import periods
@@ -47,7 +48,7 @@ def _typical(table: np.ndarray) -> float:
 
 
 def _cell_step(scenario: Scenario, threshold: float | None) -> float:
-    longest = scenario.horizon / DEFAULT_INTERVALS
+    longest = min(scenario.horizon / DEFAULT_INTERVALS, forcing_step(scenario))
     with np.errstate(all="ignore"):
         # A rough run overstates the rates of a model that it cannot follow, so it is refined as they are read.
         dt, coarse = longest, run_pilot(scenario, longest, threshold)

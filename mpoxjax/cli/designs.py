@@ -63,7 +63,9 @@ def _fault(scenario: Scenario, rows: pd.DataFrame) -> InputError | None:
     return None
 
 
-def read_schedule(file: Any, parameter: str, decimal: str | None = None, **settings: Any) -> Interpolated:
+def read_schedule(
+    file: Any, parameter: str, decimal: str | None = None, unit: str = "", **settings: Any
+) -> Interpolated:
     """A column of times, and one named after the parameter or, if there are only two, any other."""
     path, value_names = Path(file), [parameter, "value"]
     sheet = read_sheet(path, lambda name: bool(_matches(name, [*_TIME_NAMES, *value_names])), decimal)
@@ -77,6 +79,12 @@ def read_schedule(file: Any, parameter: str, decimal: str | None = None, **setti
         raise InputError(
             f"{path}, line {sheet.header_line}: the columns are {', '.join(sheet.names)}. "
             f"Give one named time, and one named {parameter}."
+        )
+    written, wanted = (name.casefold().removesuffix("s") for name in (sheet.names[times[0]], unit))
+    if written not in ("time", "t") and wanted in _TIME_NAMES and written != wanted:
+        raise InputError(
+            f"{path}, line {sheet.header_line}: the times are in {written}s, but the model's are in {wanted}s. "
+            "Convert the column, and name it time."
         )
     at = sheet.values[:, times[0]]
     for row in np.flatnonzero(~np.isfinite(sheet.values).all(1)):

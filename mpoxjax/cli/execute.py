@@ -19,6 +19,8 @@ from mpoxjax.core.errors import InputError
 def execute(request: Request) -> None:
     out = output.checked_path("--out", request.out, output.FORMATS)
     picture = output.checked_path("--plot", request.plot, output.PICTURE_FORMATS)
+    if out and out.exists() and any(map(out.samefile, request.tables)):
+        raise InputError(f"--out {request.out!r} is a table that this study reads. Give another name.")
     if picture:
         from mpoxjax.plot.auto import check_drawable
 

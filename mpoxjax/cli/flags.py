@@ -139,7 +139,8 @@ def _request(name: str, given: dict[str, Any]) -> Request:
     (scenario, source), decimal = load_scenario(given.pop("scenario")), given.pop("decimal", None)
     settings = assignments("--set", given.pop("settings", None))
     settings |= {key: given.pop(key) for key in ("horizon", "dt") if key in given}
-    changes = {k: read_schedule(v, k, decimal=decimal) if is_table(v) else number(k, v) for k, v in settings.items()}
+    unit, tables = scenario.model.time_unit, list(filter(is_table, settings.values()))
+    changes = {k: read_schedule(v, k, decimal, unit) if is_table(v) else number(k, v) for k, v in settings.items()}
     scenario = scenario.replace(**changes) if changes else scenario
     if given.pop("without_noise"):
         scenario = scenario.without_noise()
@@ -148,6 +149,7 @@ def _request(name: str, given: dict[str, Any]) -> Request:
     if "design" in given:
         if grid:
             raise InputError("--grid and --design cannot be combined. Put every parameter in one of them.")
-        grid = read_design(given.pop("design"), scenario, decimal)
+        tables.append(given.pop("design"))
+        grid = read_design(tables[-1], scenario, decimal)
     outputs = {key: given.pop(key, None) for key in ("scheduler", "out", "plot")} | {"json": given.pop("as_json")}
-    return Request(name, scenario, grid, read_options(given), source, **outputs)
+    return Request(name, scenario, grid, read_options(given), source, tables=tables, **outputs)

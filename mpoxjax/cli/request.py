@@ -18,6 +18,7 @@ class Request:
     out: str | None = None
     plot: str | None = None
     json: bool = False
+    tables: list[Any] = field(default_factory=list)  # the files that were read, which no output may replace
 
 
 def number(what: str, text: str) -> Any:

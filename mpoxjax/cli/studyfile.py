@@ -128,7 +128,8 @@ def _request(study: StudyFile, folder: Path, model: str | None) -> Request:
             raise InputError("design cannot be combined with [grid], or with the verb hawkes. Use [grid] alone.")
         grid = read_design(folder / study.design, subject, study.decimal)
     outputs: dict[str, Any] = {key: text and str(folder / Path(text).expanduser()) for key, text in study.output}
-    return Request(verb, subject, grid, options, source, study.scheduler, **outputs)
+    tables = [folder / file for file in (study.design, *map(_table_of, study.parameters.values())) if file]
+    return Request(verb, subject, grid, options, source, study.scheduler, tables=tables, **outputs)
 
 
 def _dotted(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -139,15 +140,19 @@ def _dotted(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def _parameter(name: str, value: Any, folder: Path, decimal: str | None) -> Any:
-    if isinstance(value, str) and is_table(value):
-        value = {"file": value}
-    if not (isinstance(value, dict) and "file" in value):
+def _table_of(value: Any) -> str | None:
+    if isinstance(value, dict) and "file" in value:
+        return str(value["file"])
+    return value if isinstance(value, str) and is_table(value) else None
+
+
+def _parameter(name: str, value: Any, folder: Path, decimal: str | None, unit: str) -> Any:
+    if (file := _table_of(value)) is None:
         return parameter_from_plain(name, value)
-    settings = dict(value)
-    for key in settings.keys() - {"file", "kind", "scale", "shift"}:
+    settings = {key: setting for key, setting in value.items() if key != "file"} if isinstance(value, dict) else {}
+    for key in settings.keys() - {"kind", "scale", "shift"}:
         raise unknown_name(f"key in {name}", key, ("file", "kind", "scale", "shift"))
-    return read_schedule(folder / str(settings.pop("file")), name, decimal, **settings)
+    return read_schedule(folder / file, name, decimal, unit, **settings)
 
 
 def _complete(cls: Any, parameters: dict[str, Any]) -> Any:
@@ -168,12 +173,13 @@ def _process(study: StudyFile) -> Hawkes:
 def _scenario(study: StudyFile, folder: Path, other_model: str | None) -> tuple[Scenario, str | None]:
     if (study.preset is None) == (study.model is None):
         raise InputError('Give either preset = "NAME" or model = "FILE.py:CLASS".')
-    parameters = {name: _parameter(name, value, folder, study.decimal) for name, value in study.parameters.items()}
-    reference, folder = (other_model, Path()) if other_model else (study.model, folder)
+    reference, code_folder = (other_model, Path()) if other_model else (study.model, folder)
     if reference is None:
         found, source = mpoxjax.preset(str(study.preset)), None
     else:
-        found, source = load_object(reference, folder) if ":" in reference else (load_model_class(reference), None)
+        found, source = load_object(reference, code_folder) if ":" in reference else (load_model_class(reference), None)
+    unit = getattr(found.model if isinstance(found, Scenario) else found, "time_unit", "")
+    parameters = {k: _parameter(k, value, folder, study.decimal, unit) for k, value in study.parameters.items()}
     if isinstance(found, Scenario):
         timing = {key: value for key in ("horizon", "dt") if (value := getattr(study, key)) is not None}
         scenario = found.replace(**parameters | timing | {"initial": study.initial})

@@ -105,6 +105,7 @@ class Outline(NamedTuple):
     additive_noise: bool
     kernel_terms: int  # of all Hawkes processes together
     operations: frozenset[str]
+    births: frozenset[str | None]  # the compartments that gain at a rate which does not depend on the state
 
 
 def outline(model: Model) -> Outline:
@@ -137,6 +138,7 @@ def _outline(skeleton: Skeleton, shapes: tuple[tuple[str, tuple[int, ...]], ...]
                 autonomous=all(TIME not in node.depends for node in (*equations.drift, *noise)),
                 additive_noise=not any(node.depends_on_state for node in noise),
                 operations=frozenset(node.operation for node in walk([*equations.drift, *noise]) if node.operation),
+                births=frozenset(f.target for f in equations.flows if not (f.source or f.rate.depends_on_state)),
                 kernel_terms=sum(len(process.kernel) for process in jumps.values()),
             )
         )
@@ -145,6 +147,13 @@ def _outline(skeleton: Skeleton, shapes: tuple[tuple[str, tuple[int, ...]], ...]
     arguments = {name: jax.ShapeDtypeStruct(shape, dtype) for name, shape in shapes}
     jax.eval_shape(inspect, arguments, jax.ShapeDtypeStruct((), dtype))
     return found[0]
+
+
+def has_own_forcing(model: Model) -> bool:
+    """Whether time enters through a user's code, of whose periods and switches nothing is known."""
+    if outline(model).autonomous:
+        return False
+    return any(callable(leaf) for leaf in take_apart(model)[0].fixed) or not outline(frozen_at(model, 0.0)).autonomous
 
 
 def require_flows(model: Model, verb: str) -> tuple[Flow, ...]:

@@ -183,6 +183,9 @@ def _state_type(names: tuple[str, ...]) -> Any:
         def __getattr__(self, name: str) -> Any:
             raise AttributeError(name) if name.startswith("_") else unknown_name("compartment", name, names)
 
+        def __getitem__(self, key: Any) -> Any:
+            return getattr(self, key) if isinstance(key, str) else super().__getitem__(key)
+
     return State
 
 
@@ -194,7 +197,7 @@ def read_flows(model: Model, t: Any, y: Any, dtype: Any = None) -> list[Flow]:
     """The model's flows, checked."""
     flows = frozen_at(model, t, dtype).flows(t, named_state(model, y))
     if not isinstance(flows, list | tuple) or not all(isinstance(flow, Flow) for flow in flows):
-        raise ModelError(f"{type(model).__name__}.flows must return a list of Flow, not {type(flows).__name__}.")
+        raise ModelError(f'{type(model).__name__}.flows must return a list of Flow, as in [Flow("I", "R", rate)].')
     for flow in flows:
         for name in {flow.source, flow.target} - {None}:
             compartment_index(model, name, "compartment in a flow")

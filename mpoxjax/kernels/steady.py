@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from mpoxjax.core.equations import Equations
+from mpoxjax.core.equations import Equations, hosts, outline
 from mpoxjax.core.graph import Point
 from mpoxjax.core.model import Model, infected_indices
 from mpoxjax.kernels.small_matrices import apply, inverse
@@ -63,13 +63,32 @@ def implicit(field: Field, root: jax.Array) -> jax.Array:
     return lax.custom_root(field, lax.stop_gradient(root), lambda _, guess: guess, solve_linear)
 
 
+def relaxed(field: Field, start: jax.Array, members: np.ndarray) -> jax.Array:
+    """The steady state that `start` tends to, or `start` if there is none that keeps each row of `members` alive.
+
+    Long implicit Euler steps keep every total that the field conserves, and so do their derivatives.
+    """
+    fastest = lax.stop_gradient(jnp.abs(jax.jacfwd(field)(start)).max())
+    shift = jnp.eye(len(start), dtype=start.dtype) * jnp.where(fastest > 0, fastest * precision(start) ** 0.4, 1)
+
+    def step(y: jax.Array, _: None) -> tuple[jax.Array, None]:
+        return y + apply(inverse(shift - jax.jacfwd(field)(y)), field(y)), None
+
+    y = lax.scan(step, start, length=16)[0]
+    rounding = precision(start) ** 0.5 * start.max()
+    steady = (jnp.abs(field(y)) <= jnp.diag(shift) * rounding).all() & (y.min() >= -rounding)
+    before, after = (apply(jnp.asarray(members, start.dtype), counts) for counts in (start, y))
+    return jnp.where(steady & (fastest > 0) & ((before == 0) | (after > 1e-3 * before)).all(), y, start)
+
+
 class DiseaseFree(NamedTuple):
     state: jax.Array
     unique: jax.Array  # and not empty
 
 
 def disease_free(model: Model, dtype: Any, otherwise: Any = None) -> DiseaseFree:
-    """The steady state that the population settles in without infection, or if there is none, `otherwise`."""
+    """The steady state that the population settles in without infection, or if that is not unique, the one that
+    it reaches from `otherwise`."""
     infected = infected_indices(model)
     others = np.array([i for i in range(len(model.compartments)) if i not in infected], int)
 
@@ -99,5 +118,9 @@ def disease_free(model: Model, dtype: Any, otherwise: Any = None) -> DiseaseFree
         return DiseaseFree(whole(implicit(field_of(model), counts)), unique)
     # Chosen inside the equation, so that no derivative passes through a state that does not exist.
     fallback, moving = jnp.array(otherwise, dtype)[others], field_of(model)
+    populations = [host for host in hosts(model) if {*host} - {*model.infected}]
+    if not all(outline(model).births & {*host} for host in populations):
+        members = np.array([np.isin(model.compartments, host)[others] for host in populations])
+        fallback = relaxed(moving, fallback, members)
     state = implicit(lambda y: jnp.where(unique, moving(y), fallback - y), jnp.where(unique, counts, fallback))
     return DiseaseFree(whole(state), unique)

@@ -48,6 +48,8 @@ def curve(result: xr.Dataset) -> Figure:
             )
             axes.errorbar(x, y, np.abs(np.array(ends) - y), fmt="none", capsize=3, color=look["color"])
             axes.set_ylabel(f"{label}, with 95% interval")
+    if dims[0] == "cell":
+        axes.locator_params(axis="x", integer=True)
     if level is not None:
         axes.axhline(level, color="0.4", linestyle=":")
     if result.attrs.get("verb") == "extinction" and 0 < result[variable].min() < 1e-3 * result[variable].max() < 1e-4:

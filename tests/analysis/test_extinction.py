@@ -124,3 +124,8 @@ def test_a_second_call_compiles_nothing_and_traces_nothing(compilations):
     assert first
     assert second == []
     assert traced == []
+
+
+def test_a_start_on_the_threshold_is_pointed_out():
+    with pytest.warns(mx.MpoxjaxWarning, match="starts at or below threshold = 1"):
+        assert mx.extinction(mx.Scenario(Geometric(0.05, 0.4), {"X": 1}, 50), paths=100).probability == 1

@@ -132,3 +132,11 @@ def test_text_never_becomes_a_formula(tmp_path):
     table = pd.read_csv(tmp_path / "out.csv")
     assert table["'=name"].tolist() == ["'=1+1", "' @SUM(A1)", "'-x", "plain"]
     assert (table.number == -1.5).all()
+
+
+def test_times_in_another_unit_are_refused(tmp_path):
+    path = tmp_path / "rates.csv"
+    path.write_text("Weeks,p\n0,0.1\n2,0.5\n")
+    assert read_schedule(path, "p", unit="week")(1.0) == pytest.approx(0.3)
+    with pytest.raises(mx.MpoxjaxError, match="line 1: the times are in weeks, but the model's are in days"):
+        read_schedule(path, "p", unit="day")

@@ -175,3 +175,12 @@ def test_reproduce(command, paper, figures, disagreements):
     assert {f"figure-{number}.png" for number in figures} <= set(contents.file)
     assert all(Path("made", name).stat().st_size for name in contents.file)
     assert (pd.read_csv("made/values.csv").agrees == "NO").sum() == disagreements
+
+
+@pytest.mark.parametrize("line", ["solve rahman-4.3 --design p.csv --out p.csv", "run study.toml"])
+def test_an_input_table_is_never_replaced(command, line):
+    Path("p.csv").write_text("p\n0.5\n")
+    Path("study.toml").write_text('preset = "rahman-4.3"\ndesign = "p.csv"\n[output]\nout = "p.csv"\n')
+    status, _, error = command(line)
+    assert status == 2 and "a table that this study reads" in error
+    assert Path("p.csv").read_text() == "p\n0.5\n"
