@@ -27,6 +27,6 @@ def main() -> None:
 
         ways["tick, one core, one long run"] = lambda: tick(2e6), 4e6
         ways["tick, one core, a call for each path"] = lambda: [tick(100) for _ in range(PEER_PATHS)], 198 * PEER_PATHS
-    times = best_times({name: work for name, (work, _) in ways.items()}, rounds=3)
+    times = best_times({name: work for name, (work, _) in ways.items()}, rounds=8)
     for name, (_, events) in ways.items():
         report(name, f"{events / times[name] / 1e6:7.1f}")

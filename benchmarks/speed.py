@@ -26,7 +26,7 @@ def main() -> None:
     ways["euler, 1,000 cells of 32 paths"] = lambda: simulate(SCENARIO, paths=32, grid=cells), 32_000
     ways["euler, four Hawkes channels"] = lambda: simulate(with_jumps), PATHS
     ways["euler, float32"] = lambda: simulate(SCENARIO, dtype="float32"), PATHS
-    times = best_times({name: work for name, (work, _) in ways.items()})
+    times = best_times({name: work for name, (work, _) in ways.items()}, rounds=12)
     speeds = {name: paths * peers.STEPS / times[name] / 1e6 for name, (_, paths) in ways.items()}
     if ceiling := peers.ceiling():
         speeds["C, vectorised for this one model"] = ceiling

@@ -179,6 +179,8 @@ def require_infections(model: Model, verb: str) -> None:
 
 def hosts(model: Model) -> list[tuple[str, ...]]:
     """The groups of compartments that flows join: individuals move within a host, never between hosts."""
+    if not outline(model).flows:
+        return [tuple(model.compartments)]
     groups = [{name} for name in model.compartments]
     for flow in outline(model).flows:
         joined = [group for group in groups if group & {flow.source, flow.target}]

@@ -79,11 +79,27 @@ def _read(closed: Any, inputs: Sequence[Node]) -> list[Node]:
         arguments = tuple(map(node, equation.invars))
         if equation.primitive.name == "jit":
             outputs = _read(equation.params["jaxpr"], arguments)
+        elif equation.primitive.name == "dot_general" and not equation.params["dimension_numbers"][1][0]:
+            outputs = _read(_as_sum_of_products(equation), arguments)
         else:
             depends = frozenset().union(*(argument.depends for argument in arguments))
             outputs = [Node(depends, None, equation, arguments, i) for i in range(len(equation.outvars))]
         nodes.update(zip(equation.outvars, outputs))
     return list(map(node, jaxpr.outvars))
+
+
+def _as_sum_of_products(equation: Any) -> Any:
+    """A matrix product as plain arithmetic, which fuses with the rest of a step where a library call cannot."""
+    contracted, dtype = equation.params["dimension_numbers"][0], equation.outvars[0].aval.dtype
+    last = tuple(range(-len(contracted[0]), 0))
+
+    def product(*pair: jax.Array) -> jax.Array:
+        left, right = (jnp.moveaxis(x.astype(dtype), axes, last) for x, axes in zip(pair, contracted))
+        kept = left.ndim - len(last)
+        left = jnp.expand_dims(left, range(kept, kept + right.ndim - len(last)))
+        return (left * jnp.expand_dims(right, range(kept))).sum(last, dtype)
+
+    return jax.make_jaxpr(product)(*(jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars))
 
 
 class Point:

@@ -177,11 +177,15 @@ def is_silenced(model: Model | type[Model]) -> bool:
     return getattr(model, "_silenced", False)
 
 
+class _NoCompartment(InputError, AttributeError):
+    """An AttributeError too, because `jnp.array(y)` asks y for attributes that it may lack."""
+
+
 @functools.cache
 def _state_type(names: tuple[str, ...]) -> Any:
     class State(collections.namedtuple("State", names)):  # type: ignore[misc]
         def __getattr__(self, name: str) -> Any:
-            raise AttributeError(name) if name.startswith("_") else unknown_name("compartment", name, names)
+            raise _NoCompartment(str(unknown_name("compartment", name, names)))
 
         def __getitem__(self, key: Any) -> Any:
             return getattr(self, key) if isinstance(key, str) else super().__getitem__(key)

@@ -41,3 +41,13 @@ def test_the_factor_is_known_where_the_compartment_is_empty():
 def test_proportionality():
     nodes = trace(lambda t, y: [-2 * y[0] / 3, y[0] * y[1], y[0] * t, y[0] * y[0], 1 / y[0]], 0.0, (1.0, 1.0))
     assert [node.is_proportional_to(0) for node in nodes] == [True, False, False, False, False]
+
+
+@pytest.mark.parametrize(
+    "subscripts", ["ij,j->i", "ij,i->j", "ij,jk->ik", "ij,kj->ki", "ij,ji->", "i,j->ij", "ij,ij->i"]
+)
+def test_matrix_products_keep_their_values(float64, subscripts):
+    shapes = [[{"i": 2, "j": 3, "k": 4}[axis] for axis in axes] for axes in subscripts.split("->")[0].split(",")]
+    left, right = (np.random.default_rng(0).random(shape) for shape in shapes)
+    node = trace(lambda t, y: jnp.einsum(subscripts, left, right * y[0]), 0.0, (2.0,))
+    np.testing.assert_allclose(Point(0.0, (2.0,)).value(node), 2 * np.einsum(subscripts, left, right), rtol=1e-14)
