@@ -26,9 +26,11 @@ def main() -> None:
     ways["euler, 1,000 cells of 32 paths"] = lambda: simulate(SCENARIO, paths=32, grid=cells), 32_000
     ways["euler, four Hawkes channels"] = lambda: simulate(with_jumps), PATHS
     ways["euler, float32"] = lambda: simulate(SCENARIO, dtype="float32"), PATHS
-    times = best_times({name: work for name, (work, _) in ways.items()}, rounds=12)
+    ceilings: list[float | None] = []  # the C program times itself, but takes its turn with the others
+    turns = {name: work for name, (work, _) in ways.items()} | {"C": lambda: ceilings.append(peers.ceiling())}
+    times = best_times(turns, rounds=12)
     speeds = {name: paths * peers.STEPS / times[name] / 1e6 for name, (_, paths) in ways.items()}
-    if ceiling := peers.ceiling():
+    if ceiling := max(filter(None, ceilings), default=None):
         speeds["C, vectorised for this one model"] = ceiling
     for name, speed in speeds.items():
         ours = name.startswith(("euler", "positive"))
