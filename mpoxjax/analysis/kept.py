@@ -59,11 +59,11 @@ class _Events(Statistic):
             if not (swarm.peek(lambda lanes: lanes.events[0].time) <= leg.end).any():
                 break
         accepted = np.concatenate([times <= leg.end for times in pages["time"]], axis=1)
-        counts = accepted.sum(1)
+        counts, places = accepted.sum(1), np.flatnonzero(accepted)
         filled, table = np.arange(counts.max()) < counts[:, None], {}
         for name, found in pages.items():
             table[name] = np.full(filled.shape, np.nan)
-            table[name][filled] = np.concatenate(found, axis=1)[accepted]
+            table[name][filled] = np.concatenate(found, axis=1).take(places)
         return _by_path(task, table)
 
 
