@@ -1,9 +1,10 @@
 """Rahman's Example 4.3 by Euler-Maruyama, written for each peer. Each returns the final states of its paths."""
 
+import contextlib
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -85,18 +86,15 @@ def with_diffrax(thread: int, paths: int) -> np.ndarray:
         return np.asarray(_diffrax_paths(jax.random.split(jax.random.key(thread), paths)))
 
 
-def ceiling() -> float | None:
-    """Million path-steps a second of ceiling.c, or None without a C compiler."""
-    if not shutil.which("gcc"):
-        return None
+@contextlib.contextmanager
+def ceiling() -> Iterator[Callable[[], float]]:
+    """Compiles ceiling.c, and gives a function that runs it: million path-steps a second, or 0 without a compiler."""
     flags = ["-O3", "-march=native", "-mprefer-vector-width=512", "-ffast-math", "-fopenmp"]
     with tempfile.TemporaryDirectory() as folder:
         program = Path(folder, "ceiling")
-        if subprocess.run(
-            ["gcc", *flags, Path(__file__).with_name("ceiling.c"), "-lm", "-o", program], check=False
-        ).returncode:
-            return None
-        return float(subprocess.check_output([program]).split()[0])
+        if shutil.which("gcc"):
+            subprocess.run(["gcc", *flags, Path(__file__).with_name("ceiling.c"), "-lm", "-o", program], check=False)
+        yield lambda: float(subprocess.check_output([program]).split()[0]) if program.exists() else 0.0
 
 
 PEERS: dict[str, tuple[Callable[[int, int], np.ndarray], int]] = {

@@ -26,11 +26,12 @@ def main() -> None:
     ways["euler, 1,000 cells of 32 paths"] = lambda: simulate(SCENARIO, paths=32, grid=cells), 32_000
     ways["euler, four Hawkes channels"] = lambda: simulate(with_jumps), PATHS
     ways["euler, float32"] = lambda: simulate(SCENARIO, dtype="float32"), PATHS
-    ceilings: list[float | None] = []  # the C program times itself, but takes its turn with the others
-    turns = {name: work for name, (work, _) in ways.items()} | {"C": lambda: ceilings.append(peers.ceiling())}
-    times = best_times(turns, rounds=12)
+    ceilings: list[float] = []  # the C program times itself, but takes its turn with the others
+    with peers.ceiling() as run_ceiling:
+        turns = {name: work for name, (work, _) in ways.items()} | {"C": lambda: ceilings.append(run_ceiling())}
+        times = best_times(turns, rounds=12)
     speeds = {name: paths * peers.STEPS / times[name] / 1e6 for name, (_, paths) in ways.items()}
-    if ceiling := max(filter(None, ceilings), default=None):
+    if ceiling := max(ceilings):
         speeds["C, vectorised for this one model"] = ceiling
     for name, speed in speeds.items():
         ours = name.startswith(("euler", "positive"))

@@ -57,8 +57,7 @@ def _rates_per_head(skeleton: Skeleton, values: Any, state: Any, times: Any) -> 
 
     def at(t: Any) -> jax.Array:
         point = Point(t, y)
-        noise = equations.noise_at(point)
-        variance = jnp.array([sum(column[i] ** 2 for column in noise if i in column) for i in range(len(y))], float)
+        variance = jnp.array(equations.variance_at(point), float)
         return jnp.concatenate([jnp.array(equations.drift_at(point)) / state, variance / state**2])
 
     return jax.vmap(jax.vmap(at))(jnp.stack([times[:-1], just_before(times[1:])]))

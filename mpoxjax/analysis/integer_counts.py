@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from mpoxjax.core.equations import has_own_forcing, outline, require_flows
+from mpoxjax.core.equations import OWN_FORCING_LOOKS, has_own_forcing, outline, require_flows
 from mpoxjax.core.errors import InputError, LimitError, ModelError
 from mpoxjax.core.model import (
     describe_flow,
@@ -57,6 +57,6 @@ def thinning_window(scenario: Scenario, grid: Grid) -> float:
     if scenario.dt is not None or outline(model).autonomous:
         return scenario.dt or scenario.horizon
     # Nothing is known of a user's own function of time, so it is looked at more often.
-    windows = 2000 if has_own_forcing(model) else 100
+    windows = OWN_FORCING_LOOKS if has_own_forcing(model) else 100
     shortest = min((np.min(period) for period in periods(with_values(scenario, grid.columns()).model)), default=np.inf)
     return float(min(scenario.horizon / windows, shortest / 16))

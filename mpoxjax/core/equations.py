@@ -24,6 +24,7 @@ from mpoxjax.core.model import (
 from mpoxjax.core.parameters import Skeleton, take_apart
 
 State = tuple[Any, ...]
+OWN_FORCING_LOOKS = 2000  # in a horizon, at least, by a solver that chooses its own steps
 
 
 class Equations:
@@ -65,6 +66,11 @@ class Equations:
 
     def noise_at(self, point: Point) -> list[dict[int, Any]]:
         return [{i: point.value(node) for i, node in column.items()} for column in self.noise]
+
+    def variance_at(self, point: Point) -> list[Any]:
+        """Each compartment's, per unit time."""
+        noise = self.noise_at(point)
+        return [sum(column[i] ** 2 for column in noise if i in column) for i in range(len(point.y))]
 
     def rates_at(self, point: Point) -> list[Any]:
         return [point.value(flow.rate) for flow in self.flows]

@@ -7,7 +7,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 
-from mpoxjax.core.equations import Equations, has_own_forcing
+from mpoxjax.core.equations import OWN_FORCING_LOOKS, Equations, has_own_forcing
 from mpoxjax.core.graph import Point
 from mpoxjax.core.parameters import Skeleton
 from mpoxjax.core.schedules import switch_times
@@ -30,7 +30,7 @@ def integrate(skeleton: Skeleton, values: Any, counts: Any, times: Any, end: Any
     rtol = (1e-8 if stiff else 1e-10) if dtype == jnp.float64 else 1e-5
     # A longest step, so that a short pulse in a user's function of time is not stepped over, and a shortest,
     # so that a blow-up fails soon.
-    fewest_steps = 2000 if has_own_forcing(model) else 200
+    fewest_steps = OWN_FORCING_LOOKS if has_own_forcing(model) else 200
     limits: dict[str, Any] = {"dtmax": end / fewest_steps, "dtmin": end * 1e-20, "force_dtmin": False}
     controller: Any = diffrax.PIDController(rtol=rtol, atol=rtol / 1000, **limits)
     times, switches = jnp.asarray(times, dtype), switch_times(model)

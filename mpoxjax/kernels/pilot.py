@@ -47,14 +47,12 @@ def _run(skeleton: Skeleton, values: Any, y: State, starts: Any, stops: Any, cou
         return lax.fori_loop(jnp.zeros_like(count), count, step, y), y
 
     def rates(t: Any, y: State) -> jax.Array:
-        point, everyone = Point(t, y), range(len(y))
-        noise = noisy.noise_at(point)
+        point = Point(t, y)
         shrink = threshold / sum((y[i] for i in infected), 0.0)
         near = noisy.noise_at(Point(t, [value * shrink if i in infected else value for i, value in enumerate(y)]))
-        growth = [inflow_and_growth(quiet, point, i)[1] for i in everyone]
-        variance = [sum(column[i] ** 2 for column in noise if i in column) for i in everyone]
+        growth = [inflow_and_growth(quiet, point, i)[1] for i in range(len(y))]
         at_threshold = sum((sum(column.get(i, 0) for i in infected) / threshold) ** 2 for column in near)
-        return jnp.array([*y, *growth, *variance, at_threshold], float)
+        return jnp.array([*y, *growth, *noisy.variance_at(point), at_threshold], float)
 
     table = jax.vmap(rates)(starts, lax.scan(stretch, y, (starts, stops, counts))[1])
     return Pilot(*jnp.split(table, [len(y), 2 * len(y), 3 * len(y)], axis=1))
