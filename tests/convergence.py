@@ -10,6 +10,7 @@ from toy_models import slope
 import mpoxjax as mx
 from mpoxjax.analysis.methods import diffusion_for
 from mpoxjax.core.equations import Equations
+from mpoxjax.ensemble.grid import Grid
 from mpoxjax.kernels.schemes.base import Step
 
 EXPECTED = {"positive": (1, 2), "euler": (0.5, 1), "milstein": (1, 1), "diffrax.Heun": (1, 1)}  # strong, weak
@@ -35,7 +36,7 @@ class Coupled(mx.Model):
 
 
 def stepper(method, model):
-    scheme = diffusion_for(method, model).scheme
+    scheme = diffusion_for(method, mx.Scenario(model, {}, 1), Grid({})).scheme
 
     def step(y, dw, h, odd):
         return scheme.advance(Equations(model, 0.0, y), Step(0.0, h, h, odd, dw), y)

@@ -20,7 +20,7 @@ def branching(scenario: Scenario, at: Mapping[str, Any] | None = None) -> jax.Ar
     """The probability that the initial infections and all their descendants die out, in a large population.
 
     It comes from the flows alone, at the disease-free state, and is fit for `jit`, `vmap` and `grad`. A model with no
-    unique disease-free state is taken at `at`, or else where the scenario's population settles without infection.
+    unique disease-free state is taken at `at`, or else as the first cases meet it: at the scenario's start.
     """
     subject = read_subject(require_scenario(scenario), at, "branching")
     counts = [scenario.initial[name] for name in scenario.model.infected]
@@ -32,7 +32,7 @@ def branching(scenario: Scenario, at: Mapping[str, Any] | None = None) -> jax.Ar
 @functools.partial(jax.jit, static_argnums=0)
 def _branching(skeleton: Skeleton, values: Any, counts: Any, at: Any, otherwise: Any) -> tuple[jax.Array, jax.Array]:
     model = skeleton.build(values)
-    _, per_head, fault = linearise(model, at, otherwise)
+    _, per_head, fault = linearise(model, at, otherwise, settled=False)
     sources, targets = (jnp.asarray(ends.T, per_head.dtype) for ends in flow_ends(model))
     # A flow out of another infected compartment vanishes with that compartment, so each flow that an individual
     # drives either moves that individual or leaves it in place.

@@ -31,7 +31,7 @@ def check_step(
     paths: int | None = None,
     seed: int = 0,
     grid: Any = None,
-    method: Any = "positive",
+    method: Any = "auto",
     threshold: float = 1.0,
     dtype: str = "float64",
     workers: int | None = None,
@@ -43,7 +43,7 @@ def check_step(
     `standard_error`.
 
     `of="extinction"` checks the extinction probability, and `of="simulate"` each compartment's mean at the horizon.
-    The bias at the full step is about `-change` times 4/3 for the positive method, and times 2 for the others.
+    The bias at the full step is about `-change` times 4/3 for the default methods, and times 2 for the others.
     """
     if of not in ("extinction", "simulate"):
         raise unknown_name("verb to check", of, ("extinction", "simulate"))
@@ -54,6 +54,7 @@ def check_step(
     )
     if not isinstance(study.method.motion, Diffusion):
         raise InputError(f"method = {method!r} is exact, so there is no step to check.")
+    study = dataclasses.replace(study, verifies=scenario.dt is None, complains=False)
     stops = output_times(None, scenario.horizon, scenario.dt)
     if level is None:
         job = study.job(_Paired(), Observer(), stops)
@@ -71,12 +72,6 @@ def check_step(
     return study.dataset({name: (dims, v) for name, v in columns.items()} | {"failed": ((), failed)}, {}, options)
 
 
-def at_half_the_step(swarm: Swarm) -> Swarm:
-    motion: Any = swarm.kernel.motion
-    halved = dataclasses.replace(swarm.kernel, motion=dataclasses.replace(motion, halved=True))
-    return swarm.twin(halved, swarm.read())
-
-
 @dataclass(frozen=True)
 class _Paired(Statistic):
     def first_sight(self, job: Job, path: np.ndarray, y: tuple[np.ndarray, ...]) -> Any:
@@ -84,7 +79,7 @@ class _Paired(Statistic):
 
     def measure(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
         outcomes = []
-        for run in (swarm, at_half_the_step(swarm)):
+        for run in (swarm, swarm.halved()):
             for leg in job.plan.legs():
                 run.advance(leg)
             lanes = run.read()

@@ -12,6 +12,7 @@ from mpoxjax.analysis.lyapunov import lyapunov
 from mpoxjax.analysis.quantities import read_quantity
 from mpoxjax.analysis.results import Variables, dataset, in_float64
 from mpoxjax.core.checks import as_numbers
+from mpoxjax.core.derived import require_underived
 from mpoxjax.core.errors import InputError, unknown_name, warn
 from mpoxjax.core.parameters import Declaration, declarations, scalar_values
 from mpoxjax.core.scenario import Scenario, require_scenario
@@ -39,6 +40,7 @@ def critical(
     model = require_scenario(scenario).model
     if parameter not in scalar_values(model):
         raise unknown_name("parameter", parameter, scalar_values(model))
+    require_underived(model, [parameter], "searched for")
     cells = make_grid(scenario, grid)
     if parameter in cells.names:
         raise InputError(f"{parameter} is both searched for and in the grid. Take it out of the grid.")

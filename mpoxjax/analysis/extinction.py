@@ -13,7 +13,7 @@ from mpoxjax.analysis.gradients import Gradient, read_gradient, with_tangents
 from mpoxjax.analysis.intervals import wilson
 from mpoxjax.analysis.passage import first_survival
 from mpoxjax.analysis.results import Variables, in_float64
-from mpoxjax.analysis.step_size import run_pilot
+from mpoxjax.analysis.step_size import pilot_stops, predicted_steps, run_pilot
 from mpoxjax.analysis.study import Study, make_study
 from mpoxjax.core.checks import check_memory, check_range, positive_number
 from mpoxjax.core.equations import outline
@@ -25,8 +25,10 @@ from mpoxjax.ensemble.partials import SLICE, Partial, mean_and_error, moments
 from mpoxjax.ensemble.plan import output_times
 from mpoxjax.ensemble.swarm import Swarm
 from mpoxjax.kernels.observers import FirstPassage, Survival
+from mpoxjax.kernels.tile import Lanes
 
 DEFAULT_CAP = 10_000_000
+SHIFT = 0.01  # of a parameter, to either side, where its derivative is a difference
 FEWEST_FOR_A_DERIVATIVE = 10  # paths that came near the threshold without surely crossing it
 
 
@@ -37,7 +39,7 @@ def extinction(
     paths: int | None = None,
     seed: int = 0,
     grid: Any = None,
-    method: Any = "positive",
+    method: Any = "auto",
     threshold: float = 1.0,
     times: Any = None,
     established: float | None = None,
@@ -74,7 +76,7 @@ def extinction(
         "The distribution of the extinction time", 12 * study.grid.size * len(at), "Give fewer times or cells."
     )
     slopes = read_gradient(study, gradient)
-    _check_noise_at_threshold(study, slopes)
+    by_differences = bool(slopes.asked) and _noise_pauses(study)
     _warn_of_hollow_extinction(study, threshold)
 
     options: dict[str, Any] = {
@@ -91,10 +93,11 @@ def extinction(
     else:
         # An exact method knows when each path ends, and needs no stop at the output times.
         stops = [*(at if study.method.takes_steps else ()), scenario.horizon]
-        job = study.job(_Extinctions(at, slopes.computed), FirstPassage(), stops, settings)
-    ledger = study.tally(job, options, (lambda totals: _half_width(totals) <= precision) if precision else None)
+        job = study.job(_Extinctions(at, slopes.computed, by_differences), FirstPassage(), stops, settings)
+    stored = options | ({"derivatives": "differences"} if by_differences else {})
+    ledger = study.tally(job, stored, (lambda totals: _half_width(totals) <= precision) if precision else None)
     totals = ledger.totals()
-    study.report_failures(totals["sum/failed"])
+    study.report_failures(totals["sum/failed"], "the interval holds whether they survived or died out")
     if precision and (short := _half_width(totals) > precision).any():
         warn(f"{short.sum():,} cells reached the cap of {study.paths:,} paths short of the precision. Raise paths.")
 
@@ -131,30 +134,38 @@ def _warn_of_hollow_extinction(study: Study, threshold: float) -> None:
         )
 
 
-def _check_noise_at_threshold(study: Study, slopes: Gradient) -> None:
-    for cell in study.grid.sample(16) if slopes.asked else ():
+def _noise_pauses(study: Study) -> bool:
+    """Whether paths can cross the threshold with next to no noise, where their fate has no derivative."""
+    scheme, pauses = study.method.pilot_scheme, False
+    steps = predicted_steps(study.scenario, study.grid, scheme, study.threshold)
+    for cell in study.grid.sample(16):
         one = study.grid.scenario(study.scenario, cell)
-        if not (run_pilot(one, study.dt, study.threshold).variance_at_threshold > 0).any():
+        variance = run_pilot(one, scheme, steps.counts(pilot_stops(one)), study.threshold).variance_at_threshold
+        if not (variance > 0).any():
             raise InputError(
                 "The infected compartments have no Brownian noise, so a path's fate has no derivative. "
                 "Compare neighbouring values on a grid instead."
             )
+        pauses |= bool((variance < 1e-3 * np.nanmax(variance)).any())
+    return pauses
 
 
 def _half_width(totals: Partial) -> np.ndarray:
-    lower, upper = wilson(totals["sum/extinct"].sum(1), totals["sum/valid"])
+    """From sampling alone, because more paths do not narrow what failed paths add."""
+    lower, upper = wilson(totals["sum/extinct"].sum(1), totals["sum/valid"] + totals["sum/failed"])
     return (upper - lower) / 2
 
 
 def _probabilities(totals: Partial) -> Variables:
-    extinct, valid = totals["sum/extinct"].cumsum(1), totals["sum/valid"]
-    share = extinct / np.where(valid > 0, valid, np.nan)[:, None]
-    probability, (lower, upper) = share[:, -1], wilson(extinct[:, -1], valid)
+    """A failed path had not died out when it failed, and counts as surviving. The interval allows for either fate."""
+    extinct, paths = totals["sum/extinct"].cumsum(1), totals["sum/valid"] + totals["sum/failed"]
+    share = extinct / np.where(totals["sum/valid"] > 0, paths, np.nan)[:, None]
+    probability = share[:, -1]
     return {
         "probability": ((), probability),
-        "standard_error": ((), np.sqrt(probability * (1 - probability) / np.maximum(valid, 1))),
-        "lower": ((), lower),
-        "upper": ((), upper),
+        "standard_error": ((), np.sqrt(probability * (1 - probability) / paths)),
+        "lower": ((), wilson(extinct[:, -1], paths)[0]),
+        "upper": ((), wilson(extinct[:, -1] + totals["sum/failed"], paths)[1]),
         "cumulative": (("time",), share[:, :-1]),
     }
 
@@ -164,6 +175,8 @@ def _derivatives(study: Study, slopes: Gradient, totals: Partial, probability: n
     if (blind := totals["sum/near"] < FEWEST_FOR_A_DERIVATIVE).any():
         warn(f"In {blind.sum():,} cells too few paths came near the threshold, so derivatives are NaN. Raise paths.")
         mean[blind] = error[blind] = np.nan
+    if np.isnan(mean[~blind]).any():
+        warn("The noise pauses, so derivatives are relative differences, and NaN for a parameter at 0. Use a grid.")
     return slopes.variables(study, probability, mean, error)
 
 
@@ -171,6 +184,7 @@ def _derivatives(study: Study, slopes: Gradient, totals: Partial, probability: n
 class _Extinctions(Statistic):
     times: np.ndarray
     differentiated: tuple[str, ...]
+    by_differences: bool
 
     def first_sight(self, job: Job, path: np.ndarray, y: tuple[np.ndarray, ...]) -> Survival:
         return first_survival(job, path, y)
@@ -191,6 +205,8 @@ class _Extinctions(Statistic):
         """A path's chance of never crossing is continuous in the parameters, though its fate is not."""
         lanes = swarm.read()
         weighted = lanes._replace(seen=first_survival(job, swarm.labels.path, lanes.y, weighted=True))
+        if self.by_differences:
+            return self._differences(job, task, swarm, weighted)
         end, slope = with_tangents(job, swarm, weighted, self.differentiated)
         chance = end.seen.chance
         parts = (
@@ -199,3 +215,18 @@ class _Extinctions(Statistic):
             task.slices((chance > 0.01) & (chance < 0.99)),
         )
         return [{"moments/derivative": moments(d, valid), "sum/near": near.sum(-1)} for d, valid, near in zip(*parts)]
+
+    def _differences(self, job: Job, task: Task, swarm: Swarm, start: Lanes) -> list[Partial]:
+        """Central differences on the same noise."""
+
+        def chance(name: str, factor: float) -> np.ndarray:
+            run = swarm.shifted(name, factor, start)
+            for leg in job.plan.legs():
+                run.advance(leg)
+            return run.read().seen.chance
+
+        changes = np.array([chance(name, 1 - SHIFT) - chance(name, 1 + SHIFT) for name in self.differentiated])
+        values = job.shared.values | swarm.labels.swept
+        slopes = np.array([change / (2 * SHIFT * values[name]) for change, name in zip(changes, self.differentiated)])
+        parts = task.slices(slopes), task.slices((np.abs(changes) > 1e-3).any(0))
+        return [{"moments/derivative": moments(part), "sum/near": near.sum(-1)} for part, near in zip(*parts)]

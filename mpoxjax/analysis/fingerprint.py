@@ -26,10 +26,10 @@ _PROBES = 512
 def identity(scenario: Scenario, grid: Grid, settings: Mapping[str, Any]) -> dict[str, Any]:
     cells = {dim: {name: _digest(values.tobytes()) for name, values in axis.items()} for dim, axis in grid.axes.items()}
     described = describe(scenario) | {"grid": json.dumps(cells)}
-    last = {"dt": settings["dt"]}  # it follows from the rest, so any other difference is the better message
-    return to_plain(
-        described | {k: v for k, v in settings.items() if k != "dt"} | {"code": _code(scenario, grid)} | last
-    )
+    # These follow from the rest, so any other difference is the better message.
+    last = {key: settings[key] for key in ("method", "dt", "shortest_dt")}
+    first = {key: value for key, value in settings.items() if key not in last}
+    return to_plain(described | first | {"code": _code(scenario, grid)} | last)
 
 
 def _digest(data: bytes) -> str:

@@ -24,7 +24,7 @@ SAMPLES = DEFAULT_INTERVALS * 2**HALVINGS
 TOLERANCE = 5e-3  # of the time integral of each compartment's drift and variance, for each head
 
 
-def forcing_step(scenario: Scenario) -> float:
+def forcing_step(scenario: Scenario, quiet: bool = False) -> float:
     """The longest horizon / (100 * 2^k) at which the trapezoid rule follows the equations at a fixed state."""
     model, horizon = scenario.model, scenario.horizon
     if not has_own_forcing(model):
@@ -42,10 +42,11 @@ def forcing_step(scenario: Scenario) -> float:
     for stride in (2**k for k in range(HALVINGS, 0, -1)):
         if (np.abs(integrals(stride) - exact[stride - 1 :: stride]) <= TOLERANCE).all():
             return horizon / SAMPLES * stride
-    warn(
-        f"The model's own function of time is not resolved by dt = {horizon / SAMPLES:g}. Write a sudden change as "
-        "a Piecewise, or set dt yourself and use check_step."
-    )
+    if not quiet:
+        warn(
+            f"The model's own function of time is not resolved by dt = {horizon / SAMPLES:g}. Write a sudden change "
+            "as a Piecewise, or set dt yourself and use check_step."
+        )
     return horizon / SAMPLES
 
 

@@ -16,6 +16,7 @@ from mpoxjax.core.errors import InputError
 from mpoxjax.ensemble.grid import make_grid
 
 RESAMPLES = 400
+ROUNDING = 1e-9  # of a quantity's size: what solvers and sums leave in a constant
 
 
 def _bounds(measure: Quantity, ranges: Any) -> np.ndarray:
@@ -35,7 +36,7 @@ def _values(measure: Quantity, names: list[str], points: np.ndarray) -> np.ndarr
     if not np.isfinite(values).all():
         where = ", ".join(f"{name} = {x:g}" for name, x in zip(names, points[~np.isfinite(values)][0]))
         raise InputError(f"{measure.name} is not finite at {where}. Narrow the ranges.")
-    if np.ptp(values) == 0:
+    if np.ptp(values) <= ROUNDING * np.abs(values).max():
         raise InputError(f"{measure.name} is {values[0]:g} all over these ranges, so there is nothing to apportion.")
     return values
 
@@ -59,8 +60,10 @@ def sobol(quantity: Any, model: Any, ranges: Mapping[str, Any], *, samples: int 
 
     def estimate(rows: np.ndarray) -> np.ndarray:
         taken = values[..., rows]
-        found = stats.sobol_indices(func={"f_A": taken[0], "f_B": taken[1], "f_AB": taken[2:]}, n=count)
-        return np.reshape([found.first_order, found.total_order], (2, size))
+        # SciPy fails on a single parameter, so the last is given twice.
+        mixtures = np.concatenate([taken[2:], taken[-1:]])
+        found = stats.sobol_indices(func={"f_A": taken[0], "f_B": taken[1], "f_AB": mixtures}, n=count)
+        return np.reshape([found.first_order, found.total_order], (2, size + 1))[:, :size]
 
     resampled = [estimate(rng.integers(count, size=count)) for _ in range(RESAMPLES)]
     parts = estimate(np.arange(count)), *np.quantile(resampled, [0.025, 0.975], axis=0)

@@ -11,6 +11,7 @@ from mpoxjax.analysis.results import Variables
 from mpoxjax.analysis.sensitivity import indices, parameter_table
 from mpoxjax.analysis.study import Study
 from mpoxjax.core.dependence import parameter_uses
+from mpoxjax.core.derived import require_underived
 from mpoxjax.core.errors import InputError, unknown_name, warn
 from mpoxjax.core.parameters import scalar_values
 from mpoxjax.ensemble.job import Job
@@ -54,6 +55,7 @@ def read_gradient(study: Study, gradient: Any) -> Gradient:
     asked = tuple(known if names is True else dict.fromkeys(names))
     for name in set(asked) - set(known):
         raise unknown_name("parameter", name, known)
+    require_underived(model, asked, "differentiated")
     refused = [name for name in asked if name in uses.event_times | uses.switches]
     reason = f"Paths have no derivative in {', '.join(refused)}, which move the times of jumps or switches."
     if refused and (names is not True or len(refused) == len(asked)):

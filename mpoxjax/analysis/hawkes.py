@@ -70,7 +70,7 @@ def hawkes(
     # Here a step is only a share of the work: about one event's worth.
     dt = scenario.horizon / (1 + study.method.event_rate * scenario.horizon)
     method = dataclasses.replace(study.method, name="thinning", motion=Counting(len(process.kernel)))
-    study = dataclasses.replace(study, scenario=scenario.replace(dt=dt), method=method)
+    study = dataclasses.replace(study, scenario=scenario.replace(dt=dt), method=method, verifies=False)
 
     options = {"times": None if times is None else at}
     summary = summarise_states(study, at, np.zeros(0), options, Gradient())

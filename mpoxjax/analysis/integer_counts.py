@@ -3,8 +3,10 @@
 import jax
 import numpy as np
 
-from mpoxjax.core.equations import OWN_FORCING_LOOKS, has_own_forcing, outline, require_flows
-from mpoxjax.core.errors import InputError, LimitError, ModelError
+from mpoxjax.core.bounds import unbounded_operations
+from mpoxjax.core.equations import OWN_FORCING_LOOKS, Equations, has_own_forcing, outline, require_flows
+from mpoxjax.core.errors import InputError, LimitError, ModelError, warn
+from mpoxjax.core.graph import walk
 from mpoxjax.core.model import (
     describe_flow,
     frozen_at,
@@ -49,6 +51,9 @@ def check_chain(scenario: Scenario, grid: Grid) -> None:
                         f"The rate of {describe_flow(flow)} is negative ({float(flow.rate):g}), and method='ssa' "
                         "needs rates of events. Write births and deaths as flows of their own."
                     )
+    equations = Equations(scenario.model, np.zeros(()), tuple(np.asarray(count) for count in scenario.counts))
+    _warn_of_unbounded_rates(scenario, equations)
+    _warn_of_counters(scenario, equations)
 
 
 def thinning_window(scenario: Scenario, grid: Grid) -> float:
@@ -58,5 +63,55 @@ def thinning_window(scenario: Scenario, grid: Grid) -> float:
         return scenario.dt or scenario.horizon
     # Nothing is known of a user's own function of time, so it is looked at more often.
     windows = OWN_FORCING_LOOKS if has_own_forcing(model) else 100
-    shortest = min((np.min(period) for period in periods(with_values(scenario, grid.columns()).model)), default=np.inf)
-    return float(min(scenario.horizon / windows, shortest / 16))
+    return float(min(scenario.horizon / windows, _within_a_period(scenario, grid)))
+
+
+def needs_intervals(scenario: Scenario, grid: Grid) -> bool:
+    """Whether a rate could rise and fall between three looks in a window."""
+    return has_own_forcing(scenario.model) or (scenario.dt or 0) > _within_a_period(scenario, grid)
+
+
+def _within_a_period(scenario: Scenario, grid: Grid) -> float:
+    return min((np.min(period) for period in periods(with_values(scenario, grid.columns()).model)), default=np.inf) / 16
+
+
+def _warn_of_unbounded_rates(scenario: Scenario, equations: Equations) -> None:
+    unknown = unbounded_operations(flow.rate for flow in equations.flows)
+    if unknown and scenario.dt is None and has_own_forcing(scenario.model):
+        warn(
+            f"A rate passes the time through {', '.join(sorted(unknown))}, so method='ssa' cannot bound it, and may "
+            f"miss a pulse shorter than {scenario.horizon / OWN_FORCING_LOOKS:g}. Use Piecewise or Interpolated, or "
+            "set dt below the shortest pulse."
+        )
+
+
+def _warn_of_counters(scenario: Scenario, equations: Equations) -> None:
+    """A flow into a compartment that no one leaves, at the rate of other flows, is meant to count their events."""
+    model, flows = scenario.model, equations.flows
+    drained = {flow.source for flow in flows}
+    counters = [flow for flow in flows if not flow.source and flow.target not in drained | {*model.infected}]
+    if not (counters := [flow for flow in counters if flow.rate.depends_on_state]):
+        return
+    rng = np.random.default_rng(0)
+    states = (1 + sum(scenario.counts)) * rng.uniform(0.01, 1, (8, len(scenario.counts)))
+    times = np.resize(probe_times(model, scenario.horizon, 5), len(states))
+    rates = np.array([[float(flow.rate) for flow in read_flows(model, t, y)] for t, y in zip(times, states)]).T
+    real = [(flow, rate) for flow, rate in zip(flows, rates) if flow not in counters and rate.any()]
+    infections = sum(rate for flow, rate in real if flow.infection) + np.zeros(len(states))
+    for counter in counters:
+        own, parts = rates[flows.index(counter)], walk([counter.rate])
+        for flow, rate in real:
+            reused = flow.rate in parts and bool(flow.rate.equation)
+            if own.any() and (
+                reused or _proportional(own, rate) or (flow.infection and _proportional(own, infections))
+            ):
+                warn(
+                    f"Under method='ssa', {describe_flow(counter)} fires apart from {describe_flow(flow)}, whose rate "
+                    f"it copies. {counter.target} has the right mean, but is no count of those events. Read them "
+                    "from the compartments that they change, or from the infections in outcomes."
+                )
+                break
+
+
+def _proportional(a: np.ndarray, b: np.ndarray) -> bool:
+    return bool(np.allclose(a / np.abs(a).max(), b / np.abs(b).max(), rtol=1e-9, atol=0))

@@ -13,7 +13,7 @@ from mpoxjax.core.equations import outline
 from mpoxjax.ensemble.driver import collect
 from mpoxjax.ensemble.job import Job, Statistic, Task
 from mpoxjax.ensemble.partials import Partial
-from mpoxjax.ensemble.plan import Plan
+from mpoxjax.ensemble.plan import Plan, Steps
 from mpoxjax.ensemble.swarm import Swarm
 from mpoxjax.kernels.listing import Listing, Page
 from mpoxjax.kernels.observers import Observer
@@ -78,7 +78,7 @@ def kept_events(study: Study, end: float, keep: int, columns: tuple[str, ...] = 
     """`time`, `channel` and `mark`, each (cell, path, event), padded with NaN."""
     job = study.job(_Events(columns), Observer(), [end])
     kernel = dataclasses.replace(job.kernel, motion=Listing(study.method.motion.kernel_terms))
-    job = dataclasses.replace(job, kernel=kernel, plan=Plan(np.array([0, end]), end, 1))
+    job = dataclasses.replace(job, kernel=kernel, plan=Plan(np.array([0, end]), Steps.uniform(end), 1))
     return collect(job, study.grid, keep, study.resources, ragged=True)
 
 

@@ -25,6 +25,7 @@ class Fault(enum.IntEnum):
     IMPORTED = 2
     NO_EXIT = 3
     NOT_FINITE = 4
+    NO_SUSCEPTIBLES = 5
 
 
 _MESSAGES = {
@@ -34,6 +35,8 @@ _MESSAGES = {
     Fault.NO_EXIT: "has infected individuals who never leave, or growth that is not marked as infection. Check the "
     "flows of the infected compartments.",
     Fault.NOT_FINITE: "has flows with no finite derivative at the disease-free state. Check the flows.",
+    Fault.NO_SUSCEPTIBLES: "starts with no susceptibles, so its population before the infection is not known. Give "
+    "it with at=, as in at={'S': 1000}.",
 }
 
 
@@ -43,6 +46,7 @@ class Subject(NamedTuple):
     model: Model
     at: list[Any] | None
     otherwise: list[Any] | None  # for a model with no unique disease-free state
+    initial: dict[str, Any] | None  # the counts that `otherwise` was made from
 
 
 def read_subject(subject: Any, at: Mapping[str, Any] | None, verb: str) -> Subject:
@@ -55,19 +59,37 @@ def read_subject(subject: Any, at: Mapping[str, Any] | None, verb: str) -> Subje
         raise InputError(
             f"{verb} needs equations that do not depend on t. Use lyapunov for the threshold under forcing."
         )
-    otherwise = uninfected(model, subject.initial) if isinstance(subject, Scenario) else None
-    return Subject(model, read_at(model, at), otherwise)
+    initial = subject.initial if isinstance(subject, Scenario) and at is None else None
+    return Subject(model, read_at(model, at), None if initial is None else uninfected(model, initial), initial)
 
 
 def uninfected(model: Model, counts: Mapping[str, Any]) -> list[Any]:
     """The population before any infection: each host's infected are shared out among its other compartments."""
     state = dict.fromkeys(model.compartments, 0.0)
     for host in hosts(model):
-        healthy = [name for name in host if name not in model.infected]
-        everyone, others = (sum(counts.get(name, 0.0) for name in names) for names in (host, healthy))
+        living = [name for name in host if name not in outline(model).tallies]
+        healthy, sources = [name for name in living if name not in model.infected], _susceptible(model, host)
+        everyone, others = (sum(counts.get(name, 0.0) for name in names) for names in (living, healthy))
         for name in healthy:
             state[name] = counts.get(name, 0.0) * everyone / (others + (others == 0))
+        if len(sources) == 1:  # then that is where a wholly infected host came from
+            state[sources[0]] += everyone * (others == 0)
     return list(state.values())
+
+
+def _susceptible(model: Model, host: tuple[str, ...]) -> list[str]:
+    sources = {flow.source for flow in outline(model).flows if flow.infection}
+    return [name for name in host if name in sources and name not in model.infected]
+
+
+def lacks_susceptibles(model: Model, counts: Mapping[str, Any], state: jax.Array) -> jax.Array:
+    """Whether a host that starts with infected has no one to infect, either then or in `state`."""
+    lacks = jnp.array(False)
+    for host in hosts(model):
+        if sources := _susceptible(model, host):
+            present = sum(counts[name] + state[model.compartments.index(name)] for name in sources)
+            lacks |= (present == 0) & (sum(counts[name] for name in host if name in model.infected) > 0)
+    return lacks
 
 
 def read_at(model: Model, at: Mapping[str, Any] | None) -> list[Any] | None:
@@ -86,17 +108,17 @@ class Linearised(NamedTuple):
     fault: jax.Array
 
 
-def disease_free_state(model: Model, at: Any, otherwise: Any) -> tuple[jax.Array, jax.Array]:
+def disease_free_state(model: Model, at: Any, otherwise: Any, settled: bool = True) -> tuple[jax.Array, jax.Array]:
     """The state, and whether one was found."""
     dtype = jnp.result_type(float)
     if at is not None:
         return jnp.array(at, dtype), jnp.array(True)
-    state, unique = disease_free(model, dtype, otherwise)
+    state, unique = disease_free(model, dtype, otherwise, settled)
     return state, unique | (otherwise is not None)
 
 
-def linearise(model: Model, at: Any, otherwise: Any) -> Linearised:
-    state, found = disease_free_state(model, at, otherwise)
+def linearise(model: Model, at: Any, otherwise: Any, settled: bool = True) -> Linearised:
+    state, found = disease_free_state(model, at, otherwise, settled)
     infected = infected_indices(model)
     t, none = jnp.zeros((), state.dtype), jnp.zeros(len(infected), state.dtype)
     equations = Equations(model, t, tuple(state))

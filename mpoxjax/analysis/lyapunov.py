@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mpoxjax.analysis.check_step import at_half_the_step
 from mpoxjax.analysis.forcing import forcing_step
 from mpoxjax.analysis.growth_scales import disease_free_starts, scales
 from mpoxjax.analysis.linearisation import read_at
@@ -70,10 +69,10 @@ def lyapunov(
     # Noise that crosses from one infected compartment to another can change their signs, even in the true solution.
     method = choose_method("positive" if keeps_sign else "euler", long_run, study.grid)
     method = dataclasses.replace(method, motion=dataclasses.replace(method.motion, equations=Invasion))
-    running = dataclasses.replace(study, scenario=long_run, method=method)
+    running = dataclasses.replace(study, scenario=long_run, method=method, verifies=False)
 
     marks = length * np.array([2, 5, 8]) / 8
-    job = running.job(_Growth(marks, state, 2 if keeps_sign else 1), LogGrowth(), marks)
+    job = running.job(_Growth(marks, state, 2 if keeps_sign else 1), LogGrowth(), marks, {"lowest": -math.inf})
     options = {"at": at, "duration": length, "dt": step}
     ledger = running.tally(job, options)
     growth = ledger.totals()["moments/growth"]
@@ -116,7 +115,7 @@ class _Growth(Statistic):
         start = np.repeat(disease_free_starts(job, task, self.at), task.paths, axis=0).T
         start[infected] = infected.sum() ** -0.5
         swarm.write(swarm.read()._replace(y=tuple(start)))
-        runs = swarm, at_half_the_step(swarm)
+        runs = swarm, swarm.halved()
         coarse, fine = (self._logarithms(job, run, infected) for run in runs)
         correction = (fine - coarse) / (2**self.order - 1)
         (first, middle, last), span = fine + correction, self.marks[2] - self.marks[0]

@@ -1,5 +1,6 @@
 """From a user's `method` to the motion that a kernel runs."""
 
+import dataclasses
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -7,12 +8,13 @@ import jax
 import numpy as np
 
 from mpoxjax.analysis.commuting import noise_commutes
-from mpoxjax.analysis.integer_counts import check_chain, thinning_window
+from mpoxjax.analysis.integer_counts import check_chain, needs_intervals, thinning_window
+from mpoxjax.analysis.traits import read_traits
 from mpoxjax.core.checks import MAX_NORMALS, MAX_STEPS, whole_number
 from mpoxjax.core.equations import Equations, outline
 from mpoxjax.core.errors import InputError, LimitError, unknown_name, warn
 from mpoxjax.core.graph import Point
-from mpoxjax.core.model import Model, read_jumps, varying_parameters
+from mpoxjax.core.model import read_jumps, varying_parameters
 from mpoxjax.core.scenario import Scenario
 from mpoxjax.core.validation import probe_times
 from mpoxjax.ensemble.grid import Grid, jump_cells
@@ -20,6 +22,7 @@ from mpoxjax.kernels.chain import Chain
 from mpoxjax.kernels.diffusion import Diffusion
 from mpoxjax.kernels.path import baseline_rise
 from mpoxjax.kernels.schemes.base import Scheme
+from mpoxjax.kernels.schemes.conservative import Conservative
 from mpoxjax.kernels.schemes.euler import Euler
 from mpoxjax.kernels.schemes.milstein import Milstein
 from mpoxjax.kernels.schemes.positive import Positive, noise_when_empty
@@ -35,10 +38,25 @@ class Method:
     name: str
     motion: Any
     takes_steps: bool = True
-    step_divisor: int = 1
+    order: int = 2  # weak
     relative_cost: int = 1
     event_rate: float = 0.0  # of jumps, at most, in the long run
     settings: dict[str, float] = field(default_factory=dict)  # for the kernel
+    doubt: str = ""  # why the positive scheme, asked for by name, may not suit the model
+    reference: Diffusion | None = None  # and the motion to check it against
+
+    @property
+    def step_divisor(self) -> int:
+        return 1 if self.order == 2 else FIRST_ORDER_DIVISOR
+
+    @property
+    def pilot_scheme(self) -> Scheme:
+        return Conservative() if self.name == "conservative" else Positive()
+
+    @property
+    def promises_small_counts(self) -> bool:
+        """Whether counts far below a compartment's largest are meant to keep their relative accuracy."""
+        return self.name == "positive" and self.motion.brownian_motions > 0
 
 
 def choose_method(method: Any, scenario: Scenario, grid: Grid, max_events: Any = None) -> Method:
@@ -46,25 +64,33 @@ def choose_method(method: Any, scenario: Scenario, grid: Grid, max_events: Any =
         check_chain(scenario, grid)
         most = whole_number("max_events", DEFAULT_MAX_EVENTS if max_events is None else max_events, 1, 2**32 - 2)
         settings = {"window": thinning_window(scenario, grid), "max_events": most}
-        return Method("ssa", Chain(outline(scenario.model).autonomous), takes_steps=False, settings=settings)
+        chain = Chain(outline(scenario.model).autonomous, needs_intervals(scenario, grid))
+        return Method("ssa", chain, takes_steps=False, settings=settings)
     if max_events is not None:
         raise InputError("max_events limits the events of method='ssa' alone. Leave it out.")
-    motion = diffusion_for(method, scenario.model)
+    motion = diffusion_for(method, scenario, grid)
     scheme, (rate, rise) = motion.scheme, jump_rates(scenario, grid)
-    divisor = 1 if scheme.name == "positive" else FIRST_ORDER_DIVISOR
-    return Method(scheme.name, motion, True, divisor, scheme.relative_cost, rate, {"baseline_rise": rise})
+    order = 2 if isinstance(scheme, Positive | Conservative) else 1
+    chosen = Method(scheme.name, motion, True, order, scheme.relative_cost, rate, {"baseline_rise": rise})
+    if isinstance(method, str) and method == "positive" and (doubt := read_traits(scenario, grid).needs_conservative):
+        return dataclasses.replace(chosen, doubt=doubt, reference=diffusion_for("conservative", scenario, grid))
+    return chosen
 
 
-def diffusion_for(method: Any, model: Model) -> Diffusion:
-    shape = outline(model)
-    if isinstance(method, str) and not method.startswith("diffrax."):
-        if method == "ssa":
-            raise InputError("method='ssa' has no fixed steps to differentiate. Use simulate with keep= for its paths.")
-        if method not in SCHEMES:
-            raise unknown_name("method", method, [*SCHEMES, "ssa", "diffrax.Heun"])
+def diffusion_for(method: Any, scenario: Scenario, grid: Grid) -> Diffusion:
+    shape = outline(scenario.model)
+    scheme: Scheme
+    if not isinstance(method, str) or method.startswith("diffrax."):
+        scheme = _diffrax_scheme(method, shape.additive_noise)
+    elif method in ("auto", "conservative"):
+        traits = read_traits(scenario, grid)
+        scheme = Conservative(traits.signed) if traits.needs_conservative or method != "auto" else Positive()
+    elif method == "ssa":
+        raise InputError("method='ssa' has no fixed steps to differentiate. Use simulate with keep= for its paths.")
+    elif method in SCHEMES:
         scheme = SCHEMES[method]
     else:
-        scheme = _diffrax_scheme(method, shape.additive_noise)
+        raise unknown_name("method", method, ["auto", "conservative", *SCHEMES, "ssa", "diffrax.Heun"])
     if shape.brownian_motions > (most := MAX_NORMALS // 2 // (1 + scheme.spares_per_motion)):
         raise LimitError(f"The model has {shape.brownian_motions} Brownian motions, past the limit of {most}.")
     return Diffusion(scheme, shape.brownian_motions, shape.jumping, shape.kernel_terms)
@@ -134,9 +160,9 @@ def explain_failures(scenario: Scenario, grid: Grid, method: Method) -> str:
         return (
             "Raise max_events, stop large outbreaks with established=, or give a smaller dt if a rate changes abruptly."
         )
-    if method.name != "positive":
-        return "Try method='positive', or a smaller dt."
-    for cell in grid.sample(16):
+    if method.order == 1:
+        return f"method='{method.name}' can overshoot, turn negative and diverge. Leave method out."
+    for cell in grid.sample(16) if method.name == "positive" else ():
         one = grid.scenario(scenario, cell)
         y = tuple(np.asarray(count + 1.0) for count in one.counts)
         equations = Equations(one.model, np.zeros(()), y)
@@ -145,7 +171,7 @@ def explain_failures(scenario: Scenario, grid: Grid, method: Method) -> str:
                 if (variance := noise_when_empty(equations, Point(np.asarray(t), y), i)) is not None and variance > 0:
                     raise InputError(
                         f"The noise on {name} does not vanish when {name} is 0, and paths come near 0. The true "
-                        "solution can turn negative, so method='positive' would change the model. Use method='euler', "
-                        f"or make the noise proportional to {name}."
+                        "solution can turn negative, so method='positive' would change the model. Leave method out, "
+                        "or use method='conservative'."
                     )
-    return "Check the model for unbounded growth, and for roots or logarithms of numbers that can be 0 or negative."
+    return "The model may diverge: check it for unbounded growth, and for roots or logarithms of counts that reach 0."

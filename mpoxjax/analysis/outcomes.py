@@ -39,7 +39,7 @@ def outcomes(
     paths: int | None = None,
     seed: int = 0,
     grid: Any = None,
-    method: Any = "positive",
+    method: Any = "auto",
     burn_in: float = 0.0,
     bins: Any = 50,
     quantiles: Any = DEFAULT_QUANTILES,
@@ -65,7 +65,8 @@ def outcomes(
     infected_indices(model)
     check_single("burn_in", burn_in)
     check_range("burn_in", burn_in, 0, np.nextafter(scenario.horizon, 0))
-    per_cell = len(model.compartments) * (
+    places = study.sketch_places((4 + len(model.compartments)) * len(levels))
+    per_cell = 4 * (4 + len(model.compartments)) * len(levels) * places + len(model.compartments) * (
         12 * (given if isinstance(given, int) else len(given)) + 30 * (len(levels) + 1)
     )
     check_memory("The histograms", study.grid.size * per_cell, "Use fewer bins or grid cells.")
@@ -74,7 +75,7 @@ def outcomes(
     job = study.job(_Ranges(samples), EpidemicCourse(), [burn_in, *samples], {"burn_in": burn_in})
     edges = _edges(study, job, given)
     options = {"burn_in": burn_in, "bins": given, "quantiles": levels, "max_events": max_events}
-    ledger = study.tally(dataclasses.replace(job, statistic=_Outcomes(samples, levels, edges)), options)
+    ledger = study.tally(dataclasses.replace(job, statistic=_Outcomes(samples, levels, places, edges)), options)
     totals = ledger.totals()
     counted = totals["moments/outcome"][..., 0].astype(np.int64)
     failed = ledger.paths - counted[:, 0]
@@ -139,6 +140,7 @@ class _Ranges(Statistic):
 @dataclass(frozen=True)
 class _Outcomes(_Ranges):
     levels: np.ndarray
+    places: int
     edges: np.ndarray
 
     def measure(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
@@ -153,13 +155,13 @@ class _Outcomes(_Ranges):
         table = np.where(
             np.isnan(states[0]), np.nan, np.vstack([seen.peak, seen.peak_time, seen.infections, decay, averages])
         )
-        for partial, first, part in zip(partials, task.firsts, task.slices(table)):
+        for partial, part in zip(partials, task.slices(table)):
             extremes = {
                 "min/outcome": np.fmin.reduce(part, -1, initial=np.inf),
                 "max/outcome": np.fmax.reduce(part, -1, initial=-np.inf),
             }
             partial |= {"moments/outcome": moments(part), **extremes}
-            partial |= slice_quantiles(np.where(np.isfinite(part), part, np.nan), self.levels, first)
+            partial |= slice_quantiles(np.where(np.isfinite(part), part, np.nan), self.levels, self.places)
         return partials
 
     def _histograms(self, task: Task, states: np.ndarray) -> list[np.ndarray]:

@@ -1,5 +1,6 @@
 """Scalar quantities of a model or a scenario, given as functions or by name, and their values over many cells."""
 
+import contextlib
 import functools
 import inspect
 from collections.abc import Callable
@@ -11,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import mpoxjax
-from mpoxjax.core.errors import InputError, unknown_name
+from mpoxjax.core.derived import require_underived
+from mpoxjax.core.errors import InputError, MpoxjaxError, unknown_name
 from mpoxjax.core.model import Model
 from mpoxjax.core.parameters import scalar_values, take_apart
 from mpoxjax.core.scenario import Scenario, require_model
@@ -39,7 +41,12 @@ class Quantity:
 
     def over(self, columns: dict[str, np.ndarray], gradient: bool = False) -> tuple[np.ndarray, np.ndarray | None]:
         """The value in each cell, and if asked its derivatives by (cell, parameter), from one reverse pass."""
-        self({name: column[0] for name, column in columns.items()})  # untraced, so that a mistake can raise
+        require_underived(self.scenario.model, self.parameters if gradient else (), "ranked")
+        # Untraced, so that a mistake can raise, and so that either end of the grid can warn.
+        self({name: column[0] for name, column in columns.items()})
+        if columns:
+            with contextlib.suppress(MpoxjaxError):
+                self({name: column[-1] for name, column in columns.items()})
         count = max(map(len, columns.values()), default=1)
         skeleton, numbers = take_apart(self.scenario)
         # A single cell is not compiled, so its quantity may use Python's own `if` and `max`.

@@ -9,10 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from mpoxjax.analysis.linearisation import Fault, flow_ends, linearise, raise_fault, read_subject
+from mpoxjax.analysis.linearisation import (
+    Fault,
+    Subject,
+    flow_ends,
+    lacks_susceptibles,
+    linearise,
+    raise_fault,
+    read_subject,
+)
 from mpoxjax.analysis.results import attributes, in_float64
+from mpoxjax.core.checks import is_traced
 from mpoxjax.core.equations import hosts, outline
-from mpoxjax.core.errors import InputError
+from mpoxjax.core.errors import InputError, warn
 from mpoxjax.core.model import Model, compartment_index
 from mpoxjax.core.parameters import Skeleton, take_apart
 from mpoxjax.kernels.small_matrices import inverse, product, spectral_radius
@@ -30,9 +39,23 @@ def r0(model: Any, at: Mapping[str, Any] | None = None, *, host: str | None = No
     rows = tuple(row for row in _newly_infected(subject.model) if subject.model.infected[row] in members)
     if not rows:
         raise InputError(f"No infection enters the population of {host}. Name a compartment of a host.")
-    value, fault = _r0(*take_apart(subject.model), rows, subject.at, subject.otherwise)
+    value, fault = _r0(*take_apart(subject.model), rows, subject.at, subject.otherwise, subject.initial)
     raise_fault(subject.model, fault)
+    if subject.otherwise is not None and not is_traced(value):
+        _warn_if_unsettled(subject, rows, float(value))
     return value
+
+
+def _warn_if_unsettled(subject: Subject, rows: tuple[int, ...], value: float) -> None:
+    model = subject.model
+    if all(outline(model).births & {*host} for host in hosts(model) if {*host} - {*outline(model).tallies}):
+        return
+    first = float(_r0(*take_apart(model), rows, None, subject.otherwise, None, False)[0])
+    if abs(first - value) > 1e-3 * max(first, value):
+        warn(
+            f"R0 is {value:.4g} where this population settles without infection, which is the value returned, but "
+            f"{first:.4g} at its start, which the first cases meet. Say which state is meant with at=."
+        )
 
 
 class _Matrices(NamedTuple):
@@ -43,10 +66,10 @@ class _Matrices(NamedTuple):
     fault: jax.Array
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _matrices(skeleton: Skeleton, values: Any, at: Any, otherwise: Any) -> _Matrices:
+@functools.partial(jax.jit, static_argnums=(0, 4))
+def _matrices(skeleton: Skeleton, values: Any, at: Any, otherwise: Any, settled: bool = True) -> _Matrices:
     model = skeleton.build(values)
-    state, per_head, fault = linearise(model, at, otherwise)
+    state, per_head, fault = linearise(model, at, otherwise, settled)
     sources, targets = flow_ends(model)
     new = targets * np.array([flow.infection for flow in outline(model).flows])
 
@@ -60,9 +83,14 @@ def _matrices(skeleton: Skeleton, values: Any, at: Any, otherwise: Any) -> _Matr
     return _Matrices(state, F, V, product(F, stays), jnp.where((fault == Fault.NONE) & ~leaves, Fault.NO_EXIT, fault))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 2))
-def _r0(skeleton: Skeleton, values: Any, rows: tuple[int, ...], at: Any, otherwise: Any) -> tuple[jax.Array, jax.Array]:
-    found = _matrices(skeleton, values, at, otherwise)
+@functools.partial(jax.jit, static_argnums=(0, 2, 6))
+def _r0(
+    skeleton: Skeleton, values: Any, rows: tuple[int, ...], at: Any, otherwise: Any, initial: Any, settled: bool = True
+) -> tuple[jax.Array, jax.Array]:
+    found = _matrices(skeleton, values, at, otherwise, settled)
+    if initial is not None:
+        lacks = lacks_susceptibles(skeleton.build(values), initial, found.state)
+        found = found._replace(fault=jnp.where(lacks, Fault.NO_SUSCEPTIBLES, found.fault))
     # Only compartments that new infections enter have a row that is not 0, so the rest add no eigenvalue.
     radius = spectral_radius(jnp.array([[found.K[i, j] for j in rows] for i in rows]))
     return radius * jnp.where(found.fault == Fault.NONE, 1.0, jnp.nan), found.fault

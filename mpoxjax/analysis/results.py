@@ -20,7 +20,7 @@ from mpoxjax.core.plain import describe, model_source, to_plain
 from mpoxjax.core.scenario import Scenario
 from mpoxjax.ensemble.grid import Grid
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 Variables = dict[str, tuple[tuple[str, ...], Any]]
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

@@ -26,6 +26,7 @@ from mpoxjax.ensemble.swarm import Swarm
 from mpoxjax.kernels.observers import Observer
 
 DEFAULT_QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
+_LARGEST = 1e150  # a count whose square still fits
 
 
 @in_float64
@@ -35,7 +36,7 @@ def simulate(
     paths: int | None = None,
     seed: int = 0,
     grid: Any = None,
-    method: Any = "positive",
+    method: Any = "auto",
     times: Any = None,
     keep: int = 0,
     quantiles: Any = DEFAULT_QUANTILES,
@@ -79,10 +80,12 @@ def quantile_levels(quantiles: Any) -> np.ndarray:
 def summarise_states(
     study: Study, times: np.ndarray, levels: np.ndarray, options: dict[str, Any], slopes: Gradient
 ) -> Variables:
-    per_cell = len(times) * len(study.scenario.counts) * (3 + 5 * len(levels))
+    series = len(times) * len(study.scenario.counts)
+    places = study.sketch_places(series * len(levels))
+    per_cell = series * (3 + (1 + places) * len(levels))
     check_memory("The statistics", 4 * study.grid.size * per_cell, "Use fewer times, quantiles or grid cells.")
     stops = [*times, study.scenario.horizon] if slopes.asked else times
-    ledger = study.tally(study.job(_States(times, levels, slopes.computed), Observer(), stops), options)
+    ledger = study.tally(study.job(_States(times, levels, places, slopes.computed), Observer(), stops), options)
     totals = ledger.totals()
     mean, std = mean_and_std(totals["moments/state"])
     failed = ledger.paths - totals["moments/state"][:, -1, 0, 0].astype(np.int64)
@@ -101,7 +104,7 @@ def summarise_states(
 
 def without_failures(states: np.ndarray) -> np.ndarray:
     """(compartment, lane), with NaN in every compartment of a lane that has failed in one."""
-    finite = np.isfinite(states).all(0)
+    finite = (np.abs(states) < min(_LARGEST, float(np.finfo(states.dtype).max))).all(0)
     return states if finite.all() else np.where(finite, states, np.nan)
 
 
@@ -109,15 +112,13 @@ def without_failures(states: np.ndarray) -> np.ndarray:
 class _States(Statistic):
     times: np.ndarray
     levels: np.ndarray
+    places: int
     differentiated: tuple[str, ...]
 
     def measure(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
         partials = self._derivatives(job, task, swarm) if self.differentiated else [{} for _ in task.firsts]
         by_time = [
-            [
-                self._summary(part, first)
-                for first, part in zip(task.firsts, task.slices(without_failures(swarm.states())))
-            ]
+            [self._summary(part) for part in task.slices(without_failures(swarm.states()))]
             for _ in swarm.visit(job.plan.legs(self.times), self.times)
         ]
         for partial, series in zip(partials, zip(*by_time)):
@@ -132,6 +133,6 @@ class _States(Statistic):
             for states, part in zip(task.slices(final), task.slices(slopes))
         ]
 
-    def _summary(self, states: np.ndarray, first_path: int) -> Partial:
-        quantiles = slice_quantiles(states, self.levels, first_path) if self.levels.size else {}
+    def _summary(self, states: np.ndarray) -> Partial:
+        quantiles = slice_quantiles(states, self.levels, self.places)
         return {"moments/state": moments(states.astype(float, copy=False)), **quantiles}

@@ -40,6 +40,10 @@ def splitting_estimates(totals: Partial) -> Variables:
     lower, upper = (
         np.where(reach > 1e-12 * probability, probability + side * reach, end) for side, end in zip((-1, 1), plain)
     )
+    # All the weight of the failed paths may have died out. The replicates' weights are in [0, 1], which bounds
+    # the spread of what each has lost.
+    lost = totals["sum/lost"] / replicates
+    upper = upper + lost + stdtrit(replicates - 1, 0.975) * np.sqrt(lost * (1 - lost).clip(0) / replicates)
     columns = {
         "probability": probability,
         "standard_error": error[:, -1],
@@ -79,7 +83,7 @@ class Splitting(Statistic):
     def measure(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
         replicates, marks = task.lanes // SLICE, np.union1d(self.times, self.resamplings)
         weight, failed = np.full((replicates, SLICE), 1 / SLICE), np.zeros(replicates, np.int64)
-        banked, extinct = np.zeros(replicates), np.zeros((len(marks), replicates))
+        banked, lost, extinct = np.zeros(replicates), np.zeros(replicates), np.zeros((len(marks), replicates))
         for index in swarm.visit(job.plan.legs(marks), marks):
             lanes = swarm.read()
             chance, finished = (
@@ -88,14 +92,16 @@ class Splitting(Statistic):
             extinct[index] = banked + np.nansum(weight * (1 - chance), axis=1)
             if marks[index] in self.resamplings:
                 banked, failed = extinct[index], failed + (np.isnan(chance) & (weight > 0)).sum(1)
+                lost = lost + (weight * np.isnan(chance)).sum(1)
                 if marks[index] < marks[-1]:
                     weight = self._split(job, swarm, lanes, np.where(finished, 0, weight * chance), marks[index])
         table = extinct[np.searchsorted(marks, [*self.times, marks[-1]])].T.reshape(
             len(task.cells), -1, len(self.times) + 1
         )
-        lost = failed.reshape(len(task.cells), -1)
+        failed, lost = (values.reshape(len(task.cells), -1) for values in (failed, lost))
         return [
-            {"moments/extinct": moments(table[:, k, :, None]), "sum/failed": lost[:, k]} for k in range(lost.shape[1])
+            {"moments/extinct": moments(table[:, k, :, None]), "sum/failed": failed[:, k], "sum/lost": lost[:, k]}
+            for k in range(lost.shape[1])
         ]
 
     def _split(self, job: Job, swarm: Swarm, lanes: Any, weight: np.ndarray, time: float) -> np.ndarray:

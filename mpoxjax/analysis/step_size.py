@@ -1,21 +1,24 @@
-"""The default step: the horizon over 100 times a power of 2, short enough for the model's rates and noise."""
+"""The predicted steps: the horizon over 100 times a power of 2, short enough for the model's rates and noise.
 
-import math
-from typing import Any
+The switches of the parameters cut a run into phases, and each phase has a step of its own.
+"""
+
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from mpoxjax.analysis.forcing import forcing_step
 from mpoxjax.core.checks import MAX_STEPS
-from mpoxjax.core.errors import LimitError, warn
+from mpoxjax.core.errors import LimitError
 from mpoxjax.core.model import periods
 from mpoxjax.core.parameters import take_apart
 from mpoxjax.core.scenario import Scenario
 from mpoxjax.core.schedules import switch_times
-from mpoxjax.ensemble.grid import Grid
-from mpoxjax.ensemble.plan import DEFAULT_INTERVALS, output_times, step_counts, stops_between
+from mpoxjax.ensemble.grid import Grid, with_values
+from mpoxjax.ensemble.plan import DEFAULT_INTERVALS, Steps, output_times, step_counts, stops_between
 from mpoxjax.kernels.pilot import Pilot, pilot
+from mpoxjax.kernels.schemes.base import Scheme
 
 STATE_TOLERANCE = 5e-3  # of each compartment's largest value
 INFECTED_TOLERANCE = 1e-2  # for extinction instead: of the infected total, down to a hundredth of the threshold
@@ -25,73 +28,136 @@ STEPS_PER_PERIOD = 16
 MOST_HALVINGS = 8
 
 
-def default_step(scenario: Scenario, grid: Grid, threshold: float | None = None) -> float:
-    """One step for the whole grid, so that its cells share their noise."""
-    return min(_cell_step(grid.scenario(scenario, cell), threshold) for cell in grid.sample(16))
+def predicted_steps(scenario: Scenario, grid: Grid, scheme: Scheme, threshold: float | None = None) -> Steps:
+    """The same steps for the whole grid, so that its cells share their noise."""
+    # A phase is known by the switch that opens it, whose time may differ from cell to cell.
+    needs = np.min([_needs(grid.scenario(scenario, cell), scheme, threshold) for cell in grid.sample(16)], axis=0)
+    switches = switch_times(with_values(scenario, grid.columns()).model)
+    table = np.stack(np.broadcast_arrays(*map(np.atleast_1d, (0.0, *switches))), 1)
+    openings = np.unique(table.clip(0, scenario.horizon), axis=0)
+    starts = np.unique(openings[openings < scenario.horizon])
+    sizes = np.full(len(starts), np.inf)
+    for row in openings:
+        order = np.lexsort((-needs, row))
+        sizes = np.minimum(sizes, needs[order][np.searchsorted(row[order], starts, "right") - 1])
+    sizes[np.isinf(sizes)] = needs.min()  # a phase that none of the cells tried has
+    return Steps(starts, sizes)
 
 
-def run_pilot(scenario: Scenario, dt: float, threshold: float | None = None) -> Pilot:
-    stops = stops_between(output_times(None, scenario.horizon), switch_times(scenario.model), scenario.horizon)
+def _needs(scenario: Scenario, scheme: Scheme, threshold: float | None) -> np.ndarray:
+    """The step of the phase that the start opens, and each switch. It is infinite for a switch past the horizon."""
+    openings = np.array([0, *switch_times(scenario.model)], float).clip(0)
+    with np.errstate(all="ignore"):
+        steps = _Trial(scenario, scheme, threshold, pilot_stops(scenario)).steps()
+    return np.where(openings < scenario.horizon, steps.at(openings), np.inf)
+
+
+def pilot_stops(scenario: Scenario) -> np.ndarray:
+    return stops_between(output_times(None, scenario.horizon), switch_times(scenario.model), scenario.horizon)
+
+
+def run_pilot(
+    scenario: Scenario, scheme: Scheme, counts: np.ndarray, threshold: float | None, guide: np.ndarray | None = None
+) -> Pilot:
+    """With `counts` steps between its stops. Given the states of a `guide`, each stretch starts again from them."""
+    stops = pilot_stops(scenario)
     padding = 128 - (len(stops) - 1) % 128  # few shapes, so few compilations
     starts, ends = (np.append(times, [stops[-1]] * padding) for times in (stops[:-1], stops[1:]))
-    counts = np.append(step_counts(stops, dt), [0] * padding)
+    restarts = np.full((len(starts), len(scenario.counts)), np.nan)
+    if guide is not None:
+        restarts[: len(guide) - 1] = guide[:-1]
     y = tuple(np.float64(count) for count in scenario.counts)
     skeleton, values = take_apart(scenario.model)
-    result = pilot(skeleton, jax.default_backend())(values, y, starts, ends, counts, np.float64(threshold or 1))
+    spans = starts, ends, np.append(counts, [0] * padding), restarts
+    result = pilot(skeleton, scheme, jax.default_backend())(values, y, spans, np.float64(threshold or 1))
     return Pilot(*(np.asarray(table)[: len(stops)] for table in result))
+
+
+class _Trial(NamedTuple):
+    """One cell's runs without noise."""
+
+    scenario: Scenario
+    scheme: Scheme
+    threshold: float | None
+    stops: np.ndarray
+
+    def run(self, counts: np.ndarray, guide: np.ndarray | None = None) -> Pilot:
+        return run_pilot(self.scenario, self.scheme, counts, self.threshold, guide)
+
+    def steps(self) -> Steps:
+        horizon = self.scenario.horizon
+        starts = stops_between((), switch_times(self.scenario.model), horizon)[:-1]
+        phase = np.searchsorted(starts, self.stops, "right") - 1
+        lengths = np.diff(starts, append=horizon)
+        sizes = np.full(len(starts), min(horizon / DEFAULT_INTERVALS, forcing_step(self.scenario)))
+
+        def counts() -> np.ndarray:
+            return step_counts(self.stops, sizes[phase[:-1]])
+
+        # A rough run overstates the rates of a model that it cannot follow, so it is refined as they are read.
+        coarse = self.run(counts())
+        while (load := np.minimum(sizes, lengths) * (rates := self.fastest_rates(coarse, phase))).max() > 1:
+            sizes = _shortened(sizes, lengths, np.ceil(np.log2(load.clip(1, 8))))
+            _check_steps(horizon, counts().sum(), rates.max())
+            coarse = self.run(counts())
+        halvings = np.zeros(len(starts), int)
+        while 2 * counts().sum() <= MAX_STEPS:
+            fine = self.run(2 * counts())
+            if not np.isfinite(fine.state).all() or self.agree(coarse.state, fine.state):
+                break
+            blamed = self.blame(counts(), fine.state, phase) if len(starts) > 1 else np.ones(1, bool)
+            if not (blamed := blamed & (halvings < MOST_HALVINGS)).any():
+                break  # the check with the noise on reports what is left
+            sizes, halvings = _shortened(sizes, lengths, blamed), halvings + blamed
+            coarse = fine if len(starts) == 1 else self.run(counts())
+        return Steps(starts, sizes)
+
+    def fastest_rates(self, run: Pilot, phase: np.ndarray) -> np.ndarray:
+        # Past a blow-up only the start says anything.
+        rows = len(phase) if np.isfinite(run.state).all() else 1
+        tables = [run.growth, run.variance / np.square(run.state[:rows].max(0)) / STEP_VARIANCE]
+        tables += [] if self.threshold is None else [run.variance_at_threshold / BRIDGE_VARIANCE]
+        tables = [np.abs(np.where(np.isfinite(table), table, 0))[:rows] for table in tables]
+        rates = np.full(phase[-1] + 1, max((STEPS_PER_PERIOD / p for p in periods(self.scenario.model)), default=0.0))
+        for number, own in zip(np.unique(phase), np.split(np.arange(rows), np.flatnonzero(np.diff(phase[:rows])) + 1)):
+            growth, spread, *bridge = (table[own] for table in tables)
+            rates[number] = max(rates[number], spread.max(), *map(_typical, (growth, *bridge)))
+        return rates
+
+    def errors(self, coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
+        """At each stop, in tolerances. At order 2 the coarse run's error is 4/3 of its distance from the fine run."""
+        if self.threshold is None:
+            return (np.abs(coarse - fine) * 4 / 3 / (STATE_TOLERANCE * np.abs(fine).max(0) + 1e-300)).max(1)
+        infected = np.isin(self.scenario.model.compartments, self.scenario.model.infected)
+        total, other = fine[:, infected].sum(1), coarse[:, infected].sum(1)
+        return np.abs(total - other) * 4 / 3 / np.maximum(total, self.threshold / 100) / INFECTED_TOLERANCE
+
+    def agree(self, coarse: np.ndarray, fine: np.ndarray) -> bool:
+        errors = self.errors(coarse, fine)
+        return bool(errors.max() <= 1 and (self.threshold is None or errors.mean() <= 1 / 5))
+
+    def blame(self, counts: np.ndarray, fine: np.ndarray, phase: np.ndarray) -> np.ndarray:
+        """The phases where more steps buy the most. An error is judged against the count that it falls on."""
+        restarted = self.run(counts, fine).state
+        made = np.abs(restarted - fine)[1:] / (np.maximum(np.abs(fine[1:]), np.abs(fine[:-1])) + 1e-6 * fine.max(0))
+        worth = np.bincount(phase[:-1], np.nan_to_num(made, nan=0, posinf=1).max(1)) / np.bincount(phase[:-1], counts)
+        return worth >= worth.max() / 8
+
+
+def _shortened(sizes: np.ndarray, lengths: np.ndarray, halvings: np.ndarray) -> np.ndarray:
+    """A phase that is shorter than its step is one step, and it is that step which is halved."""
+    idle = np.ceil(np.log2(sizes / lengths).clip(0))
+    return np.where(halvings > 0, sizes / 2 ** (idle + halvings), sizes)
 
 
 def _typical(table: np.ndarray) -> float:
     """The larger of the first and the median row, at its largest. A passing extreme does not set the step."""
-    table = np.abs(np.where(np.isfinite(table), table, 0))
     return float(np.maximum(table[0], np.median(table, axis=0)).max())
 
 
-def _cell_step(scenario: Scenario, threshold: float | None) -> float:
-    longest = min(scenario.horizon / DEFAULT_INTERVALS, forcing_step(scenario))
-    with np.errstate(all="ignore"):
-        # A rough run overstates the rates of a model that it cannot follow, so it is refined as they are read.
-        dt, coarse = longest, run_pilot(scenario, longest, threshold)
-        while dt * (rate := _fastest_rate(scenario, coarse, threshold)) > 1:
-            dt /= 2 ** min(3, math.ceil(math.log2(dt * rate)))
-            _check_steps(scenario, dt, rate)
-            coarse = run_pilot(scenario, dt, threshold)
-        for _ in range(MOST_HALVINGS):
-            fine = run_pilot(scenario, dt / 2, threshold)
-            if not np.isfinite(fine.state).all() or _agree(scenario, coarse.state, fine.state, threshold):
-                return dt
-            if scenario.horizon / dt * 2 > MAX_STEPS:
-                break
-            dt, coarse = dt / 2, fine
-    warn(f"The solution without noise still changes when dt = {dt:g} is halved. Set dt yourself, and use check_step.")
-    return dt
-
-
-def _fastest_rate(scenario: Scenario, run: Pilot, threshold: float | None) -> float:
-    finite = np.isfinite(run.state).all(1)
-    # Past a blow-up only the start says anything.
-    run = run if finite.all() else Pilot(*(table[:1] for table in run))
-    spread = run.variance.max(0, keepdims=True) / np.square(run.state.max(0))
-    rates = [_typical(run.growth), _typical(spread) / STEP_VARIANCE]
-    rates += [STEPS_PER_PERIOD / period for period in periods(scenario.model)]
-    if threshold is not None:
-        rates.append(_typical(run.variance_at_threshold) / BRIDGE_VARIANCE)
-    return max(rates)
-
-
-def _agree(scenario: Scenario, coarse: Any, fine: Any, threshold: float | None) -> bool:
-    """Whether the coarse run is close enough. At order 2 its error is 4/3 of its distance from the fine run."""
-    if threshold is None:
-        return bool((np.abs(coarse - fine) * 4 / 3 <= STATE_TOLERANCE * fine.max(0)).all())
-    infected = np.isin(scenario.model.compartments, scenario.model.infected)
-    total, other = fine[:, infected].sum(1), coarse[:, infected].sum(1)
-    error = np.abs(total - other) * 4 / 3 / np.maximum(total, threshold / 100)
-    return bool(error.max() <= INFECTED_TOLERANCE and error.mean() <= INFECTED_TOLERANCE / 5)
-
-
-def _check_steps(scenario: Scenario, dt: float, rate: float) -> None:
-    if scenario.horizon / dt > MAX_STEPS:
+def _check_steps(horizon: float, steps: int, rate: float) -> None:
+    if steps > MAX_STEPS:
         raise LimitError(
-            f"The model has a rate of {rate:.3g} per unit time, so horizon = {scenario.horizon:g} would take more than "
+            f"The model has a rate of {rate:.3g} per unit time, so horizon = {horizon:g} would take more than "
             f"the limit of {MAX_STEPS:,} steps. Check the units, shorten the horizon, or set dt yourself."
         )

@@ -12,6 +12,7 @@ from mpoxjax.core.checks import MAX_STEPS, is_traced, whole_number
 from mpoxjax.core.errors import InputError
 from mpoxjax.core.parameters import Skeleton, take_apart
 from mpoxjax.core.scenario import Scenario, require_scenario
+from mpoxjax.ensemble.grid import Grid
 from mpoxjax.ensemble.plan import check_step_count, output_times, step_counts, stops_between
 from mpoxjax.kernels.diffusion import Diffusion
 from mpoxjax.kernels.path import one_path
@@ -20,7 +21,7 @@ DEFAULT_STEPS = 2000
 
 
 def trajectory(
-    scenario: Scenario, key: Any, *, times: Any = None, method: Any = "positive", max_events: int = 1000
+    scenario: Scenario, key: Any, *, times: Any = None, method: Any = "auto", max_events: int = 1000
 ) -> jax.Array:
     """One path as an array (time, compartment), fit for `jit`, `vmap` and `grad`.
 
@@ -35,7 +36,7 @@ def trajectory(
     stops = stops_between(at, (), at[-1])
     between = (np.linspace(a, b, n, endpoint=False) for a, b, n in zip(stops, stops[1:], step_counts(stops, dt)))
     grid = np.concatenate([*between, stops[-1:]])
-    motion, most = diffusion_for(method, scenario.model), whole_number("max_events", max_events, 1, MAX_STEPS // 8)
+    motion, most = diffusion_for(method, scenario, Grid({})), whole_number("max_events", max_events, 1, MAX_STEPS // 8)
     skeleton, values = take_apart(scenario.model)
     return _path(skeleton, motion, most, values, scenario.counts, _key_words(key), grid, np.searchsorted(grid, at))
 

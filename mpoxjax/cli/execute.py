@@ -10,6 +10,7 @@ import pandas as pd
 import platformdirs
 
 import mpoxjax
+from mpoxjax.analysis.stepping import rerunning
 from mpoxjax.cli import output
 from mpoxjax.cli.request import Request
 from mpoxjax.core.checks import whole_number
@@ -46,6 +47,7 @@ def _call(request: Request) -> Any:
     for name in {*arguments, *(["client"] if request.scheduler else [])} - accepted.keys():
         raise InputError(f"{request.verb} takes no {'scheduler' if name == 'client' else name}. Leave it out.")
     with contextlib.ExitStack() as stack:
+        stack.enter_context(rerunning(request.stored_step))
         if request.scheduler:
             try:
                 from mpoxjax.ensemble.cluster import connect

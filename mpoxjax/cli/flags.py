@@ -58,7 +58,7 @@ def _sampling_flags(
 
 def _method_flags(
     method: Annotated[
-        Text, flag("--method", "NAME", "positive (default), euler, milstein, ssa or diffrax.NAME.")
+        Text, flag("--method", "NAME", "auto (default), positive, conservative, euler, milstein, ssa or diffrax.NAME.")
     ] = None,
     dt: Annotated[Text, flag("--dt", "TIME", "The longest step. By default it follows from the rates.")] = None,
     dtype: Annotated[Text, flag("--dtype", "NAME", "float64 (default) or float32.")] = None,

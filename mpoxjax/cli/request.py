@@ -18,6 +18,7 @@ class Request:
     out: str | None = None
     plot: str | None = None
     json: bool = False
+    stored_step: float | None = None  # what an earlier release chose for a result that is being made again
     tables: list[Any] = field(default_factory=list)  # the files that were read, which no output may replace
 
 

@@ -68,12 +68,12 @@ def read_study(file: str, model: str | None = None) -> Request:
     """Paths in a study file are relative to it. `model` takes the place of the one that the file names."""
     path = Path(file)
     stored = path.suffix.lower() == ".nc"
-    study, grid = _from_result(path, model) if stored else (_from_toml(path), None)
+    study, grid, step = _from_result(path, model) if stored else (_from_toml(path), None, None)
     try:
         request = _request(study, path.parent, model)
     except InputError as error:
         raise type(error)(f"{path}: {error}") from None
-    request.grid = grid if stored else request.grid
+    request.grid, request.stored_step = grid if stored else request.grid, step
     return request
 
 
@@ -192,7 +192,7 @@ def _scenario(study: StudyFile, folder: Path, other_model: str | None) -> tuple[
     return scenario.without_noise() if study.without_noise else scenario, source
 
 
-def _from_result(path: Path, model: str | None) -> tuple[StudyFile, Any]:
+def _from_result(path: Path, model: str | None) -> tuple[StudyFile, Any, float | None]:
     try:
         result = xr.load_dataset(path, engine="h5netcdf")
         about = {key: value.item() if isinstance(value, np.generic) else value for key, value in result.attrs.items()}
@@ -223,4 +223,5 @@ def _from_result(path: Path, model: str | None) -> tuple[StudyFile, Any]:
         initial=json.loads(about["initial"]) if "initial" in about else {json.loads(about["infected"])[0]: 0},
         options={key: value for key, value in options.items() if value is not None},
     )
-    return study, pd.DataFrame(columns["cell"]) if "cell" in columns else grid
+    step = about.get("dt") if version == 1 or about.get("inherited_step") else None
+    return study, pd.DataFrame(columns["cell"]) if "cell" in columns else grid, step

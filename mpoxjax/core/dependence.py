@@ -22,6 +22,7 @@ class Uses(NamedTuple):
     event_times: frozenset[str]
     switches: frozenset[str]  # compared with something, so the equations can jump as they change
     switches_on_state: bool
+    read: frozenset[str]  # by any part of the equations
 
 
 def parameter_uses(model: Model) -> Uses:
@@ -60,4 +61,5 @@ def _uses(skeleton: Skeleton, shapes: tuple[tuple[str, tuple[int, ...]], ...]) -
         event_times=used_by(nodes["event_times"]),
         switches=used_by(steps),
         switches_on_state=any(max(node.depends, default=0) >= len(names) for node in steps),
+        read=used_by(jax.tree.leaves(nodes)),
     )

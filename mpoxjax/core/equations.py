@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mpoxjax.core.errors import ModelError
-from mpoxjax.core.graph import TIME, Node, Point, trace, walk
+from mpoxjax.core.graph import TIME, Node, Point, trace, vanishes, walk
 from mpoxjax.core.model import (
     Flow,
     Model,
@@ -60,6 +60,21 @@ class Equations:
         self._ends = [flow._replace(rate=None) for flow in flows]
         noise = [{i: jnp.asarray(value, dtype) for i, value in column.items()} for column in columns]
         return net, noise, [jnp.asarray(flow.rate, dtype) for flow in flows]
+
+    @functools.cached_property
+    def flow_ends(self) -> list[tuple[int | None, int | None]]:
+        """Each flow's source and target, as indices."""
+        index = {name: i for i, name in enumerate(self.model.compartments)}
+        return [(index.get(flow.source or ""), index.get(flow.target or "")) for flow in self.flows]
+
+    @functools.cached_property
+    def exhaustible(self) -> dict[int, list[int]]:
+        """By compartment, the flows out of it that would go on when it is empty, such as a fixed number of doses."""
+        found: dict[int, list[int]] = {}
+        for number, (flow, (source, _)) in enumerate(zip(self.flows, self.flow_ends)):
+            if source is not None and not vanishes(flow.rate, {source}):
+                found.setdefault(source, []).append(number)
+        return found
 
     def drift_at(self, point: Point) -> State:
         return tuple(point.value(node) for node in self.drift)
@@ -112,6 +127,8 @@ class Outline(NamedTuple):
     kernel_terms: int  # of all Hawkes processes together
     operations: frozenset[str]
     births: frozenset[str | None]  # the compartments that gain at a rate which does not depend on the state
+    exhaustible: tuple[int, ...]  # the compartments that a flow could overdraw
+    tallies: tuple[str, ...]  # the compartments that nothing depends on, except other tallies
 
 
 def outline(model: Model) -> Outline:
@@ -146,6 +163,8 @@ def _outline(skeleton: Skeleton, shapes: tuple[tuple[str, tuple[int, ...]], ...]
                 operations=frozenset(node.operation for node in walk([*equations.drift, *noise]) if node.operation),
                 births=frozenset(f.target for f in equations.flows if not (f.source or f.rate.depends_on_state)),
                 kernel_terms=sum(len(process.kernel) for process in jumps.values()),
+                exhaustible=tuple(equations.exhaustible),
+                tallies=_tallies(equations),
             )
         )
 
@@ -153,6 +172,19 @@ def _outline(skeleton: Skeleton, shapes: tuple[tuple[str, tuple[int, ...]], ...]
     arguments = {name: jax.ShapeDtypeStruct(shape, dtype) for name, shape in shapes}
     jax.eval_shape(inspect, arguments, jax.ShapeDtypeStruct((), dtype))
     return found[0]
+
+
+def _tallies(equations: Equations) -> tuple[str, ...]:
+    model, found = equations.model, set[int]()
+    while True:
+        kept = [i for i in range(len(model.compartments)) if i not in found]
+        terms = [equations.drift[i] for i in kept] + [c[i] for c in equations.noise for i in kept if i in c]
+        read = frozenset().union(*(node.depends for node in terms))
+        drained = {source for source, _ in equations.flow_ends}
+        unread = {i for i in kept if i not in read | drained and model.compartments[i] not in model.infected}
+        if not unread:
+            return tuple(model.compartments[i] for i in sorted(found))
+        found |= unread
 
 
 def has_own_forcing(model: Model) -> bool:
@@ -188,7 +220,12 @@ def hosts(model: Model) -> list[tuple[str, ...]]:
     if not outline(model).flows:
         return [tuple(model.compartments)]
     groups = [{name} for name in model.compartments]
+    unclaimed = set(outline(model).tallies)
     for flow in outline(model).flows:
+        # A tally of the dead of two hosts does not make them one. It goes with the first.
+        if flow.target in outline(model).tallies and flow.target not in unclaimed:
+            continue
+        unclaimed.discard(flow.target or "")
         joined = [group for group in groups if group & {flow.source, flow.target}]
         groups = [group for group in groups if group not in joined] + [set().union(*joined)]
     ordered = (tuple(name for name in model.compartments if name in group) for group in groups)

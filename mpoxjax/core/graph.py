@@ -5,12 +5,14 @@ Reading the traced equations, and not only calling them, gives three things. A v
 population can be defined as 0. And it is known which compartments each term depends on.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+import functools
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
@@ -19,6 +21,7 @@ TIME = -1
 _SHAPING = ("neg", "copy", "slice", "squeeze", "reshape", "transpose", "broadcast_in_dim", "reduce_sum", "split")
 _COMPARING = ("lt", "le", "gt", "ge", "eq", "ne", "sign")
 _KINKED = ("max", "min", "abs", "clamp", "sqrt", "reduce_max", "reduce_min", "custom_jvp_call")
+_ZERO_AT_ZERO = ("max", "abs", "square", "tanh", "expm1", "log1p", "sin")
 _EVERY = slice(None)
 # For each operation, the arguments in which it is linear.
 _LINEAR = {
@@ -38,6 +41,11 @@ class Node:
     equation: Any = None
     arguments: tuple["Node", ...] = ()
     index: int = 0
+    within: str = ""  # the name of the library function that the operation is part of
+
+    @property
+    def literal(self) -> bool:
+        return not (self.equation or self.depends or isinstance(self.constant, jax.core.Tracer))
 
     @property
     def operation(self) -> str:
@@ -68,7 +76,7 @@ def trace(function: Callable[[Any, tuple[Any, ...]], Any], t: Any, y: Sequence[A
     return jax.tree.unflatten(jax.tree.structure(shapes), _read(closed, inputs))
 
 
-def _read(closed: Any, inputs: Sequence[Node]) -> list[Node]:
+def _read(closed: Any, inputs: Sequence[Node], within: str = "") -> list[Node]:
     jaxpr = closed.jaxpr
     nodes = dict(zip(jaxpr.invars, inputs)) | {v: Node(constant=c) for v, c in zip(jaxpr.constvars, closed.consts)}
 
@@ -78,12 +86,12 @@ def _read(closed: Any, inputs: Sequence[Node]) -> list[Node]:
     for equation in jaxpr.eqns:
         arguments = tuple(map(node, equation.invars))
         if equation.primitive.name == "jit":
-            outputs = _read(equation.params["jaxpr"], arguments)
+            outputs = _read(equation.params["jaxpr"], arguments, equation.params["name"])
         elif equation.primitive.name == "dot_general" and not equation.params["dimension_numbers"][1][0]:
             outputs = _read(_as_sum_of_products(equation), arguments)
         else:
             depends = frozenset().union(*(argument.depends for argument in arguments))
-            outputs = [Node(depends, None, equation, arguments, i) for i in range(len(equation.outvars))]
+            outputs = [Node(depends, None, equation, arguments, i, within) for i in range(len(equation.outvars))]
         nodes.update(zip(equation.outvars, outputs))
     return list(map(node, jaxpr.outvars))
 
@@ -117,7 +125,7 @@ class Point:
             (index,) = node.depends
             return self.t if index == TIME else self.y[index]
         if node not in self._values:
-            self._values[node] = _apply(node, [self.value(argument) for argument in node.arguments])
+            self._values[node] = evaluate(node, [self.value(argument) for argument in node.arguments])
         return self._values[node]
 
     def split(self, node: Node, compartment: int) -> tuple[Any, Any]:
@@ -142,14 +150,14 @@ class Point:
                 if all(part[which] is None for part in parts.values()):
                     return None
                 chosen = {p: jnp.zeros_like(values[p]) if s[which] is None else s[which] for p, s in parts.items()}
-                return _apply(node, [chosen.get(position, value) for position, value in enumerate(values)])
+                return evaluate(node, [chosen.get(position, value) for position, value in enumerate(values)])
 
             return side(0), side(1)
         if node.operation in ("mul", "dot_general"):
             (rest_u, factor_u), (rest_v, factor_v) = (self.split(argument, compartment) for argument in node.arguments)
 
             def product(u: Any, v: Any) -> Any:
-                return None if u is None or v is None else _apply(node, [u, v])
+                return None if u is None or v is None else evaluate(node, [u, v])
 
             if rest_v is None:
                 return None, product(values[0], factor_v)
@@ -186,8 +194,47 @@ class FromAbove(Point):
         if node not in self._values:
             here = [self.value(argument) for argument in node.arguments]
             nearby = [_with_slope_of(value, self._nearby.value(a)) for value, a in zip(here, node.arguments)]
-            self._values[node] = _with_slope_of(_apply(node, nearby), _apply(node, here))
+            self._values[node] = _with_slope_of(evaluate(node, nearby), evaluate(node, here))
         return self._values[node]
+
+
+class RealRoots(Point):
+    """A point where the root of a negative count is 0, as it is at 0."""
+
+    def value(self, node: Node) -> Any:
+        if node.operation not in ("sqrt", "pow") or not node.arguments[0].depends_on_state:
+            return super().value(node)
+        if node not in self._values:
+            base, *power = (self.value(argument) for argument in node.arguments)
+            rootless = (base < 0) & (power[0] != jnp.floor(power[0]) if power else True)
+            self._values[node] = evaluate(node, [jnp.where(rootless, jnp.zeros_like(base), base), *power])
+        return self._values[node]
+
+
+def vanishes(root: Node, empty: Collection[int]) -> bool:
+    """Whether the value is surely 0 when these compartments are, and falls at least in proportion to them."""
+
+    @functools.cache
+    def zero(node: Node) -> bool:
+        if not node.depends:
+            return _is_zero(node)
+        if node.depends.isdisjoint(empty) or not node.equation:
+            return not node.depends.isdisjoint(empty)
+        if node.operation in ("mul", "min"):
+            return any(map(zero, node.arguments))
+        if node.operation in _LINEAR:
+            return all(map(zero, node.arguments[_LINEAR[node.operation]]))
+        power = node.operation == "integer_pow" and node.equation.params["y"] > 0
+        return (power or node.operation in _ZERO_AT_ZERO) and all(map(zero, node.arguments))
+
+    return zero(root)
+
+
+def _is_zero(node: Node) -> bool:
+    """Whether this is a 0 written in the model, and not a parameter that happens to be 0."""
+    if node.operation in ("broadcast_in_dim", "convert_element_type"):
+        return _is_zero(node.arguments[0])
+    return node.literal and not np.any(node.constant)
 
 
 def _with_slope_of(moving: Any, value: Any) -> Any:
@@ -196,7 +243,7 @@ def _with_slope_of(moving: Any, value: Any) -> Any:
     return lax.stop_gradient(value) + jnp.where(jnp.isfinite(moving), moving - lax.stop_gradient(moving), 0)
 
 
-def _apply(node: Node, values: list[Any]) -> Any:
+def evaluate(node: Node, values: list[Any]) -> Any:
     equation = node.equation
     if node.operation == "div" and node.arguments[1].depends_on_state and jnp.result_type(values[1]).kind == "f":
         # A share of an empty population is 0. Dividing by infinity gives that, with finite derivatives. As a

@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from mpoxjax.core.checks import check_range, check_single, is_traced, positive_number
+from mpoxjax.core.derived import refreshed
 from mpoxjax.core.equations import outline
 from mpoxjax.core.errors import InputError, unknown_name
 from mpoxjax.core.model import Model, check_parameters, compartment_index, without_noise
@@ -54,12 +55,13 @@ class Scenario(eqx.Module):
             model = require_model(changes.pop("model"))
         initial = self.initial | read_counts(model, changes.pop("initial", {}), "initial")
         horizon, dt = changes.pop("horizon", self.horizon), changes.pop("dt", self.dt)
+        original, parameters = model, {}
         for name, value in sorted(changes.items(), key=lambda change: change[0].count(".")):
             if name in model.compartments:
                 initial[name] = value
             else:
-                model = _with_parameter(model, name, value)
-        return Scenario(model, initial, horizon, dt)
+                model, parameters[name] = _with_parameter(model, name, value), value
+        return Scenario(refreshed(original, parameters), initial, horizon, dt)
 
     def without_noise(self) -> "Scenario":
         """A copy in which the Brownian noise and the jumps are switched off."""

@@ -19,8 +19,9 @@ import numpy as np
 from mpoxjax.core.errors import CheckpointError, warn
 from mpoxjax.ensemble.files import PARTIAL_PREFIX, replacing
 from mpoxjax.ensemble.ledger import Ledger
+from mpoxjax.ensemble.migration import from_format_1
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SHORTEST_INTERVAL = 1.0  # seconds between saves
 TIME_SHARE = 0.02  # of the run, at most, goes to saving
 _LEDGER = re.compile(r"ledger-(\d+)\.npz")
@@ -30,8 +31,9 @@ _DAMAGE = (OSError, ValueError, EOFError, KeyError, NotImplementedError, Runtime
 class Checkpoint:
     """Use as a context manager, which holds the folder's lock."""
 
-    def __init__(self, folder: Any, study: dict[str, Any]) -> None:
-        self.folder = Path(folder).expanduser()
+    def __init__(self, folder: Any, study: dict[str, Any], refuted: str = "") -> None:
+        """`refuted` says why the stored numbers are wrong, if they are. They can then be read, but not added to."""
+        self.folder, self._refuted = Path(folder).expanduser(), refuted
         self._study = json.loads(json.dumps({"format_version": FORMAT_VERSION, **study}))
         self._lock = filelock.FileLock(self.folder / "lock")
         self._due, self._saved_paths, self._warned = time.monotonic() + SHORTEST_INTERVAL, 0, False
@@ -79,6 +81,13 @@ class Checkpoint:
                 f"The checkpoint {self.folder} already holds {ledger.paths.max():,} paths, and paths = {paths:,} "
                 "asks for fewer. Ask for at least as many, or name another folder."
             )
+        if self._refuted:
+            fault = f"The numbers in the checkpoint {self.folder} are wrong: {self._refuted}."
+            if not ledger or (ledger.paths < paths).any():
+                raise CheckpointError(f"{fault} It is untouched, and cannot be extended. Name a new folder.")
+            warn(f"{fault} It cannot be extended. Run the study again in a new folder.")
+        if ledger and study["format_version"] == 1:
+            ledger = from_format_1(ledger, paths, self.folder)
         if damaged:
             warn(f"{', '.join(damaged)} in {self.folder} is damaged. The work that it held will be done again.")
         for leftover in self.folder.glob(f"{PARTIAL_PREFIX}*"):
@@ -106,7 +115,7 @@ class Checkpoint:
 
     def _save(self, ledger: Ledger) -> None:
         began, paths = time.monotonic(), int(ledger.paths.sum())
-        if paths == self._saved_paths:
+        if paths <= self._saved_paths:
             return
         arrays: dict[str, Any] = {
             "study": np.frombuffer(json.dumps(self._study).encode(), np.uint8),
@@ -158,16 +167,24 @@ class Checkpoint:
         return None
 
     def _require_same(self, stored: dict[str, Any]) -> None:
-        if stored["format_version"] != FORMAT_VERSION:
+        if stored["format_version"] not in range(1, FORMAT_VERSION + 1):
             raise CheckpointError(
                 f"The checkpoint {self.folder} has format version {stored['format_version']}, and this mpoxjax reads "
-                f"version {FORMAT_VERSION}. Upgrade mpoxjax."
+                f"up to version {FORMAT_VERSION}. Upgrade mpoxjax."
             )
         if difference := _difference(stored, self._study):
             raise CheckpointError(
                 f"The checkpoint {self.folder} belongs to another study: {difference}. It is untouched. "
                 "Name another folder, or restore the settings."
             )
+
+
+def stored_study(folder: Any) -> dict[str, Any] | None:
+    """The description of the study in a folder, if one can be read. Opening the folder reports what is amiss."""
+    checkpoint = Checkpoint(folder, {})
+    with contextlib.suppress(CheckpointError, *_DAMAGE):
+        return checkpoint._description() or _read(checkpoint._ledgers()[-1][1])[0] if checkpoint._ledgers() else None
+    return None
 
 
 def _read(path: Path) -> tuple[dict[str, Any], Ledger]:
@@ -181,7 +198,7 @@ def _read(path: Path) -> tuple[dict[str, Any], Ledger]:
 
 
 def _difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
-    for key in wanted:
+    for key in [key for key in wanted if key not in ("format_version", "inherited_step")]:
         old, new = stored.get(key), wanted[key]
         if key == "code":
             if not isinstance(old, dict) or not _same_code(old, new):

@@ -10,6 +10,7 @@ import pandas as pd
 
 from mpoxjax.core.checks import MAX_CELLS, as_numbers, check_range
 from mpoxjax.core.dependence import parameter_uses
+from mpoxjax.core.derived import require_underived
 from mpoxjax.core.equations import outline
 from mpoxjax.core.errors import InputError, LimitError, unknown_name
 from mpoxjax.core.model import Model, check_parameters, varying_parameters
@@ -114,6 +115,7 @@ def _check_names(model: Model, names: list[Any]) -> None:
             raise unknown_name("name in the grid", name, known)
         if names.count(name) > 1:
             raise InputError(f"{name} is in the grid twice. Give it once.")
+    require_underived(model, names, "swept")
 
 
 def _values(name: str, values: Any) -> np.ndarray:

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from mpoxjax.ensemble import sketch
+
 SLICE = 4096
 Partial = dict[str, np.ndarray]
 
@@ -49,6 +51,7 @@ _RULES: dict[str, tuple[Callable[..., Any], float]] = {
     "min": (np.minimum, np.inf),
     "max": (np.maximum, -np.inf),
     "moments": (_merge_moments, 0),
+    "sketch": (sketch.merge, 0),
 }
 
 
@@ -65,12 +68,10 @@ def nothing(like: Partial, cells: int) -> Partial:
     }
 
 
-def slice_quantiles(values: np.ndarray, levels: np.ndarray, first_path: int) -> Partial:
-    """What a slice adds to streamed quantiles: its own, over the last axis, weighted by its paths.
-
-    Averaging their logarithms keeps heavy tails from pulling the mean. A short last slice is left out, because
-    the quantiles of a few paths are biased.
-    """
+def slice_quantiles(values: np.ndarray, levels: np.ndarray, places: int) -> Partial:
+    """A slice's own quantiles over the last axis, and unless `places` is 0, sketches to merge with other slices."""
+    if not levels.size:
+        return {}
     ordered = np.sort(values, axis=-1)  # NaN goes last
     count = np.full((*values.shape[:-1], 1), values.shape[-1])
     if np.isnan(ordered[..., -1]).any():
@@ -78,21 +79,12 @@ def slice_quantiles(values: np.ndarray, levels: np.ndarray, first_path: int) -> 
     position = levels * np.maximum(count - 1, 0)
     below = position.astype(int)
     low, high = (np.take_along_axis(ordered, at, -1).astype(float) for at in (below, np.ceil(position).astype(int)))
-    quantiles = low + (position - below) * (high - low)
-    weight = count * (first_path == 0 or values.shape[-1] >= SLICE // 4) + np.zeros_like(quantiles)
-    return {
-        "sum/weight": weight,
-        "sum/quantile": np.where(weight > 0, weight * quantiles, 0),
-        "sum/log_quantile": np.where((weight > 0) & (quantiles > 0), weight * np.log(quantiles), 0),
-        "min/quantile": np.where(weight > 0, quantiles, np.inf),
-        "max/quantile": np.where(weight > 0, quantiles, -np.inf),
-    }
+    own = {"sum/quantile": low + (position - below) * (high - low), "sum/slices": np.ones(len(values), np.int64)}
+    return own | ({"sketch/quantile": sketch.from_sorted(ordered, count, levels, places)} if places else {})
 
 
 def streamed_quantiles(merged: Partial) -> np.ndarray:
-    weight, low, high = merged["sum/weight"], merged["min/quantile"], merged["max/quantile"]
-    with np.errstate(all="ignore"):
-        # One rule for all levels, so that they cannot cross.
-        positive = (low > 0).all(-1, keepdims=True)
-        mean = np.where(positive, np.exp(merged["sum/log_quantile"] / weight), merged["sum/quantile"] / weight)
-    return np.where(weight > 0, np.clip(mean, low, high), np.nan)
+    if (merged["sum/slices"] == 1).all():
+        return merged["sum/quantile"]
+    # Each level has a sketch of its own, and close ones must not cross.
+    return np.maximum.accumulate(sketch.quantile(merged["sketch/quantile"]), axis=-1)

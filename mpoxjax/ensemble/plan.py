@@ -49,8 +49,36 @@ def stops_between(times: Any, switches: Any, end: float) -> np.ndarray:
     return np.unique(every[(every >= 0) & (every <= end)])
 
 
-def step_counts(stops: np.ndarray, dt: float) -> np.ndarray:
+def step_counts(stops: np.ndarray, dt: float | np.ndarray) -> np.ndarray:
     return np.maximum(1, np.ceil(np.diff(stops) / dt - _SLACK)).astype(np.int64)
+
+
+class Steps(NamedTuple):
+    """The longest step from each of `starts` until the next."""
+
+    starts: np.ndarray
+    sizes: np.ndarray
+
+    @classmethod
+    def uniform(cls, dt: float) -> "Steps":
+        return cls(np.zeros(1), np.array([dt], float))
+
+    @property
+    def longest(self) -> float:
+        return float(self.sizes.max())
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        return self.sizes[np.searchsorted(self.starts, times, "right") - 1]
+
+    def counts(self, stops: np.ndarray) -> np.ndarray:
+        """Between stops, among which are all the starts."""
+        return step_counts(stops, self.at(stops[:-1]))
+
+    def total(self, horizon: float) -> int:
+        return int(self.counts(np.append(self.starts, horizon)).sum())
+
+    def divided(self, parts: int) -> "Steps":
+        return self._replace(sizes=self.sizes / parts)
 
 
 class Leg(NamedTuple):
@@ -64,19 +92,19 @@ class Leg(NamedTuple):
 @dataclass(frozen=True)
 class Plan:
     stops: np.ndarray
-    dt: float
+    steps: Steps
     steps_per_leg: int
 
     def __post_init__(self) -> None:
-        check_step_count(self.stops[-1], self.dt)
-        check_step_count(self.stops[-1], self.dt, step_counts(self.stops, self.dt).sum())
+        check_step_count(self.stops[-1], self.steps.longest)
+        check_step_count(self.stops[-1], self.steps.sizes.min(), self.steps.counts(self.stops).sum())
 
     def legs(self, pauses: Any = (), stretches_per_leg: int = STRETCHES_PER_LEG) -> Iterator[Leg]:
         """Legs short enough to answer an interrupt soon. One ends at each of `pauses`, which must be stops."""
         pauses = {*np.asarray(pauses).tolist(), self.stops[-1]}
         rows: list[tuple[Any, ...]] = []
         before = steps = 0
-        for start, stop, count in zip(self.stops, self.stops[1:], step_counts(self.stops, self.dt).tolist()):
+        for start, stop, count in zip(self.stops, self.stops[1:], self.steps.counts(self.stops).tolist()):
             for first in range(0, count, self.steps_per_leg):
                 last = min(first + self.steps_per_leg, count)
                 rows.append((start, stop, count, first, last, before))

@@ -47,6 +47,20 @@ class Swarm:
         """The same paths and cells under another kernel."""
         return Swarm(kernel, self._shared, self.labels, lanes, self._device, self._stop)
 
+    def halved(self, kernel: Kernel | None = None) -> "Swarm":
+        """The same paths from here on, with every step taken as two halves."""
+        shared = self._shared._replace(settings=self._shared.settings | {"halved": np.float64(1)})
+        return Swarm(kernel or self.kernel, shared, self.labels, self.read(), self._device, self._stop)
+
+    def shifted(self, name: str, factor: float, lanes: Lanes) -> "Swarm":
+        """The same paths with one parameter multiplied by `factor`."""
+        values, swept = (
+            {key: value * np.float64(factor) if key == name else value for key, value in jax.device_get(group).items()}
+            for group in (self._shared.values, self.labels.swept)
+        )
+        shared, labels = self._shared._replace(values=values), self.labels._replace(swept=swept)
+        return Swarm(self.kernel, shared, labels, lanes, self._device, self._stop)
+
     def start_compiling(self, leg: Leg) -> None:
         """Trace the kernel now, and compile it on another thread."""
         lowered = self._advance.lower(self._shared, self._labels, leg.stretches, leg.used, np.int32(1), self._state)

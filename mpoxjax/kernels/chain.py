@@ -1,7 +1,8 @@
 """The integer-valued Markov chain of a model's flows, by Gillespie's direct method.
 
 Rates that vary in time are met by thinning: candidates come at a bound on the total rate over a short window, and
-are kept in proportion to the true rate. A path that finds the bound broken fails.
+are kept in proportion to the true rate. A user's own function of time is bounded by interval
+arithmetic. A path that finds the bound broken fails.
 """
 
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from mpoxjax.core.bounds import Span
 from mpoxjax.core.equations import Equations, State
 from mpoxjax.core.graph import Point
 from mpoxjax.core.model import Model
@@ -32,6 +34,7 @@ class Clock(NamedTuple):
 @dataclass(frozen=True)
 class Chain(Motion):
     autonomous: bool
+    by_intervals: bool = False  # whether three values of a rate in a window are too few to bound it
 
     def no_events(self, lanes: int) -> Clock:
         return Clock(np.zeros(lanes), np.zeros(lanes, np.uint32))
@@ -63,6 +66,10 @@ class Chain(Motion):
             totals = [bound, *(sum(_rates(equations, time, y)) for time in ((t + limit) / 2, just_before(limit)))]
             high, low = (fold(fold(totals[0], totals[1]), totals[2]) for fold in (jnp.maximum, jnp.minimum))
             bound = 1.1 * high + (high - low) / 2
+        if self.by_intervals:
+            span = Span(t, just_before(limit), y)
+            sure = once(lambda: sum(_unless_empty(equations, y, [span.bounds(f.rate)[1] for f in equations.flows])))
+            bound = jnp.where((sure > bound) & (sure < jnp.inf), sure, bound)
         arrival = once(lambda: t + jnp.where(bound > 0, exponential(random[0]).astype(t.dtype) / bound, jnp.inf))
         end = jnp.where(moving, at_most(arrival, limit), t)
         if not self.autonomous:
@@ -94,7 +101,10 @@ class Chain(Motion):
 
 
 def _rates(equations: Equations, t: Any, y: State) -> list[Any]:
+    return _unless_empty(equations, y, equations.rates_at(Point(t, y)))
+
+
+def _unless_empty(equations: Equations, y: State, rates: list[Any]) -> list[Any]:
     """No one leaves an empty compartment."""
-    names = equations.model.compartments
-    rates = zip(equations.flows, equations.rates_at(Point(t, y)))
-    return [r if flow.source is None else jnp.where(y[names.index(flow.source)] < 1, 0, r) for flow, r in rates]
+    sources = (source for source, _ in equations.flow_ends)
+    return [rate if source is None else jnp.where(y[source] < 1, 0, rate) for source, rate in zip(sources, rates)]

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +35,36 @@ def next_candidates(tile: Tile, events: NextEvent) -> NextEvent:
     return tile.each(thin, None, (events, draw_words(tile.shared.keys, tile.labels.path, events)))
 
 
+class Half(NamedTuple):
+    """Whether each step is taken as two halves. That is a run-time choice, so checking a step compiles nothing."""
+
+    extra: jax.Array  # 1 if so, else 0
+    second: jax.Array
+    further: list[jax.Array]  # the normals that halving needs: the Brownian bridge's, then the second half's spares
+
+    @property
+    def last(self) -> jax.Array:
+        return self.second | (self.extra == 0)
+
+    def following(self) -> "Half":
+        return self._replace(second=~self.last)
+
+    def of(self, start: jax.Array, end: jax.Array, odd: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        middle = (start + end) / 2
+        odd = jnp.where(self.extra, self.second, odd)
+        return jnp.where(self.second, middle, start), jnp.where(self.last, end, middle), odd
+
+
+class _Places(NamedTuple):
+    """Where each lane of a tile has got to."""
+
+    steps: jax.Array
+    time: jax.Array
+    on_grid: jax.Array
+    lanes: Lanes
+    half: Half
+
+
 @dataclass(frozen=True)
 class Diffusion(Motion):
     scheme: Scheme
@@ -42,97 +72,111 @@ class Diffusion(Motion):
     jumping: tuple[int, ...] = ()
     kernel_terms: int = 0
     equations: type[Equations] = Equations
-    halved: bool = False  # take two half steps for each, on the same Brownian path
 
     @property
     def normals_per_step(self) -> int:
-        return self.brownian_motions * (1 + self.scheme.spares_per_motion) * (2 if self.halved else 1)
+        return self.brownian_motions * (1 + self.scheme.spares_per_motion)
 
     def no_events(self, lanes: int) -> NextEvent | None:
         return no_past(self.kernel_terms, (lanes,)) if self.jumping else None
 
-    def steps(self, start: Any, end: Any, odd: Any, z: Sequence[Any], dtype: Any) -> list[tuple[Step, Any]]:
-        """The scheme's steps from `start` to `end`, each with its end time, given standard normals `z`."""
-        m, per_step = self.brownian_motions, self.brownian_motions * (1 + self.scheme.spares_per_motion)
-        size, z = (end - start).astype(dtype), [value.astype(dtype) for value in z]
-        root = finite_slope_sqrt(size)
-        dw = [root * value for value in z[:m]]
-        if not self.halved:
-            return [(Step(start, just_before(end), size, odd, dw, z[m:]), end)]
-        middle, bridge = (start + end) / 2, [root * value for value in z[per_step : per_step + m]]
-        early, late = ([(whole + side * offset) / 2 for whole, offset in zip(dw, bridge)] for side in (1, -1))
-        return [
-            (Step(start, middle, size / 2, jnp.zeros_like(odd), early, z[m:per_step]), middle),
-            (Step(middle, just_before(end), size / 2, jnp.ones_like(odd), late, z[per_step + m :]), end),
-        ]
+    def step(self, start: Any, end: Any, odd: Any, z: Sequence[Any], dtype: Any) -> Step:
+        """The scheme's step from `start` to `end`, given standard normals `z`."""
+        m, size = self.brownian_motions, (end - start).astype(dtype)
+        z, root = [value.astype(dtype) for value in z[: self.normals_per_step]], finite_slope_sqrt(size)
+        return Step(start, just_before(end), size, odd, [root * value for value in z[:m]], z[m:])
 
     def _move(self, tile: Tile, model: Model, span: Any, z: Any, y: State, seen: Any, event: Any = None) -> Any:
         """One path over one span, and through the event at its end if `event.pending`."""
         start, end, odd = span
         equations = self.equations(model, start, y)
-        steps = self.steps(start, end, odd, z[: self.normals_per_step], equations.dtype)
-        for number, (step, end) in enumerate(steps, 1):
-            last = after = self.scheme.advance(equations, step, y)
-            if event is not None and number == len(steps):
-                after = apply_event(last, self.jumping, event, event.pending)
-            piece = Piece(step.start, end, y, last, after, step.dw, z[self.normals_per_step :])
-            seen = tile.observer.update(seen, equations, piece, tile.shared.settings)
-            seen, y = tile.observer.adjust(seen, equations, after)
+        step = self.step(start, end, odd, z, equations.dtype)
+        last = after = self.scheme.advance(equations, step, y)
+        if event is not None:
+            after = apply_event(last, self.jumping, event, event.pending)
+        piece = Piece(start, end, y, last, after, step.dw, z[self.normals_per_step :])
+        seen = tile.observer.update(seen, equations, piece, tile.shared.settings)
+        seen, y = tile.observer.adjust(seen, equations, after)
         return y, seen
 
-    def _normals(self, tile: Tile, draw: Any) -> list[Any]:
-        return normals(
-            tile.shared.keys[:, Stream.BROWNIAN], tile.labels.path, draw, self.normals_per_step + tile.observer.spares
+    def _normals(self, tile: Tile, draw: Any, half: Half, dtype: Any) -> tuple[list[Any], Half]:
+        """The standard normals of a step, or of one half of it on the same Brownian path."""
+        m, own, key = self.brownian_motions, self.normals_per_step, tile.shared.keys[:, Stream.BROWNIAN]
+        count = own + tile.observer.spares
+        z = normals(key, tile.labels.path, draw, count)
+        # A loop of no turns, unless halving: XLA cannot keep a branch inside one machine function. The body reads
+        # the loop's counter, or XLA would hoist it out and always run it.
+        further = lax.fori_loop(
+            jnp.zeros_like(half.extra),
+            half.extra,
+            lambda zero, _: normals(key, tile.labels.path, draw + zero, count + own)[count:],
+            half.further,
         )
+        side, scale = jnp.where(half.second, -1, 1).astype(dtype), jnp.where(half.extra, 0.5**0.5, 1).astype(dtype)
+        brownian = [
+            (whole.astype(dtype) + side * bridge.astype(dtype)) * scale for whole, bridge in zip(z[:m], further)
+        ]
+        spare = [jnp.where(half.second, late, early) for early, late in zip(z[m:own], further[m:])]
+        return [*brownian, *spare, *z[own:]], half._replace(further=further)
 
     def cross(self, tile: Tile, stretch: Stretch, lanes: Lanes) -> Lanes:
-        return (self._cross_with_jumps if self.jumping else self._cross_in_lockstep)(tile, stretch, lanes)
+        further = [jnp.zeros(len(tile.labels.path), jnp.float32)] * self.normals_per_step
+        half = Half(tile.shared.settings["halved"].astype(jnp.int32), jnp.zeros((), bool), further)
+        lanes = (self._cross_with_jumps if self.jumping else self._cross_in_lockstep)(tile, stretch, lanes, half)
+        lowest, highest = (tile.shared.settings[name].astype(lanes.y[0].dtype) for name in ("lowest", "highest"))
+        return lanes._replace(y=tuple(jnp.where((y < lowest) | (y > highest), jnp.nan, y) for y in lanes.y))
 
-    def _cross_in_lockstep(self, tile: Tile, stretch: Stretch, lanes: Lanes) -> Lanes:
-        def step(n: Any, lanes: Lanes) -> Lanes:
+    def _cross_in_lockstep(self, tile: Tile, stretch: Stretch, lanes: Lanes, half: Half) -> Lanes:
+        def step(turn: Any, carry: tuple[Lanes, Half]) -> tuple[Lanes, Half]:
+            (lanes, half), n = carry, turn >> carry[1].extra
             number = stretch.before + n
-            span = grid_time(stretch, n), grid_time(stretch, n + 1), (number & 1) == 1
-            own = self._normals(tile, number), lanes.y, lanes.seen
-            y, seen = tile.each(lambda model, span, own: self._move(tile, model, span, *own), span, own)
-            return Lanes(y, None, seen)
+            span = half.of(grid_time(stretch, n), grid_time(stretch, n + 1), (number & 1) == 1)
+            z, half = self._normals(tile, number, half, lanes.y[0].dtype)
+            y, seen = tile.each(
+                lambda model, span, own: self._move(tile, model, span, *own), span, (z, lanes.y, lanes.seen)
+            )
+            return Lanes(y, None, seen), half.following()
 
         last = jnp.where(tile.running(lanes).any(), stretch.last, stretch.first)
-        return lax.fori_loop(stretch.first, last, step, lanes)
+        return lax.fori_loop(stretch.first << half.extra, last << half.extra, step, (lanes, half))[0]
 
-    def _cross_with_jumps(self, tile: Tile, stretch: Stretch, lanes: Lanes) -> Lanes:
+    def _cross_with_jumps(self, tile: Tile, stretch: Stretch, lanes: Lanes, half: Half) -> Lanes:
         """Each lane keeps its own time, so an event costs one more step for its own lane alone."""
 
-        def step(carry: tuple[Any, Any, Any, Lanes]) -> tuple[Any, Any, Any, Lanes]:
-            n, t, on_grid, lanes = carry
+        def step(at: _Places) -> _Places:
+            n, t, on_grid, lanes, half = at
             moving, boundary, events = n < stretch.last, grid_time(stretch, n + 1), lanes.events
             hit = moving & (events.time < boundary)
             end = jnp.where(moving, jnp.where(hit, events.time, boundary), t)
             number = stretch.before + n
-            z = self._normals(tile, jnp.where(on_grid, number, AFTER_EVENT + events.draws.astype(number.dtype)))
-            events = events._replace(pending=hit)
-            own = (t, end, (number & 1) == 1), z, lanes.y, lanes.seen, events
+            draw = jnp.where(on_grid, number, AFTER_EVENT + events.draws.astype(number.dtype))
+            z, half = self._normals(tile, draw, half, lanes.y[0].dtype)
+            events = events._replace(pending=hit & half.last)
+            own = half.of(t, end, (number & 1) == 1), z, lanes.y, lanes.seen, events
             y, seen = tile.each(lambda model, _, own: self._move(tile, model, *own), None, own)
-            return jnp.where(moving & ~hit, n + 1, n), end, ~hit, Lanes(y, events, seen)
+            reached = jnp.where(moving & ~hit, n + 1, n), end, ~hit
+            n, t, on_grid = (jnp.where(half.last, new, old) for new, old in zip(reached, at))
+            return _Places(n, t, on_grid, Lanes(y, events, seen), half.following())
 
-        def until_an_event(carry: tuple[Any, Any, Any, Lanes]) -> tuple[Any, Any, Any, Lanes]:
-            n, t, on_grid, lanes = carry
+        def until_an_event(at: _Places) -> _Places:
             events = lax.while_loop(
-                lambda events: events.pending.any(), functools.partial(next_candidates, tile), lanes.events
+                lambda events: events.pending.any(), functools.partial(next_candidates, tile), at.lanes.events
             )
-            y = (jnp.where(jnp.isnan(events.time), jnp.nan, lanes.y[0]), *lanes.y[1:])
-            return lax.while_loop(_quiet_and_unfinished(stretch), step, (n, t, on_grid, Lanes(y, events, lanes.seen)))
+            y = (jnp.where(jnp.isnan(events.time), jnp.nan, at.lanes.y[0]), *at.lanes.y[1:])
+            return lax.while_loop(
+                _quiet_and_unfinished(stretch), step, at._replace(lanes=Lanes(y, events, at.lanes.seen))
+            )
 
         running = tile.running(lanes)
         n = jnp.where(running, stretch.first, stretch.last)
-        start = n, grid_time(stretch, n), jnp.ones_like(running), lanes
-        return lax.while_loop(lambda carry: (carry[0] < stretch.last).any(), until_an_event, start)[3]
+        start = _Places(n, grid_time(stretch, n), jnp.ones_like(running), lanes, half)
+        return lax.while_loop(lambda at: (at.steps < stretch.last).any(), until_an_event, start).lanes
 
 
 def _quiet_and_unfinished(stretch: Stretch) -> Any:
-    def condition(carry: tuple[Any, Any, Any, Lanes]) -> jax.Array:
-        n, _, _, lanes = carry
+    def condition(at: _Places) -> jax.Array:
         # One reduction answers both questions: bit 0 is a lane still to move, bit 1 a lane that needs its next event.
-        flags = (n < stretch.last).astype(jnp.int32) | (lanes.events.pending.astype(jnp.int32) << 1)
+        flags = (at.steps < stretch.last).astype(jnp.int32) | (at.lanes.events.pending.astype(jnp.int32) << 1)
         return lax.reduce_or(flags, (0,)) == 1
 
     return condition

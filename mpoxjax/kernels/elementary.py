@@ -20,6 +20,8 @@ _EXP += (
     2.7625112348132093e-06,
     2.761380417063004e-07,
 )
+# Abramowitz and Stegun, "Handbook of mathematical functions", 26.2.17
+_TAIL = (0.319381530, -0.356563782, 1.781477937, -1.821255978, 1.330274429)
 _SQRT_HALF_BITS = 0x3F3504F3
 
 
@@ -46,6 +48,22 @@ def log32(x: jax.Array) -> jax.Array:
     bits = lax.bitcast_convert_type(x, jnp.int32) - _SQRT_HALF_BITS
     m = lax.bitcast_convert_type((bits & 0x7FFFFF) + _SQRT_HALF_BITS, jnp.float32) - 1
     return (bits >> 23).astype(jnp.float32) * math.log(2) + m * polynomial(m, _LOG)
+
+
+@jax.custom_jvp
+def sloped_log32(x: jax.Array) -> jax.Array:
+    """`log32`, with its derivative."""
+    return log32(x)
+
+
+sloped_log32.defjvps(lambda tangent, _, x: tangent / x)
+
+
+def normal_tail32(z: jax.Array) -> jax.Array:
+    """The chance that a standard normal exceeds a float32 z, to an absolute error of 1e-7."""
+    t = 1 / (1 + 0.2316419 * jnp.abs(z))
+    beyond = jnp.exp(-z * z / 2) * (1 / math.sqrt(2 * math.pi)) * t * polynomial(t, _TAIL)
+    return jnp.where(z < 0, 1 - beyond, beyond)
 
 
 def exp_and_mean(x: jax.Array) -> tuple[jax.Array, jax.Array]:

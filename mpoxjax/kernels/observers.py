@@ -5,14 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from mpoxjax.core.equations import Equations, State
 from mpoxjax.core.graph import Point
 from mpoxjax.core.model import infected_indices
-from mpoxjax.kernels.elementary import at_least, at_most, exp, log32
+from mpoxjax.kernels.elementary import at_least, at_most, exp, log32, sloped_log32
 from mpoxjax.kernels.tuning import once
 
 
@@ -62,14 +61,6 @@ def _log_variance(equations: Equations, piece: Piece, size: Any) -> Any:
     return (rate * (piece.end - piece.start).astype(size.dtype)).astype(jnp.float32)
 
 
-@jax.custom_jvp
-def _log(x: jax.Array) -> jax.Array:
-    return log32(x)
-
-
-_log.defjvps(lambda tangent, _, x: tangent / x)
-
-
 class Survival(NamedTuple):
     chance: Any  # of not having crossed, given the states at the steps; NaN once the path has failed
     floor: Any  # the path counts as extinct when `chance` falls to this
@@ -92,7 +83,8 @@ class FirstPassage(Observer):
         if (variance := once(lambda: _log_variance(equations, piece, at_least(first, threshold)))) is not None:
             a, b = once(
                 lambda: [
-                    _log(at_most(at_least(z * (1 / threshold), 1), 1e30).astype(jnp.float32)) for z in (first, last)
+                    sloped_log32(at_most(at_least(z * (1 / threshold), 1), 1e30).astype(jnp.float32))
+                    for z in (first, last)
                 ]
             )
             exponent = jnp.where(variance > 1e-18, -2 * a * b / at_least(variance, 1e-18), -math.inf)

@@ -8,8 +8,10 @@ from jax import lax
 
 from mpoxjax.core.equations import Equations, State
 from mpoxjax.core.model import Model, read_jumps
+from mpoxjax.core.parameters import take_apart
 from mpoxjax.core.schedules import switch_times
 from mpoxjax.kernels.diffusion import Diffusion
+from mpoxjax.kernels.failure import nan_unless
 from mpoxjax.kernels.random import Stream, normals, stream_keys
 from mpoxjax.kernels.thinning import NextEvent, apply_event, draw_words, no_past, try_candidate
 
@@ -56,7 +58,7 @@ def one_path(motion: Diffusion, model: Model, y: State, key: Any, grid: Any, out
 
     def piece(carry: tuple[Any, State], inputs: Any) -> tuple[tuple[Any, State], Any]:
         (t, y), (end, origin, number, z) = carry, inputs
-        ((step, _),) = motion.steps(t, end, (number & 1) == 1, z, equations.dtype)
+        step = motion.step(t, end, (number & 1) == 1, z, equations.dtype)
         y = motion.scheme.advance(equations, step, y)
         if events is not None:
             event = jax.tree.map(lambda column: column[origin - len(grid)], events)
@@ -65,4 +67,5 @@ def one_path(motion: Diffusion, model: Model, y: State, key: Any, grid: Any, out
         return (end, y), jnp.stack(y)
 
     states = lax.scan(piece, (grid[0], y), (ends[order], order, numbers, z))[1]
-    return jnp.where(complete, states[jnp.argsort(order)[outputs]], jnp.nan)
+    wanted = states[jnp.argsort(order)[outputs]]
+    return nan_unless(complete & jnp.isfinite(wanted).all(1, keepdims=True), wanted, (take_apart(model)[1], y))

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from mpoxjax.core.equations import Equations, State
-from mpoxjax.core.graph import Point
+from mpoxjax.core.graph import Point, RealRoots
 from mpoxjax.core.model import without_noise
 from mpoxjax.core.parameters import Skeleton
 from mpoxjax.kernels.observers import just_before
-from mpoxjax.kernels.schemes.base import Step
-from mpoxjax.kernels.schemes.positive import Positive, inflow_and_growth
+from mpoxjax.kernels.schemes.base import Scheme, Step
+from mpoxjax.kernels.schemes.positive import inflow_and_growth
 from mpoxjax.kernels.tuning import compiled_for
 
 
@@ -27,32 +27,44 @@ class Pilot(NamedTuple):
 
 
 @functools.lru_cache(maxsize=128)
-def pilot(skeleton: Skeleton, platform: str) -> Any:
-    return compiled_for(platform, functools.partial(_run, skeleton))
+def pilot(skeleton: Skeleton, scheme: Scheme, platform: str) -> Any:
+    return compiled_for(platform, functools.partial(_run, skeleton, scheme))
 
 
-def _run(skeleton: Skeleton, values: Any, y: State, starts: Any, stops: Any, counts: Any, threshold: Any) -> Pilot:
-    model = skeleton.build(values)
+def _run(skeleton: Skeleton, scheme: Scheme, values: Any, y: State, spans: Any, threshold: Any) -> Pilot:
+    """`spans` holds each stretch's start, stop, number of steps, and the state to start it from, or NaN."""
+    model, starts = skeleton.build(values), spans[0]
     infected = [model.compartments.index(name) for name in model.infected]
     noisy, quiet = Equations(model, starts[0], y), Equations(without_noise(model), starts[0], y)
 
-    def stretch(y: State, span: tuple[Any, Any, Any]) -> tuple[State, Any]:
-        start, stop, count = span
+    def stretch(y: State, span: Any) -> tuple[State, Any]:
+        start, stop, count, restart = span
         size = (stop - start) / jnp.maximum(count, 1)
 
         def step(n: Any, y: State) -> State:
             end = just_before(jnp.minimum(start + (n + 1) * size, stop))
-            return Positive().advance(quiet, Step(start + n * size, end, size, False, ()), y)
+            return scheme.advance(quiet, Step(start + n * size, end, size, False, ()), y)
 
-        return lax.fori_loop(jnp.zeros_like(count), count, step, y), y
+        first = tuple(jnp.where(jnp.isnan(given), value, given) for given, value in zip(restart, y))
+        return lax.fori_loop(jnp.zeros_like(count), count, step, first), y
 
     def rates(t: Any, y: State) -> jax.Array:
-        point = Point(t, y)
+        point = RealRoots(t, y)
         shrink = threshold / sum((y[i] for i in infected), 0.0)
         near = noisy.noise_at(Point(t, [value * shrink if i in infected else value for i, value in enumerate(y)]))
-        growth = [inflow_and_growth(quiet, point, i)[1] for i in range(len(y))]
+        # A fixed loss is no rate for each head: it grows without bound as its source runs dry.
+        growth = [
+            _or_zero(point.split(quiet.drift[i], i)[1])
+            if i in quiet.exhaustible
+            else inflow_and_growth(quiet, point, i)[1]
+            for i in range(len(y))
+        ]
         at_threshold = sum((sum(column.get(i, 0) for i in infected) / threshold) ** 2 for column in near)
         return jnp.array([*y, *growth, *noisy.variance_at(point), at_threshold], float)
 
-    table = jax.vmap(rates)(starts, lax.scan(stretch, y, (starts, stops, counts))[1])
+    table = jax.vmap(rates)(starts, lax.scan(stretch, y, spans)[1])
     return Pilot(*jnp.split(table, [len(y), 2 * len(y), 3 * len(y)], axis=1))
+
+
+def _or_zero(value: jax.Array | None) -> jax.Array | float:
+    return 0.0 if value is None else value

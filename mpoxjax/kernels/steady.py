@@ -10,7 +10,7 @@ from jax import lax
 
 from mpoxjax.core.equations import Equations, hosts, outline
 from mpoxjax.core.graph import Point
-from mpoxjax.core.model import Model, infected_indices
+from mpoxjax.core.model import Model
 from mpoxjax.kernels.small_matrices import apply, inverse
 
 Field = Callable[[jax.Array], jax.Array]
@@ -86,11 +86,11 @@ class DiseaseFree(NamedTuple):
     unique: jax.Array  # and not empty
 
 
-def disease_free(model: Model, dtype: Any, otherwise: Any = None) -> DiseaseFree:
+def disease_free(model: Model, dtype: Any, otherwise: Any = None, settled: bool = True) -> DiseaseFree:
     """The steady state that the population settles in without infection, or if that is not unique, the one that
-    it reaches from `otherwise`."""
-    infected = infected_indices(model)
-    others = np.array([i for i in range(len(model.compartments)) if i not in infected], int)
+    it reaches from `otherwise`. Unless `settled`, a host without births stays as it is there. Tallies are 0."""
+    left_out = {*model.infected, *outline(model).tallies}
+    others = np.array([i for i, name in enumerate(model.compartments) if name not in left_out], int)
 
     def whole(counts: jax.Array) -> jax.Array:
         entries = dict(zip(others, counts))
@@ -118,9 +118,13 @@ def disease_free(model: Model, dtype: Any, otherwise: Any = None) -> DiseaseFree
         return DiseaseFree(whole(implicit(field_of(model), counts)), unique)
     # Chosen inside the equation, so that no derivative passes through a state that does not exist.
     fallback, moving = jnp.array(otherwise, dtype)[others], field_of(model)
-    populations = [host for host in hosts(model) if {*host} - {*model.infected}]
+    populations = [host for host in hosts(model) if {*host} - left_out]
     if not all(outline(model).births & {*host} for host in populations):
         members = np.array([np.isin(model.compartments, host)[others] for host in populations])
-        fallback = relaxed(moving, fallback, members)
+        renewed = members[[bool(outline(model).births & {*host}) for host in populations]].any(0)
+        if settled:
+            fallback = relaxed(moving, fallback, members)
+        elif renewed.any():
+            fallback = relaxed(lambda y: jnp.where(renewed, moving(y), 0), fallback, members)
     state = implicit(lambda y: jnp.where(unique, moving(y), fallback - y), jnp.where(unique, counts, fallback))
     return DiseaseFree(whole(state), unique)

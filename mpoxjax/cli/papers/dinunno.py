@@ -1,5 +1,6 @@
 """Figures 2 to 8 of Di Nunno, Giordano, Martinucci and Tymoshenko."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -44,9 +45,14 @@ def reproduce(report: Report) -> None:
     maps = [clustered, by_contact(scenario, {_BASELINES: baselines})]
     report.figure(6, side_by_side(maps, ["eta_1 + eta_2 = 0.00025", "p = 0.3"]), "R0 against clustering", _RANGES)
 
-    ensemble = mx.simulate(scenario, paths=80, keep=80, times=np.linspace(0, 1500, 501))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The smallest counts")  # the figure says so itself
+        ensemble = mx.simulate(scenario, paths=80, keep=80, times=np.linspace(0, 1500, 501))
     assumed = f"{start}; 1,500 days; logarithmic axes"
-    report.figure(7, mx.plot.paths(ensemble, None, model.compartments[:4], log=True), "80 paths of the humans", assumed)
+    shows = "80 paths of the humans"
+    if unresolved := ensemble.attrs.get("unresolved"):
+        shows += f". The lowest counts of {unresolved} are set by the step, not by the model"
+    report.figure(7, mx.plot.paths(ensemble, None, model.compartments[:4], log=True), shows, assumed)
     report.figure(
         8, mx.plot.paths(ensemble, None, model.compartments[4:], log=True), "80 paths of the rodents", assumed
     )
