@@ -10,10 +10,15 @@ from toy_models import slope
 import mpoxjax as mx
 from mpoxjax.analysis.methods import diffusion_for
 from mpoxjax.core.equations import Equations
-from mpoxjax.ensemble.grid import Grid
 from mpoxjax.kernels.schemes.base import Step
 
-EXPECTED = {"positive": (1, 2), "euler": (0.5, 1), "milstein": (1, 1), "diffrax.Heun": (1, 1)}  # strong, weak
+EXPECTED = {
+    "positive": (1, 2),
+    "conservative": (1, 2),
+    "euler": (0.5, 1),
+    "milstein": (1, 1),
+    "diffrax.Heun": (1, 1),
+}  # strong, weak
 
 
 class Coupled(mx.Model):
@@ -36,23 +41,24 @@ class Coupled(mx.Model):
 
 
 def stepper(method, model):
-    scheme = diffusion_for(method, mx.Scenario(model, {}, 1), Grid({})).scheme
+    scheme = diffusion_for(method, model).scheme
 
-    def step(y, dw, h, odd):
-        return scheme.advance(Equations(model, 0.0, y), Step(0.0, h, h, odd, dw), y)
+    def step(y, dw, h, odd, spare):
+        return scheme.advance(Equations(model, 0.0, y), Step(0.0, h, h, odd, dw, spare), y)
 
-    return jax.jit(jax.vmap(step, (0, 0, None, None)))
+    return jax.jit(jax.vmap(step, (0, 0, None, None, 0)))
 
 
 def strong_order(method, commuting):
     """Root-mean-square error at time 1, against 4,096 Milstein steps on the same Brownian paths."""
     model, paths = Coupled(0.0 if commuting else 1.5), 1000
-    dw = np.random.default_rng(0).normal(size=(4096, 2, paths)) / 64
+    rng = np.random.default_rng(0)
+    dw = rng.normal(size=(4096, 2, paths)) / 64
 
     def final(step, steps):
         y = jnp.ones(paths), jnp.ones(paths)
         for n, increments in enumerate(dw.reshape(steps, -1, 2, paths).sum(1)):
-            y = step(y, tuple(increments), 1 / steps, n % 2 == 1)
+            y = step(y, tuple(increments), 1 / steps, n % 2 == 1, tuple(rng.normal(size=(1, paths))))
         return np.array(y)
 
     reference, step, counts = (
@@ -69,9 +75,10 @@ def weak_order(method):
     The means over the noise are taken by Gauss-Hermite quadrature, so there is no sampling error.
     """
     model, start = Coupled(1.5), jnp.array([1.0, 0.7])
-    nodes, weights = np.polynomial.hermite_e.hermegauss(7)
-    z = np.array(list(itertools.product(nodes, repeat=4))).T
-    weight = np.prod(list(itertools.product(weights / weights.sum(), repeat=4)), axis=1)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(6 if method == "conservative" else 7)
+    draws = 6 if method == "conservative" else 4  # that scheme takes one spare normal a step
+    z = np.array(list(itertools.product(nodes, repeat=draws))).T
+    weight = np.prod(list(itertools.product(weights / weights.sum(), repeat=draws)), axis=1)
 
     def moments(y):
         a, b = y
@@ -90,7 +97,7 @@ def weak_order(method):
     for h in sizes:
         y = tuple(jnp.full(len(weight), value) for value in start)
         for n in range(2):
-            y = step(y, tuple(z[2 * n : 2 * n + 2] * h**0.5), h, n == 1)
+            y = step(y, tuple(z[2 * n : 2 * n + 2] * h**0.5), h, n == 1, tuple(z[4 + n : 5 + n]))
         errors.append(np.abs(moments(y) @ weight - (moments(start) + 2 * h * once + 2 * h * h * twice)).max())
     return slope(sizes, errors) - 1
 

@@ -54,7 +54,7 @@ def check_step(
     )
     if not isinstance(study.method.motion, Diffusion):
         raise InputError(f"method = {method!r} is exact, so there is no step to check.")
-    study = dataclasses.replace(study, verifies=scenario.dt is None, complains=False)
+    study = dataclasses.replace(study, complains=False)
     stops = output_times(None, scenario.horizon, scenario.dt)
     if level is None:
         job = study.job(_Paired(), Observer(), stops)

@@ -11,7 +11,7 @@ import pandas as pd
 from mpoxjax.analysis.results import in_float64, table
 from mpoxjax.core.equations import outline
 from mpoxjax.core.errors import InputError
-from mpoxjax.core.graph import FromAbove
+from mpoxjax.core.graph import FromAbove, Point
 from mpoxjax.core.model import Model, infected_indices, require_constant
 from mpoxjax.core.parameters import Skeleton, take_apart
 from mpoxjax.core.scenario import Scenario, require_scenario
@@ -26,6 +26,16 @@ class _Candidates(NamedTuple):
     valid: Any
     jacobians: Any
     conserved: Any  # the projector on the totals that the equations never change
+
+
+def _field(model: Model, dtype: Any, point: type[Point] = Point) -> Field:
+    """The drift, except that a tally which would grow for ever stands still."""
+    drift, shape = drift_field(model, dtype, point), outline(model)
+    # Without births a tally only fills, and it belongs to the total that is conserved.
+    renewed = any(flow.source is None and flow.target not in shape.tallies for flow in shape.flows)
+    fed = {flow.target for flow in shape.flows if flow.source is None}
+    still = np.array([name in shape.tallies and (renewed or name in fed) for name in model.compartments])
+    return (lambda y: jnp.where(still, 0, drift(y))) if still.any() else drift
 
 
 def _conserved(field: Field, scale: jax.Array, count: int) -> jax.Array:
@@ -43,12 +53,12 @@ def _pinned(field: Field, conserved: jax.Array, start: jax.Array) -> Field:
 @functools.partial(jax.jit, static_argnums=(0, 3))
 def _candidates(skeleton: Skeleton, values: Any, start: jax.Array, tries: int) -> _Candidates:
     model, count = skeleton.build(values), len(start)
-    field, infected = drift_field(model, start.dtype), np.isin(range(count), infected_indices(model))
+    field, infected = _field(model, start.dtype), np.isin(range(count), infected_indices(model))
     free = disease_free(model, start.dtype)
     scale = jnp.maximum(jnp.where(free.unique, free.state.max(), start.max()), 1e-30)
     conserved = _conserved(field, scale, count)
     pinned = _pinned(field, conserved, start)
-    rising = _pinned(drift_field(model, start.dtype, FromAbove), conserved, start)
+    rising = _pinned(_field(model, start.dtype, FromAbove), conserved, start)
 
     # A compartment can stay empty only if all the infected compartments that lead to it do too.
     leads = (jax.jacfwd(field)(jnp.where(infected, 1e-3, 1) * scale) > 0) & infected[None] & infected[:, None]
@@ -142,7 +152,7 @@ def _endemic(skeleton: Skeleton, values: Any, start: jax.Array) -> jax.Array:
     rounding = 100 * precision(start) * jnp.abs(jacobians).max((1, 2))
     stable = found.valid & (jnp.linalg.eigvals(jacobians).real.max(1) <= rounding)
     best = found.states[jnp.argmax(jnp.where(stable, found.states[:, infected].sum(1), -1))]
-    present, field = best[infected].any(), _pinned(drift_field(model, start.dtype), found.conserved, start)
+    present, field = best[infected].any(), _pinned(_field(model, start.dtype), found.conserved, start)
     # A disease-free state may be one of a continuum, where the theorem does not apply. Its level is 0 regardless.
     state = implicit(lambda y: jnp.where(present, field(y), best - y), best)
     return state[infected].sum() * jnp.where(stable.any(), 1.0, jnp.nan)

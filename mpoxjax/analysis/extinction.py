@@ -136,7 +136,7 @@ def _warn_of_hollow_extinction(study: Study, threshold: float) -> None:
 
 def _noise_pauses(study: Study) -> bool:
     """Whether paths can cross the threshold with next to no noise, where their fate has no derivative."""
-    scheme, pauses = study.method.pilot_scheme, False
+    scheme, pauses = study.fitted.pilot_scheme, False
     steps = predicted_steps(study.scenario, study.grid, scheme, study.threshold)
     for cell in study.grid.sample(16):
         one = study.grid.scenario(study.scenario, cell)

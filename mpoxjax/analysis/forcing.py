@@ -24,7 +24,7 @@ SAMPLES = DEFAULT_INTERVALS * 2**HALVINGS
 TOLERANCE = 5e-3  # of the time integral of each compartment's drift and variance, for each head
 
 
-def forcing_step(scenario: Scenario, quiet: bool = False) -> float:
+def forcing_step(scenario: Scenario, tolerance: float = TOLERANCE) -> float:
     """The longest horizon / (100 * 2^k) at which the trapezoid rule follows the equations at a fixed state."""
     model, horizon = scenario.model, scenario.horizon
     if not has_own_forcing(model):
@@ -40,9 +40,9 @@ def forcing_step(scenario: Scenario, quiet: bool = False) -> float:
 
     exact = integrals(1)
     for stride in (2**k for k in range(HALVINGS, 0, -1)):
-        if (np.abs(integrals(stride) - exact[stride - 1 :: stride]) <= TOLERANCE).all():
-            return horizon / SAMPLES * stride
-    if not quiet:
+        if (np.abs(integrals(stride) - exact[stride - 1 :: stride]) <= tolerance).all():
+            return math.inf if stride == 2**HALVINGS and tolerance > TOLERANCE else horizon / SAMPLES * stride
+    if tolerance == TOLERANCE:
         warn(
             f"The model's own function of time is not resolved by dt = {horizon / SAMPLES:g}. Write a sudden change "
             "as a Piecewise, or set dt yourself and use check_step."

@@ -9,12 +9,12 @@ import numpy as np
 
 from mpoxjax.analysis.commuting import noise_commutes
 from mpoxjax.analysis.integer_counts import check_chain, needs_intervals, thinning_window
-from mpoxjax.analysis.traits import read_traits
+from mpoxjax.analysis.traits import Traits, read_traits
 from mpoxjax.core.checks import MAX_NORMALS, MAX_STEPS, whole_number
-from mpoxjax.core.equations import Equations, outline
+from mpoxjax.core.equations import Equations, closed_hosts, outline
 from mpoxjax.core.errors import InputError, LimitError, unknown_name, warn
 from mpoxjax.core.graph import Point
-from mpoxjax.core.model import read_jumps, varying_parameters
+from mpoxjax.core.model import Model, read_jumps, varying_parameters
 from mpoxjax.core.scenario import Scenario
 from mpoxjax.core.validation import probe_times
 from mpoxjax.ensemble.grid import Grid, jump_cells
@@ -27,7 +27,8 @@ from mpoxjax.kernels.schemes.euler import Euler
 from mpoxjax.kernels.schemes.milstein import Milstein
 from mpoxjax.kernels.schemes.positive import Positive, noise_when_empty
 
-SCHEMES: dict[str, Scheme] = {scheme.name: scheme for scheme in (Positive(), Euler(), Milstein())}
+SCHEMES: dict[str, Scheme] = {"auto": Positive()}
+SCHEMES |= {scheme.name: scheme for scheme in (Positive(), Conservative(), Euler(), Milstein())}
 FIRST_ORDER_DIVISOR = 16  # how much shorter the default step is for a scheme of weak order 1
 DEFAULT_MAX_EVENTS = 10_000_000
 MAX_MEAN_EVENTS = MAX_STEPS // 8  # leaves room for rejected candidates and for chance
@@ -68,29 +69,46 @@ def choose_method(method: Any, scenario: Scenario, grid: Grid, max_events: Any =
         return Method("ssa", chain, takes_steps=False, settings=settings)
     if max_events is not None:
         raise InputError("max_events limits the events of method='ssa' alone. Leave it out.")
-    motion = diffusion_for(method, scenario, grid)
+    motion = diffusion_for(method, scenario.model)
     scheme, (rate, rise) = motion.scheme, jump_rates(scenario, grid)
     order = 2 if isinstance(scheme, Positive | Conservative) else 1
-    chosen = Method(scheme.name, motion, True, order, scheme.relative_cost, rate, {"baseline_rise": rise})
-    if isinstance(method, str) and method == "positive" and (doubt := read_traits(scenario, grid).needs_conservative):
-        return dataclasses.replace(chosen, doubt=doubt, reference=diffusion_for("conservative", scenario, grid))
-    return chosen
+    name = method if isinstance(method, str) and method == "auto" else scheme.name
+    return Method(name, motion, True, order, scheme.relative_cost, rate, {"baseline_rise": rise})
 
 
-def diffusion_for(method: Any, scenario: Scenario, grid: Grid) -> Diffusion:
-    shape = outline(scenario.model)
-    scheme: Scheme
+def fitted(method: Method, scenario: Scenario, grid: Grid, inherited: bool = False) -> Method:
+    """The method, once the model's traits are known. An `inherited` study keeps the scheme that it began with."""
+    if method.name not in ("auto", "positive", "conservative"):
+        return method
+    scheme, traits = fitted_scheme(method.name, scenario, grid)
+    motion = dataclasses.replace(
+        method.motion, scheme=Positive() if inherited and method.name == "positive" else scheme
+    )
+    method = dataclasses.replace(method, name=scheme.name, motion=motion, relative_cost=scheme.relative_cost)
+    if scheme.name == "positive" and traits.needs_conservative:
+        reference = dataclasses.replace(motion, scheme=Conservative(traits.signed))
+        return dataclasses.replace(method, doubt=traits.needs_conservative, reference=reference)
+    return method
+
+
+def fitted_scheme(name: str, scenario: Scenario, grid: Grid) -> tuple[Scheme, Traits]:
+    traits = read_traits(scenario, grid)
+    if name == "conservative" or (name == "auto" and traits.needs_conservative):
+        return Conservative(traits.signed), traits
+    return Positive(closed_hosts(scenario.model)), traits
+
+
+def diffusion_for(method: Any, model: Model) -> Diffusion:
+    """For "auto" the scheme is provisional, because reading a model's traits compiles, and bad input should not."""
+    shape = outline(model)
     if not isinstance(method, str) or method.startswith("diffrax."):
         scheme = _diffrax_scheme(method, shape.additive_noise)
-    elif method in ("auto", "conservative"):
-        traits = read_traits(scenario, grid)
-        scheme = Conservative(traits.signed) if traits.needs_conservative or method != "auto" else Positive()
     elif method == "ssa":
         raise InputError("method='ssa' has no fixed steps to differentiate. Use simulate with keep= for its paths.")
     elif method in SCHEMES:
         scheme = SCHEMES[method]
     else:
-        raise unknown_name("method", method, ["auto", "conservative", *SCHEMES, "ssa", "diffrax.Heun"])
+        raise unknown_name("method", method, [*SCHEMES, "ssa", "diffrax.Heun"])
     if shape.brownian_motions > (most := MAX_NORMALS // 2 // (1 + scheme.spares_per_motion)):
         raise LimitError(f"The model has {shape.brownian_motions} Brownian motions, past the limit of {most}.")
     return Diffusion(scheme, shape.brownian_motions, shape.jumping, shape.kernel_terms)
@@ -174,4 +192,4 @@ def explain_failures(scenario: Scenario, grid: Grid, method: Method) -> str:
                         "solution can turn negative, so method='positive' would change the model. Leave method out, "
                         "or use method='conservative'."
                     )
-    return "The model may diverge: check it for unbounded growth, and for roots or logarithms of counts that reach 0."
+    return "The model may diverge: check it for unbounded growth and for logarithms of 0, or set a shorter dt."

@@ -98,10 +98,10 @@ class Splitting(Statistic):
         table = extinct[np.searchsorted(marks, [*self.times, marks[-1]])].T.reshape(
             len(task.cells), -1, len(self.times) + 1
         )
-        failed, lost = (values.reshape(len(task.cells), -1) for values in (failed, lost))
+        count, share = (values.reshape(len(task.cells), -1) for values in (failed, lost))
         return [
-            {"moments/extinct": moments(table[:, k, :, None]), "sum/failed": failed[:, k], "sum/lost": lost[:, k]}
-            for k in range(lost.shape[1])
+            {"moments/extinct": moments(table[:, k, :, None]), "sum/failed": count[:, k], "sum/lost": share[:, k]}
+            for k in range(share.shape[1])
         ]
 
     def _split(self, job: Job, swarm: Swarm, lanes: Any, weight: np.ndarray, time: float) -> np.ndarray:

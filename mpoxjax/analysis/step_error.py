@@ -34,6 +34,11 @@ class StepError(NamedTuple):
     excess: dict[str, float]  # the errors that are surely past their tolerance, as multiples of it
     floors: tuple[str, ...]  # compartments whose typical small counts are made by the step
     diverges: bool
+    failing: float  # the share of paths, in the worst cell
+
+    @property
+    def worst(self) -> float:
+        return max(self.excess.values(), default=0.0)
 
 
 def step_error(
@@ -45,7 +50,7 @@ def step_error(
 
     def run(cells: np.ndarray, paths: int) -> Partial:
         few = Grid({"cell": grid.columns(cells)} if grid.axes else {})
-        return tally(trial, few, paths, Resources(progress=False)).totals()
+        return tally(trial, few, paths, Resources(workers=1, progress=False)).totals()
 
     cells = grid.sample(16)
     found = run(cells, FIRST_PATHS)
@@ -57,6 +62,7 @@ def step_error(
         {name: float(excess) for name, excess in zip(names, sure.max(0)) if excess > 1},
         tuple(name for name, rests in zip(names, found["max/floor"].max(0)) if rests > 0),
         bool(found["max/diverges"].max() > 0),
+        float(found["max/failing"].max()),
     )
 
 
@@ -86,7 +92,7 @@ class _Paired(Statistic):
             )
             for run in (swarm, finer)
         )
-        cells = [self._judge(*pair, passage) for pair in zip(*task.slices(coarse), *task.slices(fine))]
+        cells = [self._judge(one, other, passage) for one, other in zip(*task.slices(coarse), *task.slices(fine))]
         return [{key: np.array([cell[key] for cell in cells], float) for key in cells[0]}]
 
     def _judge(self, coarse: np.ndarray, fine: np.ndarray, passage: bool) -> Partial:
@@ -128,7 +134,8 @@ class _Paired(Statistic):
         typical = np.median(fine, axis=-1) > 1e-15 * size.max(0)
         shift = np.median(np.nan_to_num(np.log(coarse / fine), nan=0), axis=-1)
         floor = (typical & (np.abs(shift) > _FLOOR)).any(0) & (not passage)
-        return {"max/likely": likely, "max/sure": sure, "max/floor": floor, "max/diverges": np.array(diverges)}
+        found = {"likely": likely, "sure": sure, "floor": floor, "diverges": diverges, "failing": lost[0]}
+        return {f"max/{name}": np.asarray(value) for name, value in found.items()}
 
     def _scale(self, sizes: np.ndarray) -> np.ndarray:
         """The largest size over time, or less where the compartment spends most of the run far below it."""

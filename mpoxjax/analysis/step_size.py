@@ -3,6 +3,8 @@
 The switches of the parameters cut a run into phases, and each phase has a step of its own.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -19,6 +21,7 @@ from mpoxjax.ensemble.grid import Grid, with_values
 from mpoxjax.ensemble.plan import DEFAULT_INTERVALS, Steps, output_times, step_counts, stops_between
 from mpoxjax.kernels.pilot import Pilot, pilot
 from mpoxjax.kernels.schemes.base import Scheme
+from mpoxjax.kernels.schemes.positive import Positive
 
 STATE_TOLERANCE = 5e-3  # of each compartment's largest value
 INFECTED_TOLERANCE = 1e-2  # for extinction instead: of the infected total, down to a hundredth of the threshold
@@ -26,12 +29,28 @@ STEP_VARIANCE = 0.25  # of the logarithm of a compartment
 BRIDGE_VARIANCE = 0.05  # of the logarithm of the infected total, at the threshold
 STEPS_PER_PERIOD = 16
 MOST_HALVINGS = 8
+STABLE = 2  # the step times the fastest rate for each head
 
 
 def predicted_steps(scenario: Scenario, grid: Grid, scheme: Scheme, threshold: float | None = None) -> Steps:
     """The same steps for the whole grid, so that its cells share their noise."""
+    trials = [_Trial(one, scheme, threshold, pilot_stops(one)) for one in _cells(scenario, grid)]
+    return _for_every_cell(scenario, grid, [_needs(trial.scenario, trial.steps) for trial in trials])
+
+
+def stable_step(scenario: Scenario, grid: Grid, dt: float) -> Steps:
+    """`dt`, halved where the conservative scheme would be unstable."""
+    trials = [_Trial(one, Positive(), None, pilot_stops(one)) for one in _cells(scenario, grid)]
+    return _for_every_cell(scenario, grid, [_needs(t.scenario, functools.partial(t.stable, dt)) for t in trials])
+
+
+def _cells(scenario: Scenario, grid: Grid) -> list[Scenario]:
+    return [grid.scenario(scenario, cell) for cell in grid.sample(16)]
+
+
+def _for_every_cell(scenario: Scenario, grid: Grid, tried: list[np.ndarray]) -> Steps:
     # A phase is known by the switch that opens it, whose time may differ from cell to cell.
-    needs = np.min([_needs(grid.scenario(scenario, cell), scheme, threshold) for cell in grid.sample(16)], axis=0)
+    needs = np.min(tried, axis=0)
     switches = switch_times(with_values(scenario, grid.columns()).model)
     table = np.stack(np.broadcast_arrays(*map(np.atleast_1d, (0.0, *switches))), 1)
     openings = np.unique(table.clip(0, scenario.horizon), axis=0)
@@ -44,11 +63,11 @@ def predicted_steps(scenario: Scenario, grid: Grid, scheme: Scheme, threshold: f
     return Steps(starts, sizes)
 
 
-def _needs(scenario: Scenario, scheme: Scheme, threshold: float | None) -> np.ndarray:
+def _needs(scenario: Scenario, choose: Callable[[], Steps]) -> np.ndarray:
     """The step of the phase that the start opens, and each switch. It is infinite for a switch past the horizon."""
     openings = np.array([0, *switch_times(scenario.model)], float).clip(0)
     with np.errstate(all="ignore"):
-        steps = _Trial(scenario, scheme, threshold, pilot_stops(scenario)).steps()
+        steps = choose()
     return np.where(openings < scenario.horizon, steps.at(openings), np.inf)
 
 
@@ -84,20 +103,32 @@ class _Trial(NamedTuple):
     def run(self, counts: np.ndarray, guide: np.ndarray | None = None) -> Pilot:
         return run_pilot(self.scenario, self.scheme, counts, self.threshold, guide)
 
+    def phases(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Their starts, their lengths, and the phase of each stop."""
+        ends = stops_between((), switch_times(self.scenario.model), self.scenario.horizon)
+        return ends[:-1], np.diff(ends), np.searchsorted(ends[:-1], self.stops, "right") - 1
+
+    def stable(self, dt: float) -> Steps:
+        starts, lengths, phase = self.phases()
+        run = self.run(step_counts(self.stops, dt))
+        rates = self.fastest_rates(run._replace(variance=0 * run.variance), phase)
+        load = np.minimum(dt, lengths) * rates / STABLE
+        return Steps(starts, np.full(len(starts), dt)).shortened(self.scenario.horizon, np.ceil(np.log2(load.clip(1))))
+
     def steps(self) -> Steps:
-        horizon = self.scenario.horizon
-        starts = stops_between((), switch_times(self.scenario.model), horizon)[:-1]
-        phase = np.searchsorted(starts, self.stops, "right") - 1
-        lengths = np.diff(starts, append=horizon)
+        horizon, (starts, lengths, phase) = self.scenario.horizon, self.phases()
         sizes = np.full(len(starts), min(horizon / DEFAULT_INTERVALS, forcing_step(self.scenario)))
 
         def counts() -> np.ndarray:
             return step_counts(self.stops, sizes[phase[:-1]])
 
+        seasonal = max((STEPS_PER_PERIOD / period for period in periods(self.scenario.model)), default=0.0)
         # A rough run overstates the rates of a model that it cannot follow, so it is refined as they are read.
         coarse = self.run(counts())
-        while (load := np.minimum(sizes, lengths) * (rates := self.fastest_rates(coarse, phase))).max() > 1:
-            sizes = _shortened(sizes, lengths, np.ceil(np.log2(load.clip(1, 8))))
+        while (
+            load := np.minimum(sizes, lengths) * (rates := self.fastest_rates(coarse, phase).clip(seasonal))
+        ).max() > 1:
+            sizes = Steps(starts, sizes).shortened(horizon, np.ceil(np.log2(load.clip(1, 8)))).sizes
             _check_steps(horizon, counts().sum(), rates.max())
             coarse = self.run(counts())
         halvings = np.zeros(len(starts), int)
@@ -108,7 +139,7 @@ class _Trial(NamedTuple):
             blamed = self.blame(counts(), fine.state, phase) if len(starts) > 1 else np.ones(1, bool)
             if not (blamed := blamed & (halvings < MOST_HALVINGS)).any():
                 break  # the check with the noise on reports what is left
-            sizes, halvings = _shortened(sizes, lengths, blamed), halvings + blamed
+            sizes, halvings = Steps(starts, sizes).shortened(horizon, blamed).sizes, halvings + blamed
             coarse = fine if len(starts) == 1 else self.run(counts())
         return Steps(starts, sizes)
 
@@ -118,10 +149,10 @@ class _Trial(NamedTuple):
         tables = [run.growth, run.variance / np.square(run.state[:rows].max(0)) / STEP_VARIANCE]
         tables += [] if self.threshold is None else [run.variance_at_threshold / BRIDGE_VARIANCE]
         tables = [np.abs(np.where(np.isfinite(table), table, 0))[:rows] for table in tables]
-        rates = np.full(phase[-1] + 1, max((STEPS_PER_PERIOD / p for p in periods(self.scenario.model)), default=0.0))
+        rates = np.zeros(phase[-1] + 1)
         for number, own in zip(np.unique(phase), np.split(np.arange(rows), np.flatnonzero(np.diff(phase[:rows])) + 1)):
             growth, spread, *bridge = (table[own] for table in tables)
-            rates[number] = max(rates[number], spread.max(), *map(_typical, (growth, *bridge)))
+            rates[number] = max(spread.max(), *map(_typical, (growth, *bridge)))
         return rates
 
     def errors(self, coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
@@ -142,12 +173,6 @@ class _Trial(NamedTuple):
         made = np.abs(restarted - fine)[1:] / (np.maximum(np.abs(fine[1:]), np.abs(fine[:-1])) + 1e-6 * fine.max(0))
         worth = np.bincount(phase[:-1], np.nan_to_num(made, nan=0, posinf=1).max(1)) / np.bincount(phase[:-1], counts)
         return worth >= worth.max() / 8
-
-
-def _shortened(sizes: np.ndarray, lengths: np.ndarray, halvings: np.ndarray) -> np.ndarray:
-    """A phase that is shorter than its step is one step, and it is that step which is halved."""
-    idle = np.ceil(np.log2(sizes / lengths).clip(0))
-    return np.where(halvings > 0, sizes / 2 ** (idle + halvings), sizes)
 
 
 def _typical(table: np.ndarray) -> float:

@@ -2,23 +2,28 @@
 
 import contextlib
 import contextvars
-import math
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
+
+import numpy as np
 
 from mpoxjax.analysis.forcing import forcing_step
 from mpoxjax.analysis.methods import Method
 from mpoxjax.analysis.step_error import StepError, Tolerance
+from mpoxjax.analysis.step_size import stable_step
 from mpoxjax.core.checks import MAX_STEPS
 from mpoxjax.core.scenario import Scenario
+from mpoxjax.ensemble.grid import Grid
 from mpoxjax.ensemble.plan import Steps
+from mpoxjax.kernels.schemes.conservative import Conservative
 
 DEFAULT = Tolerance(mean=0.01, spread=0.02, probability=0.005, smallest_size=0.05)
 STORED = Tolerance(mean=0.02, spread=0.1, probability=0.02)
 GIVEN = Tolerance(mean=0.1, spread=0.25, probability=0.05)
 MOST_HALVINGS = 5
 
-Check = Callable[[Steps, Tolerance], StepError]
+Check = Callable[[Steps, Tolerance, bool], StepError]  # the flag: against the method's reference, if it has one
 rerun_step: contextvars.ContextVar[float | None] = contextvars.ContextVar("rerun_step", default=None)
 
 
@@ -43,29 +48,47 @@ class Verdict(NamedTuple):
 
 def refined(steps: Steps, horizon: float, method: Method, check: Check) -> Verdict:
     """Halve the predicted steps until they pass, for as long as there is hope that they will."""
-    for remaining in range(2 if method.doubt else MOST_HALVINGS, -1, -1):
-        error = check(steps, DEFAULT)
-        if all(excess > 4**remaining for excess in error.excess.values()) and not (error.diverges and remaining):
+    error, most = check(steps, DEFAULT, True), 2 if method.doubt else MOST_HALVINGS
+    # Paths may fail because the model blows up, or because the step does. A much shorter step tells which.
+    affordable = steps.by_phase(horizon).sum() * 2**most <= MAX_STEPS // 2
+    curable = error.failing > 0 and affordable and check(steps.divided(16), DEFAULT, True).failing < error.failing / 2
+    for remaining in range(most, 0, -1):
+        hopeful = any(excess <= 4**remaining for excess in error.excess.values())
+        counts = steps.by_phase(horizon)
+        if not (hopeful or error.diverges or (curable and error.failing)) or counts.sum() > MAX_STEPS // 4:
             break
-        if 2 * steps.total(horizon) > MAX_STEPS // 2:
-            break
-        steps = steps.divided(2)
+        # Brief phases cost little to refine, and are the usual cause.
+        brief = counts <= np.sort(counts)[np.sort(counts).cumsum() <= counts.sum() / 4].max(initial=0)
+        for phases in (brief, np.ones_like(brief)) if 0 < brief.sum() < len(brief) else (np.ones_like(brief),):
+            shorter = steps.shortened(horizon, phases)
+            left = check(shorter, DEFAULT, True)
+            if left.worst < 0.7 * error.worst:
+                break
+        steps, error = shorter, left
     return _verdict(steps, method, error, "Set a shorter dt, and use check_step.")
 
 
-def given(scenario: Scenario, steps: Steps, method: Method, check: Check) -> Verdict:
-    remedy = "Give a shorter dt, or leave it out."
-    verdict = _verdict(steps, method, check(steps, GIVEN), remedy)
-    # Both runs of the check can step over the same pulse.
-    if not verdict.complaint and steps.longest > 8 * (needed := forcing_step(scenario, quiet=True)) < math.inf:
+def given(scenario: Scenario, grid: Grid, method: Method, check: Check) -> Verdict:
+    steps, remedy = Steps.uniform(scenario.dt or scenario.horizon), "Give a shorter dt, or leave it out."
+    # Past its stability the conservative scheme empties every source, at a step and at half of it alike.
+    conservative = method.name == Conservative.name
+    stable = stable_step(scenario, grid, steps.longest) if conservative or method.doubt else steps
+    judged = method if stable.sizes.min() == steps.longest else dataclasses.replace(method, doubt="")
+    verdict = _verdict(steps, judged, check(steps, GIVEN, bool(judged.doubt)), remedy)
+    if verdict.complaint:
+        return verdict
+    # Both runs of the check can also step over the same pulse.
+    if steps.longest > (needed := forcing_step(scenario, GIVEN.mean)):
         complaint = f"dt = {steps.longest:g} passes over the model's own function of time, which needs {needed:g}."
         return verdict._replace(complaint=f"{complaint} {remedy}")
+    if conservative and stable.sizes.min() < steps.longest:
+        return _verdict(stable, method, check(stable, GIVEN, True), remedy)
     return verdict
 
 
 def inherited(steps: Steps, method: Method, check: Check) -> tuple[Verdict, str]:
     """And what was wrong with the stored numbers, if anything."""
-    error = check(steps, STORED)
+    error = check(steps, STORED, True)
     verdict = _verdict(steps, method, error._replace(excess={}), "")
     wrong = f"method='{method.name}' with dt = {steps.longest:g} gets {', '.join(error.excess)} wrong"
     wrong += f" in this model, where {method.doubt}" if method.doubt else ""

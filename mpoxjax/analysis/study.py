@@ -13,7 +13,7 @@ import xarray as xr
 
 from mpoxjax.analysis import stepping
 from mpoxjax.analysis.fingerprint import identity
-from mpoxjax.analysis.methods import Method, choose_method, explain_failures, order_attributes
+from mpoxjax.analysis.methods import Method, choose_method, explain_failures, fitted, order_attributes
 from mpoxjax.analysis.results import Variables, dataset
 from mpoxjax.analysis.step_error import StepError, Tolerance, step_error
 from mpoxjax.analysis.step_size import predicted_steps
@@ -68,8 +68,14 @@ class Study:
         return self._verdicts[0]
 
     @functools.cached_property
+    def fitted(self) -> Method:
+        if not self.verifies:
+            return self.method
+        return fitted(self.method, self.scenario, self.grid, self.stored_step is not None)
+
+    @functools.cached_property
     def _orders(self) -> dict[str, Any]:
-        return order_attributes(self.method, self.scenario, self.grid)
+        return order_attributes(self.fitted, self.scenario, self.grid)
 
     @functools.cached_property
     def _size(self) -> float:
@@ -86,10 +92,10 @@ class Study:
         scenario = self.scenario
         skeleton, values = take_apart(scenario.model)
         numbers = {"horizon": scenario.horizon, "halved": 0, "lowest": -_DIVERGED * self._size, "highest": np.inf}
-        numbers |= {**self.method.settings, **(settings or {})}
-        dispatched = self.method.name.startswith("diffrax") or not outline(scenario.model).operations <= EMITTABLE
+        numbers |= {**self.fitted.settings, **(settings or {})}
+        dispatched = self.fitted.name.startswith("diffrax") or not outline(scenario.model).operations <= EMITTABLE
         job = Job(
-            kernel=Kernel(skeleton, self.method.motion, observer, self.dtype, dispatched),
+            kernel=Kernel(skeleton, self.fitted.motion, observer, self.dtype, dispatched),
             shared=Shared(seed_keys(self.seed), values, {name: np.float64(v) for name, v in numbers.items()}),
             initial=dict(zip(scenario.model.compartments, map(float, scenario.counts))),
             plan=Plan(np.array([0, scenario.horizon]), Steps.uniform(scenario.horizon), 1),
@@ -105,12 +111,12 @@ class Study:
 
     def _planned(self, job: Job, stops: Any, steps: Steps) -> Job:
         switches = switch_times(with_values(self.scenario, self.grid.columns()).model)
-        work = len(job.initial) * self.method.relative_cost * (1 + self.method.event_rate * steps.longest)
+        work = len(job.initial) * self.fitted.relative_cost * (1 + self.fitted.event_rate * steps.longest)
         plan = Plan(stops_between(stops, switches, np.max(stops)), steps, max(1, round(_WORK_PER_LEG / work)))
         return dataclasses.replace(job, plan=plan)
 
     def _settle(self, job: Job, stops: np.ndarray) -> Verdict:
-        scenario, method = self.scenario, self.method
+        scenario, method = self.scenario, self.fitted
         if not (method.takes_steps and self.verifies):
             return Verdict(Steps.uniform((method.takes_steps and scenario.dt) or scenario.horizon))
         # The run's own times, and enough others to know how large each compartment gets.
@@ -118,9 +124,11 @@ class Study:
         own = stops[-1:] if self.threshold else stops[:: 1 + len(stops) // (DEFAULT_INTERVALS + 2)]
         marks = np.union1d(usual[usual < stops.max()], [*own, stops.max()])
 
-        def check(steps: Steps, tolerance: Tolerance) -> StepError:
+        def check(steps: Steps, tolerance: Tolerance, against_reference: bool) -> StepError:
             trial = self._planned(job, np.union1d(marks, stops), steps)
-            return step_error(trial, self.grid, marks, tolerance, method.order, method.reference)
+            return step_error(
+                trial, self.grid, marks, tolerance, method.order, method.reference if against_reference else None
+            )
 
         if self.stored_step is not None and (scenario.dt is None or method.doubt):
             verdict, wrong = stepping.inherited(Steps.uniform(self.stored_step), method, check)
@@ -129,9 +137,13 @@ class Study:
             if self.checkpoint is not None:
                 return verdict._replace(refuted=wrong)
             warn(f"This run will differ from the stored one, because {wrong}.")
-        if scenario.dt is not None:
-            return stepping.given(scenario, Steps.uniform(scenario.dt), method, check)
         job.start_compiling(self.grid.columns([0]))
+        if scenario.dt is not None:
+            return (
+                stepping.given(scenario, self.grid, method, check)
+                if self.complains
+                else Verdict(Steps.uniform(scenario.dt))
+            )
         steps = predicted_steps(scenario, self.grid, method.pilot_scheme, self.threshold).divided(method.step_divisor)
         self._rehearse()
         return stepping.refined(steps, scenario.horizon, method, check)
@@ -161,7 +173,7 @@ class Study:
 
     def report_failures(self, failed: np.ndarray, fate: str = "left out of every other figure") -> None:
         if failed.any():
-            advice = explain_failures(self.scenario, self.grid, self.method)
+            advice = explain_failures(self.scenario, self.grid, self.fitted)
             warn(
                 f"{int(failed.sum()):,} paths failed: they diverged, turned NaN or ran out of events. They are "
                 f"counted in `failed`, and {fate}. {advice}"
@@ -175,10 +187,10 @@ class Study:
     def _settings(self) -> dict[str, Any]:
         steps = self.verdict.steps
         return {
-            "method": self.method.name,
+            "method": self.fitted.name,
             "seed": self.seed,
             "dtype": self.dtype,
-            "dt": self.method.settings.get("window", steps.longest),
+            "dt": self.fitted.settings.get("window", steps.longest),
             "shortest_dt": float(steps.sizes.min()) if np.ptp(steps.sizes) else None,
             "inherited_step": self.verdict.inherited or None,
         }

@@ -1,19 +1,20 @@
 """What a model's equations do near empty compartments, and which totals they keep. The default scheme follows."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from mpoxjax.core.checks import is_traced
-from mpoxjax.core.equations import Equations, hosts, outline
+from mpoxjax.core.dependence import parameter_uses
+from mpoxjax.core.equations import Equations, closed_hosts, hosts, outline
 from mpoxjax.core.graph import RealRoots
-from mpoxjax.core.parameters import Skeleton, take_apart
+from mpoxjax.core.parameters import Skeleton, scalar_values, take_apart
 from mpoxjax.core.scenario import Scenario
 from mpoxjax.core.schedules import switch_times
-from mpoxjax.ensemble.grid import Grid
+from mpoxjax.ensemble.grid import Grid, with_values
 
 PROBES = 128
 _FAINT = 1e-12
@@ -26,16 +27,34 @@ class Traits(NamedTuple):
 
 
 def read_traits(scenario: Scenario, grid: Grid) -> Traits:
-    """From the equations' values at spread times and states, in a spread of cells."""
+    """From the equations' values at spread times and states, in a spread of cells.
+
+    Noise whose strength is 0 is read as if it were on, so that setting it changes neither the scheme nor the kernel.
+    """
+    cells = [grid.scenario(scenario, cell) for cell in grid.sample(16)]
+    zeros = {name for cell in cells for name, v in scalar_values(cell.model).items() if not is_traced(v) and v == 0}
+    if zeros and outline(scenario.model).brownian_motions:
+        uses = parameter_uses(scenario.model)
+        if silent := dict.fromkeys(zeros & uses.noise - uses.drift, 0.1):
+            noisy = _traits([with_values(cell, silent) for cell in cells])
+            if noisy.needs_conservative or len(closed_hosts(scenario.model)) == len(hosts(scenario.model)):
+                return noisy
+    return _traits(cells)
+
+
+def _traits(cells: list[Scenario]) -> Traits:
+    scenario = cells[0]
     names, shape = scenario.model.compartments, outline(scenario.model)
-    probed = [_probe(grid.scenario(scenario, cell)) for cell in grid.sample(16)]
+    probed = [_probe(cell) for cell in cells]
     faint, fainter = (np.abs(np.concatenate([cell.emptied[:, size] for cell in probed])) for size in (0, 1))
     # Each is (emptied compartment, motion, compartment).
     persists = (fainter > faint / 2).any(0)
     steep = (fainter > 2 * _FAINT * faint).any(0)
     own = np.arange(len(names))
     # Square-root noise stands for the chance in counting individuals, and means nothing below 0.
-    signed = persists[own, :, own].T & ~(steep & ~persists).any(0)
+    # In such a model, so does the constant noise of a constant flow.
+    roots = (steep & ~persists).any(0)
+    signed = persists[own, :, own].T & ~roots & ~(roots.any() & np.array([n in shape.fixed_flow_ends for n in names]))
 
     reasons = [f"the noise on {names[i]} is not proportional to it" for i in np.flatnonzero(steep[own, :, own].any(1))]
     reasons += [f"a flow out of {names[i]} does not stop when it is empty" for i in shape.exhaustible]
@@ -115,4 +134,5 @@ def _compiled(
     everywhere = jax.vmap(jax.vmap(terms, (None, None, 0)), (None, 0, 0))
     numbers = {name: jax.ShapeDtypeStruct(shape, float) for name, shape in shapes}
     arguments = numbers, jax.ShapeDtypeStruct(states[:1], float), jax.ShapeDtypeStruct(states, float)
-    return jax.jit(everywhere).lower(*arguments).compile({"xla_backend_optimization_level": 0})
+    options: dict[str, Any] = {"xla_backend_optimization_level": 0}
+    return jax.jit(everywhere).lower(*arguments).compile(options)

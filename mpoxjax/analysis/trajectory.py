@@ -1,5 +1,6 @@
 """One stochastic path as a pure JAX function."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mpoxjax.analysis.methods import diffusion_for
+from mpoxjax.analysis.methods import diffusion_for, fitted_scheme
 from mpoxjax.core.checks import MAX_STEPS, is_traced, whole_number
 from mpoxjax.core.errors import InputError
 from mpoxjax.core.parameters import Skeleton, take_apart
@@ -36,7 +37,9 @@ def trajectory(
     stops = stops_between(at, (), at[-1])
     between = (np.linspace(a, b, n, endpoint=False) for a, b, n in zip(stops, stops[1:], step_counts(stops, dt)))
     grid = np.concatenate([*between, stops[-1:]])
-    motion, most = diffusion_for(method, scenario, Grid({})), whole_number("max_events", max_events, 1, MAX_STEPS // 8)
+    motion, most = diffusion_for(method, scenario.model), whole_number("max_events", max_events, 1, MAX_STEPS // 8)
+    if isinstance(method, str) and method in ("auto", "positive", "conservative"):
+        motion = dataclasses.replace(motion, scheme=fitted_scheme(method, scenario, Grid({}))[0])
     skeleton, values = take_apart(scenario.model)
     return _path(skeleton, motion, most, values, scenario.counts, _key_words(key), grid, np.searchsorted(grid, at))
 

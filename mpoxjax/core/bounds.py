@@ -54,6 +54,12 @@ class Span:
     def _bounds(self, node: Node) -> Interval:
         if TIME not in node.depends:
             return self._ends[0].value(node), self._ends[0].value(node)
+        if node.table and not any(TIME in part.depends for part in node.table[1:]):
+            (low, high), (knots, _), (values, _) = map(self.bounds, node.table)
+            ends = [jnp.interp(x, knots, values) for x in (low, high)]
+            inside = (jnp.expand_dims(low, -1) <= knots) & (knots <= jnp.expand_dims(high, -1))
+            passed = jnp.where(inside, values, jnp.expand_dims(ends[0], -1))
+            return _hull([*ends, passed.min(-1), passed.max(-1)])
         if not (node.equation and (rule := _rule(node))):
             return _hull([point.value(node) for point in self._ends])
         arguments = [self.bounds(argument) for argument in node.arguments]

@@ -17,6 +17,7 @@ _STEPWISE = ("lt", "le", "gt", "ge", "floor", "ceil", "round", "sign")
 
 
 class Uses(NamedTuple):
+    drift: frozenset[str]
     noise: frozenset[str]
     jumps: frozenset[str]
     event_times: frozenset[str]
@@ -56,6 +57,7 @@ def _uses(skeleton: Skeleton, shapes: tuple[tuple[str, tuple[int, ...]], ...]) -
 
     steps = [node for node in walk(jax.tree.leaves(nodes)) if node.operation in _STEPWISE]
     return Uses(
+        drift=used_by(nodes["drift"]),
         noise=used_by(nodes["noise"]),
         jumps=used_by(nodes["event_times"] + nodes["marks"]),
         event_times=used_by(nodes["event_times"]),

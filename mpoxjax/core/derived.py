@@ -62,7 +62,7 @@ def _concrete(model: Model) -> Model:
     """With its noise, and with 1 for each traced number."""
     skeleton, values = take_apart(model)
     plain = skeleton.build({name: np.ones(np.shape(v))[()] if is_traced(v) else v for name, v in values.items()})
-    copy = object.__new__(type(model).__bases__[0] if is_silenced(model) else type(model))
+    copy: Model = object.__new__(type(model).__bases__[0] if is_silenced(model) else type(model))
     vars(copy).update(vars(plain))
     return copy
 

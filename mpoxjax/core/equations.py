@@ -128,6 +128,7 @@ class Outline(NamedTuple):
     operations: frozenset[str]
     births: frozenset[str | None]  # the compartments that gain at a rate which does not depend on the state
     exhaustible: tuple[int, ...]  # the compartments that a flow could overdraw
+    fixed_flow_ends: frozenset[str | None]  # of the flows whose rate does not depend on the state
     tallies: tuple[str, ...]  # the compartments that nothing depends on, except other tallies
 
 
@@ -164,6 +165,7 @@ def _outline(skeleton: Skeleton, shapes: tuple[tuple[str, tuple[int, ...]], ...]
                 births=frozenset(f.target for f in equations.flows if not (f.source or f.rate.depends_on_state)),
                 kernel_terms=sum(len(process.kernel) for process in jumps.values()),
                 exhaustible=tuple(equations.exhaustible),
+                fixed_flow_ends=frozenset(end for f in equations.flows if not f.rate.depends_on_state for end in f[:2]),
                 tallies=_tallies(equations),
             )
         )
@@ -230,3 +232,10 @@ def hosts(model: Model) -> list[tuple[str, ...]]:
         groups = [group for group in groups if group not in joined] + [set().union(*joined)]
     ordered = (tuple(name for name in model.compartments if name in group) for group in groups)
     return sorted(ordered, key=lambda members: model.compartments.index(members[0]))
+
+
+def closed_hosts(model: Model) -> tuple[tuple[int, ...], ...]:
+    """The hosts, as indices, that no flow enters or leaves."""
+    flows = outline(model).flows
+    closed = [host for host in hosts(model) if all((f.source in host) == (f.target in host) for f in flows)]
+    return tuple(tuple(map(model.compartments.index, host)) for host in closed if flows and len(host) > 1)

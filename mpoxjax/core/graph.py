@@ -5,6 +5,7 @@ Reading the traced equations, and not only calling them, gives three things. A v
 population can be defined as 0. And it is known which compartments each term depends on.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
@@ -42,6 +43,7 @@ class Node:
     arguments: tuple["Node", ...] = ()
     index: int = 0
     within: str = ""  # the name of the library function that the operation is part of
+    table: tuple["Node", ...] = ()  # the arguments of `jnp.interp`, if this is its result
 
     @property
     def literal(self) -> bool:
@@ -87,6 +89,8 @@ def _read(closed: Any, inputs: Sequence[Node], within: str = "") -> list[Node]:
         arguments = tuple(map(node, equation.invars))
         if equation.primitive.name == "jit":
             outputs = _read(equation.params["jaxpr"], arguments, equation.params["name"])
+            if equation.params["name"] == "_interp" and len(arguments) == 3:
+                outputs = [dataclasses.replace(outputs[0], table=arguments)]
         elif equation.primitive.name == "dot_general" and not equation.params["dimension_numbers"][1][0]:
             outputs = _read(_as_sum_of_products(equation), arguments)
         else:

@@ -21,7 +21,7 @@ def from_format_1(ledger: Ledger, paths: int, folder: Path) -> Ledger | None:
     if "sum/weight" not in ledger.whole:
         return ledger
     if not ledger.whole["sum/weight"].size:
-        return Ledger(ledger.paths, *map(_without_quantiles, parts))
+        return Ledger(ledger.paths, _without_quantiles(ledger.whole), _without_quantiles(ledger.short))
 
     finished = bool((ledger.paths == paths).all())
     if ledger.paths.max() > SLICE:

@@ -74,8 +74,13 @@ class Steps(NamedTuple):
         """Between stops, among which are all the starts."""
         return step_counts(stops, self.at(stops[:-1]))
 
-    def total(self, horizon: float) -> int:
-        return int(self.counts(np.append(self.starts, horizon)).sum())
+    def by_phase(self, horizon: float) -> np.ndarray:
+        return self.counts(np.append(self.starts, horizon))
+
+    def shortened(self, horizon: float, halvings: np.ndarray) -> "Steps":
+        """A phase that is shorter than its step is one step, and it is that step which is halved."""
+        idle = np.ceil(np.log2(self.sizes / np.diff(self.starts, append=horizon)).clip(0))
+        return self._replace(sizes=np.where(halvings > 0, self.sizes / 2 ** (idle + halvings), self.sizes))
 
     def divided(self, parts: int) -> "Steps":
         return self._replace(sizes=self.sizes / parts)

@@ -53,7 +53,7 @@ def merge(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def _pooled(values: np.ndarray, weights: np.ndarray, level: np.ndarray, places: int) -> tuple[np.ndarray, np.ndarray]:
-    """Sorted values in at most `places` groups, each at its middle value."""
+    """Sorted values in at most `places` groups."""
     upto = weights.cumsum(-1)
     first, last = _window(upto[..., -1:], level)
     values = np.clip(values, _at_rank(values, upto, first), _at_rank(values, upto, last))
@@ -71,6 +71,13 @@ def _pooled(values: np.ndarray, weights: np.ndarray, level: np.ndarray, places: 
     middle = (totals.cumsum(-1) - totals / 2).ravel()[slot]
     chosen, pooled = (upto - weights <= middle) & (middle < upto), np.zeros(totals.size)
     pooled[slot[chosen]] = values[chosen]
+    if crowded.any():
+        # A group's mean adds no error that could build up, but across a gap or beside an atom it is no path's value.
+        offsets = np.where(weights > 0, values - pooled[slot], 0)
+        shift, reach = (np.bincount(slot.ravel(), (weights * x).ravel(), totals.size) for x in (offsets, abs(offsets)))
+        span = (values[..., -1:] - values[..., :1]) / places
+        narrow = (reach.reshape(shape) <= span * totals) & (totals <= 3 * (last + 1 - first) / places) & (totals > 0)
+        pooled += np.where(narrow.ravel(), shift, 0) / np.where(narrow, totals, 1).ravel()
     return pooled.reshape(shape), totals
 
 

@@ -155,7 +155,7 @@ class Diffusion(Motion):
             own = half.of(t, end, (number & 1) == 1), z, lanes.y, lanes.seen, events
             y, seen = tile.each(lambda model, _, own: self._move(tile, model, *own), None, own)
             reached = jnp.where(moving & ~hit, n + 1, n), end, ~hit
-            n, t, on_grid = (jnp.where(half.last, new, old) for new, old in zip(reached, at))
+            n, t, on_grid = (jnp.where(half.last, new, old) for new, old in zip(reached, (n, t, on_grid)))
             return _Places(n, t, on_grid, Lanes(y, events, seen), half.following())
 
         def until_an_event(at: _Places) -> _Places:

@@ -121,7 +121,7 @@ class OdeTerms:
         return [rate + (new - old) / self._relaxation for rate, new, old in zip(drift, repaid, y)], infections
 
 
-def _ratio(part: Array, whole: Array) -> Array:
+def _ratio(part: Array, whole: Array | int) -> Array:
     """In a form whose derivative does not square a tiny `whole`."""
     scale = lax.stop_gradient(1 / jnp.where(whole == 0, 1, whole))
     return jnp.where(whole == 0, 0, part * scale / jnp.where(whole == 0, 1, whole * scale))

@@ -27,6 +27,7 @@ class Vaccinating(mx.Model):
         ]
 
 
+pytestmark = pytest.mark.filterwarnings("ignore:R0 is .* where this population settles")
 SCENARIO = mx.Scenario(Vaccinating(), {"S": 600, "I": 200, "R": 200}, 100)
 
 

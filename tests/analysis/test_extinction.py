@@ -71,7 +71,7 @@ def test_no_infection_is_extinct_from_the_start(susceptible):
     assert (result["cumulative"] == 1).all()
 
 
-def test_failed_paths_count_as_neither_extinct_nor_surviving():
+def test_the_interval_allows_either_fate_for_failed_paths():
     class Explosive(Geometric):
         def flows(self, t, y):
             return [mx.Flow(None, "X", self.r * y.X**2)]
@@ -79,8 +79,9 @@ def test_failed_paths_count_as_neither_extinct_nor_surviving():
     with pytest.warns(mx.MpoxjaxWarning, match="paths failed"):
         result = mx.extinction(mx.Scenario(Explosive(0.1, 1.0), {"X": 3}, 200, dt=0.1), paths=1000)
     assert 50 < result.failed < 950
-    assert result.probability == 1  # every path that does not explode dies out
-    assert result.lower == pytest.approx(wilson(1000 - result.failed, 1000 - result.failed)[0])
+    extinct = 1000 - result.failed  # every path that does not explode dies out
+    assert result.probability == extinct / 1000
+    assert (result.lower, result.upper) == (pytest.approx(wilson(extinct, 1000)[0]), 1)
 
 
 def test_cells_share_their_noise_with_each_other_and_with_a_single_run():

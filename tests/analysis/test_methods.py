@@ -57,9 +57,10 @@ def test_additive_noise(method, level):
     assert stats.kstest(final, stats.norm(level + np.exp(-2), np.sqrt((1 - np.exp(-4)) / 2)).cdf).pvalue > 1e-4
 
 
+@pytest.mark.filterwarnings("ignore:method=.positive. gets X wrong")
 def test_positive_refuses_a_model_whose_paths_must_turn_negative():
-    with pytest.raises(mx.MpoxjaxError, match=r"noise on X does not vanish.* method='euler'"):
-        mx.simulate(mx.Scenario(Reverting(1.0, 0.0, additive=1.0), {"X": 1}, 2), paths=100)
+    with pytest.raises(mx.MpoxjaxError, match=r"noise on X does not vanish.* Leave method out"):
+        mx.simulate(mx.Scenario(Reverting(1.0, 0.0, additive=1.0), {"X": 1}, 2), method="positive", paths=100)
 
 
 def test_square_root_noise_from_zero():
@@ -73,9 +74,9 @@ def test_check_step_measures_euler_s_known_bias():
     result = mx.check_step(scenario, of="simulate", method="euler", paths=20_000)
     assert_within(result.change, 1.125**8 - 1.25**4, result.standard_error)
     assert result.standard_error < 0.002  # independent paths would give 0.009
-    assert result.value.item() == pytest.approx(
-        mx.simulate(scenario, method="euler", paths=20_000).state_mean[-1].item()
-    )
+    with pytest.warns(mx.MpoxjaxWarning, match="dt = 0.5 is too long.* changes X"):
+        plain = mx.simulate(scenario, method="euler", paths=20_000)
+    assert result.value.item() == pytest.approx(plain.state_mean[-1].item())
 
 
 def test_check_step_finds_no_change_where_the_scheme_is_exact():

@@ -53,6 +53,7 @@ def test_rahman_s_decay_bound_holds_on_every_path():
     assert decay.outcome_mean == pytest.approx(-0.0221 + np.log(30) / 3000, abs=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:The smallest counts of S_h")
 def test_rodents_persist_as_dinunno_s_theorem_5_3_says():
     scenario = mx.preset("dinunno-baseline").replace(eta_3=0.2, theta_r=10, mu_r=0.05, delta_r=0.01, horizon=1000, dt=1)
     result = mx.outcomes(scenario, paths=500, burn_in=200)

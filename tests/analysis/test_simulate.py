@@ -31,6 +31,7 @@ def test_streamed_statistics_are_those_of_the_paths(paths, level_error):
     assert (result.state_quantiles <= high * (1 + 1e-12)).all()
 
 
+@pytest.mark.filterwarnings("ignore:dt = 2 is too long")  # for Euler, which only lends its noise
 def test_positive_is_exact_for_geometric_brownian_motion_path_by_path():
     scenario, times = mx.Scenario(Geometric(0.3, 0.5), {"X": 2}, 10, dt=2), np.arange(0, 11, 2.0)
     euler, positive = (
@@ -66,7 +67,8 @@ def test_empty_populations():
 
 def test_never_negative_under_harsh_noise_and_long_steps():
     harsh = mx.preset("rahman-4.3").replace(dt=20, **{f"sigma_{i}": 3.0 for i in range(1, 9)})
-    result = mx.simulate(harsh, paths=2000, keep=2000)
+    with pytest.warns(mx.MpoxjaxWarning, match="dt = 20 is too long"):
+        result = mx.simulate(harsh, paths=2000, keep=2000)
     assert result.failed == 0
     assert result.trajectories.min() >= 0
 

@@ -15,6 +15,7 @@ import xarray as xr
 from toy_models import Geometric, Jumping
 
 import mpoxjax as mx
+from mpoxjax.analysis import step_error
 from mpoxjax.ensemble import checkpoint as storage
 from mpoxjax.ensemble.job import Job
 
@@ -34,7 +35,13 @@ def contents(folder):
 @pytest.fixture
 def lanes_run(monkeypatch):
     counts, run = [], Job.run
-    monkeypatch.setattr(Job, "run", lambda job, task, *rest: (counts.append(task.lanes), run(job, task, *rest))[1])
+
+    def counted(job, task, *rest):
+        if type(job.statistic).__module__ != step_error.__name__:  # the check of the step is no part of the study
+            counts.append(task.lanes)
+        return run(job, task, *rest)
+
+    monkeypatch.setattr(Job, "run", counted)
     return counts
 
 

@@ -36,7 +36,8 @@ KERNELS = {  # each with the number of kernels that it uses
     "ssa": (lambda: mx.extinction(FORCED, method="ssa", paths=1), 1),
     "gradient": (lambda: mx.simulate(JUMPING, gradient="s", paths=1), 1),
     "hawkes": (lambda: mx.hawkes(mx.Hawkes(1), 1, paths=1), 1),
-    "lyapunov": (lambda: mx.lyapunov(JUMPING, paths=2, duration=1), 2),
+    "lyapunov": (lambda: mx.lyapunov(JUMPING, paths=2, duration=1), 1),
+    "conservative": (lambda: mx.simulate(JUMPING, method="conservative", paths=1), 1),
 }
 
 

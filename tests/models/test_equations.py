@@ -119,6 +119,7 @@ def test_milstein_on_hussain_is_equations_28_to_32():
 
 
 @pytest.mark.parametrize("name", PRESETS)
+@pytest.mark.filterwarnings("ignore:The smallest counts of S_h")
 def test_every_preset_runs_and_is_described(name, command):
     scenario = mx.preset(name)
     assert all(declared.description and declared.low == 0 for declared in declarations(scenario.model).values())

@@ -49,7 +49,7 @@ class Recipe(NamedTuple):
             "linear": lambda term: y[term.source],
             "contact": lambda term: y[term.source] * y[term.driver] / size,
             "saturating": lambda term: y[term.source] / (1 + 4 * y[term.source] / size),
-            "constant": lambda term: size + 0 * y[0],
+            "constant": lambda term: size,
         }
         return [term.speed * shapes[term.kind](term) * (factor if term.forced else 1) for term in self.terms]
 
@@ -65,7 +65,7 @@ class Recipe(NamedTuple):
             return [along(self.terms[self.noisy], self.sigma * self.rates(1, y)[self.noisy])]
         if self.noise == "none":
             return []
-        return [{self.noisy: self.sigma * (y[self.noisy] if self.noise == "proportional" else 1 + 0 * y[0])}]
+        return [{self.noisy: self.sigma * (y[self.noisy] if self.noise == "proportional" else 1)}]
 
 
 def draw(seed):

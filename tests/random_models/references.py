@@ -33,7 +33,9 @@ def solution(recipe, times):
         return moves @ (np.array(recipe.rates(factor, y)) * fade)
 
     method = "LSODA" if set(fixed) == {None} else "Radau"
-    return _integrated(recipe, times, field, np.array(recipe.start), method, 1e-30 if method == "LSODA" else 1e-12 * size)
+    return _integrated(
+        recipe, times, field, np.array(recipe.start), method, 1e-30 if method == "LSODA" else 1e-12 * size
+    )
 
 
 def linear_moments(recipe, times):
@@ -65,7 +67,7 @@ def euler_moments(recipe, times, paths, steps=12_000):
         count = max(300, round(steps * (stop - start) / recipe.horizon * min(max(factor, 1), 4)))
         h = (stop - start) / count
         for _ in range(count):
-            change = h * moves @ np.array(recipe.rates(factor, y))
+            change = h * moves @ np.array(np.broadcast_arrays(*recipe.rates(factor, y)))
             for column in recipe.columns(factor, y):
                 dw = h**0.5 * rng.standard_normal(paths)
                 for i, coefficient in column.items():

@@ -38,6 +38,8 @@ class _Terms(NamedTuple):
 
 @dataclass(frozen=True)
 class Positive(Scheme):
+    closed: tuple[tuple[int, ...], ...] = ()  # hosts that keep their total in a step where they have no noise
+
     name = "positive"
     relative_cost = 2
 
@@ -52,6 +54,11 @@ class Positive(Scheme):
         steady = [equations.has_constant_inflow(start, i) for i in range(len(y))]
         averaged = once(lambda: [_average(h, *own) for own in zip(early, late, shocks, gains, steady)])
         new = once(lambda: [_exponential_step(value, *own) for value, own in zip(y, averaged)])
+        for host in self.closed:
+            noise = sum(abs(value) for terms in (early, late) for i in host for value in terms[i].volatility.values())
+            before, after = (sum(state[i] for i in host) for state in (y, new))
+            factor = jnp.where(noise == 0, 1 + _per_head(before - after, after), 1)
+            new = [value * factor if i in host else value for i, value in enumerate(new)]
         return tuple(_fail_near_zero(equations, start, i, h, value) for i, value in enumerate(new))
 
 

@@ -1,0 +1,48 @@
+"""Streamed quantiles against those of the whole sample."""
+
+import functools
+
+import numpy as np
+import pytest
+from stored_studies import outbreak
+
+import mpoxjax as mx
+from mpoxjax.ensemble.partials import SLICE, merge, nothing, slice_quantiles, streamed_quantiles
+
+LEVELS = np.array([0.001, 0.025, 0.5, 0.75, 0.999])
+
+
+def streamed(sample, places):
+    parts = [slice_quantiles(sample[:, at : at + SLICE], LEVELS, places) for at in range(0, sample.shape[1], SLICE)]
+    return streamed_quantiles(functools.reduce(merge, parts, nothing(parts[0], len(sample))))
+
+
+LAWS = {
+    "heavy tail": lambda rng, shape: rng.lognormal(0, 3, shape),
+    "both signs": lambda rng, shape: rng.normal(0, 1, shape),
+    "a gap at the median": lambda rng, shape: rng.random(shape) + 100 * (rng.random(shape) < 0.5),
+}
+
+
+@pytest.mark.parametrize("law", LAWS)
+@pytest.mark.parametrize("paths", [SLICE + 1, 50_000, 1_000_000])
+@pytest.mark.parametrize(("places", "standard_errors"), [(64, 0.5), (16, 2)])
+def test_the_error_in_level_is_a_share_of_the_sampling_error(law, paths, places, standard_errors):
+    sample = LAWS[law](np.random.default_rng(0), (4, paths))
+    reached = (sample[:, None] <= streamed(sample, places)[..., None]).mean(-1)
+    assert (np.abs(reached - LEVELS) <= standard_errors * np.sqrt(LEVELS * (1 - LEVELS) / paths) + 2 / paths).all()
+
+
+@pytest.mark.parametrize("spread", [0.3, 30, 3000])
+def test_whole_numbers_are_exact(spread):
+    rng = np.random.default_rng(0)
+    sample = np.round(rng.normal(1e6, spread, (8, 100_000)))
+    sample[rng.random(sample.shape) < 0.1] = np.nan
+    np.testing.assert_allclose(streamed(sample, 512), np.nanquantile(sample, LEVELS, axis=1).T, rtol=1e-15)
+
+
+def test_the_median_final_size_of_an_outbreak_that_may_not_take_off():
+    scenario, paths = outbreak(0.2).replace(S=99, I=1, horizon=500), 5 * SLICE
+    one, two = (mx.simulate(scenario, method="ssa", paths=paths, keep=paths, times=[500], workers=n) for n in (1, 2))
+    np.testing.assert_allclose(one.state_quantiles, np.quantile(one.trajectories, one["quantile"], axis=0), rtol=1e-12)
+    assert one.identical(two)
