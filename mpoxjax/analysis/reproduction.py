@@ -53,8 +53,8 @@ def _warn_if_unsettled(subject: Subject, rows: tuple[int, ...], value: float) ->
     first = float(_r0(*take_apart(model), rows, None, subject.otherwise, None, False)[0])
     if abs(first - value) > 1e-3 * max(first, value):
         warn(
-            f"R0 is {round(value, 9):.4g} where this population settles without infection, which is the value returned, but "
-            f"{first:.4g} at its start, which the first cases meet. Say which state is meant with at=."
+            f"R0 is {round(value, 9):.4g} where this population settles without infection, which is the value "
+            f"returned, but {first:.4g} at its start, which the first cases meet. Say which is meant with at=."
         )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from mpoxjax.analysis.methods import diffusion_for, fitted_scheme
 from mpoxjax.core.checks import MAX_STEPS, is_traced, whole_number
-from mpoxjax.core.errors import InputError
+from mpoxjax.core.errors import InputError, warn
 from mpoxjax.core.parameters import Skeleton, take_apart
 from mpoxjax.core.scenario import Scenario, require_scenario
 from mpoxjax.ensemble.grid import Grid
@@ -27,7 +27,8 @@ def trajectory(
     """One path as an array (time, compartment), fit for `jit`, `vmap` and `grad`.
 
     Rates may be traced, so they cannot choose the step: it is `scenario.dt`, or 1/2000 of the horizon. A path with
-    more than `max_events` jumps is NaN. Derivatives hold the times of the jumps fixed.
+    more than `max_events` jumps is NaN, and so is one whose step is too long to be stable. Derivatives hold the times
+    of the jumps fixed.
     """
     scenario = require_scenario(scenario)
     if is_traced(times):
@@ -41,7 +42,10 @@ def trajectory(
     if isinstance(method, str) and method in ("auto", "positive", "conservative"):
         motion = dataclasses.replace(motion, scheme=fitted_scheme(method, scenario, Grid({}))[0])
     skeleton, values = take_apart(scenario.model)
-    return _path(skeleton, motion, most, values, scenario.counts, _key_words(key), grid, np.searchsorted(grid, at))
+    path = _path(skeleton, motion, most, values, scenario.counts, _key_words(key), grid, np.searchsorted(grid, at))
+    if not is_traced(path) and not motion.jumping and np.isnan(path).any():
+        warn(f"The path failed, and is NaN. The model may diverge, or dt = {dt:g} is too long for its rates: set dt.")
+    return path
 
 
 def _key_words(key: Any) -> jax.Array:

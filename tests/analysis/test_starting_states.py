@@ -54,7 +54,7 @@ class Vaccinating(mx.Model):
 def test_branching_is_taken_where_the_first_cases_are(float64):
     scenario = mx.Scenario(Vaccinating(1e-5), {"S": 9999, "I": 1}, 365)
     assert mx.branching(scenario) == pytest.approx(1 / 3)
-    with pytest.warns(mx.MpoxjaxWarning, match="R0 is 0 where this population settles.* but 3 at its start"):
+    with pytest.warns(mx.MpoxjaxWarning, match=r"R0 is 0 where this population settles.* but 3 at its start"):
         mx.r0(scenario)
     assert mx.r0(scenario, at={"S": 10_000}) == pytest.approx(3)
     assert mx.r0(scenario.replace(nu=0)) == pytest.approx(3)
@@ -62,5 +62,5 @@ def test_branching_is_taken_where_the_first_cases_are(float64):
 
 def test_a_start_without_susceptibles():
     assert mx.r0(mx.Scenario(SIS(0.3, 0.2), {"I": 100}, 100)) == pytest.approx(1.5)
-    with pytest.raises(mx.MpoxjaxError, match="starts with no susceptibles.* at="):
+    with pytest.raises(mx.MpoxjaxError, match=r"starts with no susceptibles.* at="):
         mx.r0(mx.Scenario(Vaccinating(0.0), {"I": 10, "R": 90}, 100))

@@ -142,3 +142,10 @@ def test_a_counter_written_as_a_flow_warns(counted):
 
     with pytest.warns(mx.MpoxjaxWarning, match="outside -> C fires apart from the flow S -> I"):
         mx.simulate(mx.Scenario(Counted(), {"S": 990, "I": 10}, 1), method="ssa", paths=1)
+
+
+def test_a_single_path_resolves_a_campaign_and_fails_where_its_step_is_unstable():
+    key = jax.random.key(0)
+    assert mx.trajectory(campaign(1.6, 1, 3650), key)[-1, 0] == pytest.approx(1000 * np.exp(-1.6), rel=1e-3)
+    with pytest.warns(mx.MpoxjaxWarning, match="too long for its rates"):
+        assert np.isnan(mx.trajectory(mx.Scenario(SEIR(beta=2.0), {"S": 999_000, "I": 1000}, 50_000), key)).all()
