@@ -75,7 +75,7 @@ def outcomes(
     job = study.job(_Ranges(samples), EpidemicCourse(), [burn_in, *samples], {"burn_in": burn_in})
     edges = _edges(study, job, given)
     options = {"burn_in": burn_in, "bins": given, "quantiles": levels, "max_events": max_events}
-    ledger = study.tally(dataclasses.replace(job, statistic=_Outcomes(samples, levels, places, edges)), options)
+    ledger = study.tally(dataclasses.replace(job, statistic=_Outcomes(samples, levels, places)), options, table=edges)
     totals = ledger.totals()
     counted = totals["moments/outcome"][..., 0].astype(np.int64)
     failed = ledger.paths - counted[:, 0]
@@ -141,7 +141,6 @@ class _Ranges(Statistic):
 class _Outcomes(_Ranges):
     levels: np.ndarray
     places: int
-    edges: np.ndarray
 
     def measure(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
         partials: list[Partial] = [{} for _ in task.firsts]
@@ -165,10 +164,10 @@ class _Outcomes(_Ranges):
         return partials
 
     def _histograms(self, task: Task, states: np.ndarray) -> list[np.ndarray]:
-        by_cell, kinds = states.reshape(len(states), len(task.cells), task.paths), self.edges.shape[-1] + 1
+        edges = np.asarray(task.table)
+        by_cell, kinds = states.reshape(len(states), len(task.cells), task.paths), edges.shape[-1] + 1
         bins = [
-            [np.searchsorted(e, row, "right") for e, row in zip(self.edges[task.cells, i], rows)]
-            for i, rows in enumerate(by_cell)
+            [np.searchsorted(e, row, "right") for e, row in zip(edges[:, i], rows)] for i, rows in enumerate(by_cell)
         ]
         classes = np.where(np.isnan(states), kinds, np.reshape(bins, states.shape))
         return [counts[..., :kinds] for counts in task.counts(classes, kinds + 1)]

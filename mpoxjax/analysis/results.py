@@ -6,7 +6,6 @@ import json
 from collections.abc import Callable, Mapping
 from typing import Any, ParamSpec, TypeVar
 
-import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -17,6 +16,7 @@ from mpoxjax.core.errors import InputError
 from mpoxjax.core.model import Model
 from mpoxjax.core.parameters import declarations
 from mpoxjax.core.plain import describe, model_source, to_plain
+from mpoxjax.core.precision import float64
 from mpoxjax.core.scenario import Scenario
 from mpoxjax.ensemble.grid import Grid
 
@@ -36,7 +36,7 @@ def in_float64(verb: Callable[Arguments, Result]) -> Callable[Arguments, Result]
                 f"{verb.__name__} returns a table, so it cannot run under jit, vmap or grad. Use the pure functions: "
                 "solution, trajectory, r0 or branching."
             )
-        with jax.enable_x64(True):
+        with float64():
             return verb(*args, **kwargs)
 
     return scoped
@@ -89,6 +89,8 @@ def dataset(
             about = declared.get(name)
             described = {"long_name": about.description, "unit": about.unit} if about and about.description else {}
             labels[free(name)] = (free(dim), values, described)
+    if grid.labels:
+        labels["cell"] = "cell", list(grid.labels)
     about_grid = {free(dim): list(axis) for dim, axis in grid.axes.items()} or None
     return xr.Dataset(data, labels, attributes(verb, subject, {"grid": about_grid, **settings}))
 

@@ -153,7 +153,11 @@ class Study:
         dataset(self.verb, self.scenario, self.grid, {"failed": ((), np.zeros(self.grid.size))}, {}, **self._orders)
 
     def tally(
-        self, job: Job, options: Mapping[str, Any], enough: Callable[[Partial], np.ndarray] | None = None
+        self,
+        job: Job,
+        options: Mapping[str, Any],
+        enough: Callable[[Partial], np.ndarray] | None = None,
+        table: np.ndarray | None = None,
     ) -> Ledger:
         """Run the job. `options` are the verb's own settings, which a checkpoint must match."""
         self._rehearse()
@@ -162,7 +166,7 @@ class Study:
             settings = {"verb": self.verb, **self._settings(), **options}
             folder = Checkpoint(self.checkpoint, identity(self.scenario, self.grid, settings), self.verdict.refuted)
         with folder as checkpoint:
-            return driver.tally(job, self.grid, self.paths, self.resources, checkpoint, enough)
+            return driver.tally(job, self.grid, self.paths, self.resources, checkpoint, enough, table)
 
     def sketch_places(self, series: int) -> int:
         """How many values each of `series` quantiles in a cell may keep. One slice of paths needs none."""

@@ -12,9 +12,11 @@ from mpoxjax.core.dependence import parameter_uses
 from mpoxjax.core.equations import Equations, closed_hosts, hosts, outline
 from mpoxjax.core.graph import RealRoots
 from mpoxjax.core.parameters import Skeleton, scalar_values, take_apart
+from mpoxjax.core.precision import float64
 from mpoxjax.core.scenario import Scenario
 from mpoxjax.core.schedules import switch_times
 from mpoxjax.ensemble.grid import Grid, with_values
+from mpoxjax.kernels.tuning import is_tuned
 
 PROBES = 128
 _FAINT = 1e-12
@@ -52,9 +54,10 @@ def _traits(cells: list[Scenario]) -> Traits:
     steep = (fainter > 2 * _FAINT * faint).any(0)
     own = np.arange(len(names))
     # Square-root noise stands for the chance in counting individuals, and means nothing below 0.
-    # In such a model, so does the constant noise of a constant flow.
+    # In a model of flows that has any, so does all other noise, unless it is additive and belongs to no fixed flow.
     roots = (steep & ~persists).any(0)
-    signed = persists[own, :, own].T & ~roots & ~(roots.any() & np.array([n in shape.fixed_flow_ends for n in names]))
+    additive = (faint == faint[:, :1]).all((0, 1)) & ~np.array([name in shape.fixed_flow_ends for name in names])
+    signed = persists[own, :, own].T & ~roots & (additive | ~(roots.any() & bool(shape.flows)))
 
     reasons = [f"the noise on {names[i]} is not proportional to it" for i in np.flatnonzero(steep[own, :, own].any(1))]
     reasons += [f"a flow out of {names[i]} does not stop when it is empty" for i in shape.exhaustible]
@@ -112,7 +115,7 @@ def _probe(scenario: Scenario) -> _Probed:
     states = np.concatenate([anywhere[:, None], level[:, None], *shrunk], axis=1)
 
     shapes = tuple((name, np.shape(value)) for name, value in values.items())
-    with jax.enable_x64(True):
+    with float64():
         terms = np.asarray(_compiled(skeleton, shapes, states.shape)(values, times, states))
     terms = np.where(np.isfinite(terms), terms, 0)
     emptied = terms[:, 2:, 1:].reshape(PROBES, 2, len(counts), terms.shape[2] - 1, len(counts))
@@ -134,5 +137,5 @@ def _compiled(
     everywhere = jax.vmap(jax.vmap(terms, (None, None, 0)), (None, 0, 0))
     numbers = {name: jax.ShapeDtypeStruct(shape, float) for name, shape in shapes}
     arguments = numbers, jax.ShapeDtypeStruct(states[:1], float), jax.ShapeDtypeStruct(states, float)
-    options: dict[str, Any] = {"xla_backend_optimization_level": 0}
+    options: dict[str, Any] = {"xla_backend_optimization_level": 0} if is_tuned(jax.default_backend()) else {}
     return jax.jit(everywhere).lower(*arguments).compile(options)

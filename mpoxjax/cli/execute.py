@@ -2,16 +2,14 @@
 
 import contextlib
 import inspect
-import os
 from typing import Any
 
-import jax
 import pandas as pd
-import platformdirs
 
 import mpoxjax
 from mpoxjax.analysis.stepping import rerunning
 from mpoxjax.cli import output
+from mpoxjax.cli.cache import compilation_cache
 from mpoxjax.cli.request import Request
 from mpoxjax.core.checks import whole_number
 from mpoxjax.core.errors import InputError
@@ -26,8 +24,8 @@ def execute(request: Request) -> None:
         from mpoxjax.plot.auto import check_drawable
 
         check_drawable(request.verb, 1 if isinstance(request.grid, pd.DataFrame) else len(request.grid or {}))
-    use_compilation_cache()
-    result = _call(request)
+    with compilation_cache():
+        result = _call(request)
     if request.source:
         result.attrs["source"] = request.source
     try:
@@ -56,17 +54,3 @@ def _call(request: Request) -> Any:
             workers = whole_number("workers", arguments["workers"], 1) if "workers" in arguments else None
             arguments["client"] = stack.enter_context(connect(request.scheduler, workers))
         return verb(**arguments)
-
-
-def use_compilation_cache() -> None:
-    """Keep compiled kernels between commands, unless JAX has been given a cache of its own."""
-    folder = os.environ.get("MPOXJAX_CACHE", platformdirs.user_cache_dir("mpoxjax"))
-    if not folder or jax.config.values["jax_compilation_cache_dir"]:
-        return
-    try:
-        os.makedirs(folder, mode=0o700, exist_ok=True)
-    except OSError:
-        return
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", folder)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)

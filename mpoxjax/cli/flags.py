@@ -40,6 +40,10 @@ def _scenario_flags(
     horizon: Annotated[Text, flag("--horizon", "TIME", "How long to run for.")] = None,
     without_noise: Annotated[bool, flag("--without-noise", None, "Switch off Brownian noise and jumps.")] = False,
     decimal: Annotated[Text, flag("--decimal", "MARK", "The decimal mark of tables, where 1.234 is ambiguous.")] = None,
+    start: Annotated[Text, flag("--start", "DATE", "The date of day 0, for a table with dates.")] = None,
+    dayfirst: Annotated[
+        bool | None, flag("--dayfirst/--no-dayfirst", None, "Whether 01/02/2022 is 1 February or 2 January.")
+    ] = None,
     out: Out = None,
     as_json: Json = False,
 ) -> None: ...
@@ -140,7 +144,10 @@ def _request(name: str, given: dict[str, Any]) -> Request:
     settings = assignments("--set", given.pop("settings", None))
     settings |= {key: given.pop(key) for key in ("horizon", "dt") if key in given}
     unit, tables = scenario.model.time_unit, list(filter(is_table, settings.values()))
-    changes = {k: read_schedule(v, k, decimal, unit) if is_table(v) else number(k, v) for k, v in settings.items()}
+    calendar = given.pop("start", None), given.pop("dayfirst", None)
+    changes = {
+        k: read_schedule(v, k, decimal, unit, *calendar) if is_table(v) else number(k, v) for k, v in settings.items()
+    }
     scenario = scenario.replace(**changes) if changes else scenario
     if given.pop("without_noise"):
         scenario = scenario.without_noise()

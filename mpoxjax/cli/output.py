@@ -47,7 +47,10 @@ def write(result: xr.Dataset | pd.DataFrame, path: Path) -> None:
     suffix = path.suffix.lower()
     if suffix == ".nc":
         # Built in memory, because HDF5 does not survive a full disk.
-        data = _as_dataset(result).to_netcdf(engine="h5netcdf")
+        try:
+            data = _as_dataset(result).to_netcdf(engine="h5netcdf")
+        except (ValueError, TypeError, OSError, RuntimeError, ImportError) as error:
+            raise InputError(f"Cannot write {path}: {error}. Try .json or .csv.") from None
         write_file(path, lambda partial: partial.write_bytes(data))
     elif suffix == ".json":
         write_file(path, lambda partial: partial.write_text(to_json(result), "utf-8"))

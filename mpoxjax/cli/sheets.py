@@ -9,17 +9,17 @@ import io
 import itertools
 import re
 import unicodedata
-import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpoxjax.core.errors import InputError, LimitError, warn
+from mpoxjax.cli.workbooks import Uncalculated, visible_sheets
+from mpoxjax.core.dates import readings
+from mpoxjax.core.errors import InputError, LimitError
 
 MAX_FILE_BYTES, MAX_ROWS, MAX_COLUMNS = 16 * 2**20, 100_000, 256
-_MAX_UNPACKED_BYTES = 64 * 2**20
 _HEADER_WITHIN = 50  # rows
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
@@ -32,22 +32,33 @@ class Sheet(NamedTuple):
     names: list[str]
     lines: list[int]
     values: np.ndarray  # (row, column)
+    texts: list[tuple[str, list[Any]]]  # the other columns, as they are. Row labels have an empty name
 
 
-def read_sheet(path: Path, recognised: Callable[[str], bool], decimal: str | None = None) -> Sheet:
-    """The header is the last row above the numbers. `recognised` tells the names of columns from a title's words."""
+def read_sheet(
+    path: Path,
+    recognised: Callable[[str], bool],
+    holds_text: Callable[[str, list[Any]], bool],
+    decimal: str | None = None,
+) -> Sheet:
+    """The header is the last row above the numbers. `recognised` tells the names of columns from a title's words.
+
+    `holds_text` tells, from its name and cells, a column that is not to be read as numbers.
+    """
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal = {decimal!r} is not valid. Give '.' or ','.")
     data = read_bytes(path)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old .xls workbook, or has a password. Save it as .xlsx or .csv.")
+    text = "" if data.startswith(b"PK") else decode(path, data)
     delimiter, rows = (
-        (None, _workbook_rows(path, data)) if data.startswith(b"PK") else _text_rows(path, data, recognised)
+        (None, _workbook_rows(path, data)) if data.startswith(b"PK") else _text_rows(path, text, recognised)
     )
     start = _header_position(rows, recognised)
     if start is None or start + 1 == len(rows):
         raise InputError(
-            f"{path} has no header with rows of numbers below it. Put the names in a row above the values."
+            f"{path} has no header with rows of numbers below it. Put the names in a row above the values"
+            f"{'' if text else ', on a sheet that is not hidden'}."
         )
     (header_line, header), body = rows[start], rows[start + 1 :]
     if len(body) > MAX_ROWS:
@@ -58,23 +69,52 @@ def read_sheet(path: Path, recognised: Callable[[str], bool], decimal: str | Non
                 f"{path}, line {line}: there are numbers above the header on line {header_line}. Move them."
             )
 
+    if header[0] == "Unnamed: 0":  # what pandas calls row labels that it has read back
+        header = ["", *header[1:]]
+    elif _lacks_a_corner(header, body, delimiter, text):
+        header = ["", *header]
     columns = [column for column, name in enumerate(header) if name != ""]
+    labelled = header[0] == "" and all(map(_is_label, _column(body, 0)))
     for line, cells in body:
-        if stray := [cell for column, cell in enumerate(cells) if cell != "" and column not in columns]:
+        if stray := [cell for c, cell in enumerate(cells) if cell != "" and c not in columns and (c or not labelled)]:
             hint = " A decimal comma needs quotes, or semicolons between the columns." * (delimiter == ",")
             raise InputError(f"{path}, line {line}: {stray[0]!r} has no name above it on line {header_line}.{hint}")
-    if any(recognised(str(header[c])) for c in columns):
-        for c in [c for c in columns if not recognised(str(header[c])) and _holds_remarks(body, c)]:
-            warn(f"{path}: the column {header[c]!r} holds no numbers, and is left out.")
+    texts = [("", _column(body, 0))] if labelled else []
+    for c in list(columns):
+        name, own = str(header[c]), _column(body, c)
+        if holds_text(name, own) or (_known(header, recognised) and not recognised(name) and _are_remarks(own)):
+            texts.append((name, own))
             columns.remove(c)
     cells = [(line, str(header[c]), row[c] if c < len(row) else "") for line, row in body for c in columns]
     numbers = _numbers(path, cells, decimal, "." if delimiter == "," else None)
-    names = [str(header[column]) for column in columns]
-    return Sheet(header_line, names, [line for line, _ in body], np.reshape(numbers, (len(body), len(columns))))
+    names, lines = [str(header[column]) for column in columns], [line for line, _ in body]
+    return Sheet(header_line, names, lines, np.reshape(numbers, (len(body), len(columns))), texts)
 
 
-def _holds_remarks(body: list[Row], column: int) -> bool:
-    return not any(re.match(r"\W*\d", str(cells[column])) for _, cells in body if column < len(cells))
+def _column(body: list[Row], column: int) -> list[Any]:
+    return [cells[column] if column < len(cells) else "" for _, cells in body]
+
+
+def _is_label(cell: Any) -> bool:
+    """A fraction under no name is more likely a column that has lost its name."""
+    return cell != "" and (not _looks_numeric(cell) or str(cell).isdigit() or bool(readings(cell)))
+
+
+def _lacks_a_corner(header: list[Any], body: list[Row], delimiter: str | None, text: str) -> bool:
+    """Whether rows start with a label that the header has no cell for, as R's write.table leaves them.
+
+    An unquoted decimal comma, or a space between thousands, adds a cell too, so the labels must be plainly labels.
+    """
+    if delimiter is None or header[0] == "" or any(len(cells) != len(header) + 1 for _, cells in body):
+        return False
+    lines, labels = text.split("\n"), _column(body, 0)
+    counted = delimiter != "," and labels == [str(row + 1) for row in range(len(body))]
+    quoted = all(lines[line - 1].lstrip().startswith('"') for line, _ in body)
+    return counted or quoted or not any(_looks_numeric(label) or readings(label) for label in labels)
+
+
+def _are_remarks(cells: list[Any]) -> bool:
+    return not any(isinstance(cell, Uncalculated) or re.match(r"\W*\d", str(cell)) for cell in cells)
 
 
 def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
@@ -103,7 +143,7 @@ def decode(path: Path, data: bytes) -> str:
 
 
 def _clean(cell: Any) -> Any:
-    if not isinstance(cell, str):
+    if not isinstance(cell, str) or isinstance(cell, Uncalculated):
         return "" if cell is None else cell
     return re.sub("[\u200b-\u200f\u202a-\u202e\u2060]", "", cell).strip()
 
@@ -127,9 +167,7 @@ def _split(path: Path, text: str, delimiter: str, most: int) -> list[Row]:
         raise InputError(f"{path}, line {reader.line_num}: {error}. Check its quotes.") from None
 
 
-def _text_rows(path: Path, data: bytes, recognised: Callable[[str], bool]) -> tuple[str, list[Row]]:
-    text = decode(path, data)
-
+def _text_rows(path: Path, text: str, recognised: Callable[[str], bool]) -> tuple[str, list[Row]]:
     def fit(delimiter: str) -> int:
         try:
             rows = _split(path, text, delimiter, _HEADER_WITHIN)
@@ -138,6 +176,9 @@ def _text_rows(path: Path, data: bytes, recognised: Callable[[str], bool]) -> tu
         return max((_known(cells, recognised) for _, cells in rows), default=0)
 
     delimiter = max(_DELIMITERS, key=fit)
+    # A header of one name shows no delimiter, but what follows a quoted row label does.
+    if fit(delimiter) == 1 and (after := re.search(r'^"[^"\n]*"([;\t| ])[^,\s]\S*\s*\Z', text, re.MULTILINE)):
+        return after[1], _split(path, text, after[1], MAX_ROWS + _HEADER_WITHIN + 1)
     rows = _split(path, text, delimiter, MAX_ROWS + _HEADER_WITHIN + 1)
     start = _header_position(rows, recognised)
     if (
@@ -150,22 +191,12 @@ def _text_rows(path: Path, data: bytes, recognised: Callable[[str], bool]) -> tu
 
 
 def _workbook_rows(path: Path, data: bytes) -> list[Row]:
-    import openpyxl
-
     try:
-        if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist()) > _MAX_UNPACKED_BYTES:
-            raise LimitError(f"{path} unpacks to more than the limit of {_MAX_UNPACKED_BYTES // 2**20} MiB. Split it.")
-        sheets = {}
-        for sheet, formulas in zip(
-            *(openpyxl.load_workbook(io.BytesIO(data), True, data_only=v).worksheets for v in (True, False))
-        ):
-            sheet.reset_dimensions()
-            formulas.reset_dimensions()
-            # A formula that was never calculated has no value, and must not pass for an empty cell.
-            both = zip(sheet.iter_rows(values_only=True), formulas.iter_rows(values_only=True))
-            cells = ([written if value is None else value for value, written in zip(*pair)] for pair in both)
-            if rows := list(itertools.islice(_filled(path, enumerate(cells, 1)), MAX_ROWS + _HEADER_WITHIN + 1)):
-                sheets[sheet.title] = rows
+        most = MAX_ROWS + _HEADER_WITHIN + 1
+        sheets = {
+            title: list(itertools.islice(_filled(path, enumerate(rows, 1)), most))
+            for title, rows in visible_sheets(path, data)
+        }
     except LimitError:
         raise
     except Exception as error:  # openpyxl lets through whatever its zip and XML readers raise
@@ -183,7 +214,9 @@ def _known(cells: list[Any], recognised: Callable[[str], bool]) -> int:
 
 
 def _looks_numeric(cell: Any) -> bool:
-    return isinstance(cell, int | float) or bool(re.fullmatch(r"[-+\u2212]?[.,]?\d[-+\d.,'%eE\s]*", str(cell)))
+    return isinstance(cell, int | float | Uncalculated) or bool(
+        re.fullmatch(r"[-+\u2212]?[.,]?\d[-+\d.,'%eE\s]*", str(cell))
+    )
 
 
 def _header_position(rows: list[Row], recognised: Callable[[str], bool]) -> int | None:
@@ -209,6 +242,14 @@ def _reading(text: str, mark: str) -> float | None:
     return float(f"{value / 100:.15g}") if match[4] else value
 
 
+def refuse_uncalculated(where: str, cell: Any) -> None:
+    if isinstance(cell, Uncalculated):
+        raise InputError(
+            f"{where} = {cell[:40]!r} is not a number: the formula in cell {cell.address} was never calculated. "
+            "Open the workbook in a spreadsheet and save it, or write the values."
+        )
+
+
 def _numbers(path: Path, cells: list[tuple[int, str, Any]], decimal: str | None, usual: str | None) -> list[float]:
     """One decimal mark holds for the whole file: the given one, or the only one that fits every cell."""
     readings, marks, evidence = [], {decimal} if decimal else {".", ","}, "the decimal mark given"
@@ -217,6 +258,7 @@ def _numbers(path: Path, cells: list[tuple[int, str, Any]], decimal: str | None,
         if isinstance(cell, int | float) and not isinstance(cell, bool):
             readings.append(dict.fromkeys(".,", float(cell)))
             continue
+        refuse_uncalculated(where, cell)
         if cell == "":
             raise InputError(f"{where} is empty. Give every row a number in every column.")
         spaced = "".join(" " if unicodedata.category(c) == "Zs" else c for c in str(cell))

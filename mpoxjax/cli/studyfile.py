@@ -1,5 +1,6 @@
 """Study files, and the result files that can stand in for them."""
 
+import datetime
 import inspect
 import json
 import tomllib
@@ -56,6 +57,8 @@ class StudyFile(_Strict):
     without_noise: bool = False
     design: str | None = None
     decimal: str | None = None
+    start: str | datetime.datetime | datetime.date | None = None
+    dayfirst: bool | None = None
     scheduler: str | None = None
     parameters: dict[str, Any] = {}
     initial: dict[str, Any] = {}
@@ -146,13 +149,15 @@ def _table_of(value: Any) -> str | None:
     return value if isinstance(value, str) and is_table(value) else None
 
 
-def _parameter(name: str, value: Any, folder: Path, decimal: str | None, unit: str) -> Any:
+def _parameter(name: str, value: Any, folder: Path, study: StudyFile, unit: str) -> Any:
     if (file := _table_of(value)) is None:
         return parameter_from_plain(name, value)
     settings = {key: setting for key, setting in value.items() if key != "file"} if isinstance(value, dict) else {}
-    for key in settings.keys() - {"kind", "scale", "shift"}:
-        raise unknown_name(f"key in {name}", key, ("file", "kind", "scale", "shift"))
-    return read_schedule(folder / file, name, decimal, unit, **settings)
+    for key in settings.keys() - {"kind", "scale", "shift", "start", "dayfirst"}:
+        raise unknown_name(f"key in {name}", key, ("file", "kind", "scale", "shift", "start", "dayfirst"))
+    return read_schedule(
+        folder / file, name, study.decimal, unit, **{"start": study.start, "dayfirst": study.dayfirst} | settings
+    )
 
 
 def _complete(cls: Any, parameters: dict[str, Any]) -> Any:
@@ -179,7 +184,7 @@ def _scenario(study: StudyFile, folder: Path, other_model: str | None) -> tuple[
     else:
         found, source = load_object(reference, code_folder) if ":" in reference else (load_model_class(reference), None)
     unit = getattr(found.model if isinstance(found, Scenario) else found, "time_unit", "")
-    parameters = {k: _parameter(k, value, folder, study.decimal, unit) for k, value in study.parameters.items()}
+    parameters = {k: _parameter(k, value, folder, study, unit) for k, value in study.parameters.items()}
     if isinstance(found, Scenario):
         timing = {key: value for key in ("horizon", "dt") if (value := getattr(study, key)) is not None}
         scenario = found.replace(**parameters | timing | {"initial": study.initial})
@@ -224,4 +229,4 @@ def _from_result(path: Path, model: str | None) -> tuple[StudyFile, Any, float |
         options={key: value for key, value in options.items() if value is not None},
     )
     step = about.get("dt") if version == 1 or about.get("inherited_step") else None
-    return study, pd.DataFrame(columns["cell"]) if "cell" in columns else grid, step
+    return study, pd.DataFrame(columns["cell"], result.indexes.get("cell")) if "cell" in columns else grid, step

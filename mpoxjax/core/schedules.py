@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Collection
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from mpoxjax.core.checks import as_numbers, check_range, is_traced
+from mpoxjax.core.dates import days_since, readings
 from mpoxjax.core.errors import InputError, unknown_name
+from mpoxjax.core.parameters import is_number
 
 
 class Schedule(eqx.Module):
@@ -97,10 +100,16 @@ class Piecewise(Schedule):
                 check_range(prefix + name, getattr(self, name))
 
 
+def _are_dates(times: Any) -> bool:
+    first = next(iter(times), 0) if isinstance(times, Collection) and getattr(times, "ndim", 1) == 1 else 0
+    return not is_number(first) and bool(readings(first))
+
+
 class Interpolated(Schedule):
     """A table of `values` at `times`, joined by lines or held as steps, and constant past either end.
 
-    `scale` multiplies the values and `shift` delays the times, so that a table can be swept.
+    `scale` multiplies the values and `shift` delays the times, so that a table can be swept. The times may be
+    dates, with `start` as day 0; `dayfirst` then says how to read one such as 01/02/2022.
     """
 
     times: Any
@@ -109,7 +118,19 @@ class Interpolated(Schedule):
     scale: Any
     shift: Any
 
-    def __init__(self, times: Any, values: Any, kind: str = "linear", scale: Any = 1.0, shift: Any = 0.0) -> None:
+    def __init__(
+        self,
+        times: Any,
+        values: Any,
+        kind: str = "linear",
+        scale: Any = 1.0,
+        shift: Any = 0.0,
+        *,
+        start: object = None,
+        dayfirst: bool | None = None,
+    ) -> None:
+        if start is not None or _are_dates(times):
+            times = days_since(start, list(times), [f"Interpolated.times[{i}]" for i in range(len(times))], dayfirst)
         self.times = as_numbers("Interpolated.times", times)
         self.values = jnp.asarray(values) if is_traced(values) else as_numbers("Interpolated.values", values)
         self.kind, self.scale, self.shift = kind, scale, shift

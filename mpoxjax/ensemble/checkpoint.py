@@ -5,13 +5,16 @@ repeats the description of the study, so either file can be damaged and the fold
 """
 
 import contextlib
+import io
 import json
+import os
 import re
 import time
 import zipfile
-from collections.abc import Iterator
+import zlib
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import filelock
 import numpy as np
@@ -25,7 +28,9 @@ FORMAT_VERSION = 2
 SHORTEST_INTERVAL = 1.0  # seconds between saves
 TIME_SHARE = 0.02  # of the run, at most, goes to saving
 _LEDGER = re.compile(r"ledger-(\d+)\.npz")
-_DAMAGE = (OSError, ValueError, EOFError, KeyError, NotImplementedError, RuntimeError, zipfile.BadZipFile)
+_DAMAGE = (OSError, ValueError, EOFError, KeyError, NotImplementedError, RuntimeError, zipfile.BadZipFile, zlib.error)
+PAUSES = (0.1, 0.5, 2.0)  # seconds before each further attempt to read
+Found = TypeVar("Found")
 
 
 class Checkpoint:
@@ -38,11 +43,12 @@ class Checkpoint:
         self._lock = filelock.FileLock(self.folder / "lock")
         self._due, self._saved_paths, self._warned = time.monotonic() + SHORTEST_INTERVAL, 0, False
         self._kept: Path | None = None
+        self._damaged: list[Path] = []
 
     def __enter__(self) -> "Checkpoint":
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
-            names = [path.name for path in self.folder.iterdir()]
+            names = self._names()
             foreign = [n for n in names if n not in ("lock", "study.json") and n[0] != "." and not _LEDGER.fullmatch(n)]
             if foreign and not ("study.json" in names and self._description()):
                 raise CheckpointError(
@@ -66,12 +72,12 @@ class Checkpoint:
         """The newest ledger that can be read, after making sure that the folder is this study's."""
         if described := self._description():
             self._require_same(described)
-        ledger, damaged = None, []
+        ledger = None
         for _, path in reversed(self._ledgers()):
             try:
                 study, ledger = _read(path)
             except _DAMAGE:
-                damaged.append(path.name)
+                self._damaged.append(path)
                 continue
             self._require_same(study)
             self._kept, self._saved_paths = path, int(ledger.paths.sum())
@@ -88,10 +94,11 @@ class Checkpoint:
             warn(f"{fault} It cannot be extended. Run the study again in a new folder.")
         if ledger and study["format_version"] == 1:
             ledger = from_format_1(ledger, paths, self.folder)
-        if damaged:
-            warn(f"{', '.join(damaged)} in {self.folder} is damaged. The work that it held will be done again.")
+        if damaged := ", ".join(path.name for path in self._damaged):
+            warn(f"{damaged} in {self.folder} is damaged. The work that it held will be done again.")
         for leftover in self.folder.glob(f"{PARTIAL_PREFIX}*"):
-            leftover.unlink()
+            with contextlib.suppress(OSError):
+                leftover.unlink()
         if not described:
             with self._writing(self.folder / "study.json") as path:
                 path.write_text(json.dumps(self._study))
@@ -122,15 +129,19 @@ class Checkpoint:
             "paths": ledger.paths,
         }
         arrays |= {f"{part}/{k}": v for part in ("whole", "short") for k, v in getattr(ledger, part).items()}
-        older = self._ledgers()
-        newest = self.folder / f"ledger-{older[-1][0] + 1 if older else 1}.npz"
-        with self._writing(newest) as path:
-            np.savez(path, allow_pickle=False, **arrays)
-        if newest.exists():
-            for _, path in older:
-                if path != self._kept:
-                    path.unlink(missing_ok=True)
-            self._kept, self._saved_paths = newest, paths
+        # A file system that fails now must not end a run that can still finish in memory.
+        with contextlib.suppress(CheckpointError, OSError):
+            older = self._ledgers()
+            newest = self.folder / f"ledger-{older[-1][0] + 1 if older else 1}.npz"
+            with self._writing(newest) as path:
+                np.savez(path, allow_pickle=False, **arrays)
+            if newest.exists():
+                kept, self._kept, self._saved_paths = self._kept, newest, paths
+                for _, path in older:
+                    if path in self._damaged:
+                        path.rename(path.with_name(f".damaged-{time.time_ns()}-{path.name}"))
+                    elif path != kept:
+                        path.unlink(missing_ok=True)
         self._due = time.monotonic() + max(SHORTEST_INTERVAL, (time.monotonic() - began) / TIME_SHARE)
 
     @contextlib.contextmanager
@@ -147,14 +158,17 @@ class Checkpoint:
                     "run goes on. Free some space and saving will resume."
                 )
 
+    def _names(self) -> list[str]:
+        return _patiently(self.folder, lambda: [path.name for path in self.folder.iterdir()])
+
     def _ledgers(self) -> list[tuple[int, Path]]:
-        matches = ((_LEDGER.fullmatch(path.name), path) for path in self.folder.iterdir())
+        matches = ((_LEDGER.fullmatch(name), self.folder / name) for name in self._names())
         return sorted((int(match[1]), path) for match, path in matches if match)
 
     def _description(self) -> dict[str, Any] | None:
         """What `study.json` says, or None if it is missing or cut short."""
         path = self.folder / "study.json"
-        text = path.read_bytes() if path.exists() else b""
+        text = _patiently(path, path.read_bytes) if path.name in self._names() else b""
         try:
             study = json.loads(text)
         except ValueError:
@@ -180,15 +194,38 @@ class Checkpoint:
 
 
 def stored_study(folder: Any) -> dict[str, Any] | None:
-    """The description of the study in a folder, if one can be read. Opening the folder reports what is amiss."""
+    """The description of the study in a folder, if one can be read."""
     checkpoint = Checkpoint(folder, {})
-    with contextlib.suppress(CheckpointError, *_DAMAGE):
-        return checkpoint._description() or _read(checkpoint._ledgers()[-1][1])[0] if checkpoint._ledgers() else None
+    if not os.path.isdir(checkpoint.folder):
+        return None
+    with contextlib.suppress(*_DAMAGE):
+        if ledgers := checkpoint._ledgers():
+            return checkpoint._description() or _read(ledgers[-1][1])[0]
     return None
 
 
+def _patiently(path: Path, read: Callable[[], Found]) -> Found:
+    """An error from the file system says nothing about the file, and on a network it often passes."""
+    pauses = list(PAUSES)
+    while True:
+        try:
+            return read()
+        except OSError as error:
+            if error.errno is None:  # a decompressor's way to report damage
+                raise
+            if not pauses:
+                raise CheckpointError(
+                    f"Cannot read {path}: {error.strerror}. The checkpoint is untouched. Run again once it can be read."
+                ) from None
+            time.sleep(pauses.pop(0))
+
+
 def _read(path: Path) -> tuple[dict[str, Any], Ledger]:
-    with open(path, "rb") as stream, np.load(stream, allow_pickle=False) as file:
+    return _patiently(path, lambda: _parsed(path.read_bytes()))
+
+
+def _parsed(data: bytes) -> tuple[dict[str, Any], Ledger]:
+    with np.load(io.BytesIO(data), allow_pickle=False) as file:
         ledger = Ledger(file["paths"])
         for key in file:
             part, _, name = key.partition("/")

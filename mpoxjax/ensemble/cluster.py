@@ -1,17 +1,17 @@
-"""Running tasks on a Dask cluster. A task carries all that it needs, so a lost one can run again anywhere."""
+"""Running tasks on a Dask cluster. Every worker holds the job, so a lost task can run again anywhere."""
 
 import contextlib
-import functools
 import logging
 import secrets
 import threading
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import cloudpickle
 import dask
 import jax
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, WorkerPlugin, get_worker
 
 from mpoxjax._version import __version__
 from mpoxjax.core.errors import InputError, MpoxjaxError
@@ -28,14 +28,17 @@ _QUIET = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.i
 class Cluster(Workers):
     def __init__(self, job: Job, client: Any, limit: int | None) -> None:
         self._client, self._limit, self._futures = client, limit, set[Any]()
+        # An adaptive cluster starts a worker only once a task is waiting.
+        asked = client.submit(_platform, pure=False)
         try:
-            client.wait_for_workers(1, timeout=WAIT_FOR_WORKERS)
+            self.platform = asked.result(timeout=WAIT_FOR_WORKERS)
         except TimeoutError:
+            asked.cancel()
             raise InputError(f"The cluster had no worker for {WAIT_FOR_WORKERS} seconds. Start one.") from None
-        self.platform = client.submit(_platform, pure=False).result()
         self.lanes, self._threads, self._submitted = lanes_per_task(self.platform), self._count_threads(), 0
-        self._job = pack(job)
         self._name = f"mpoxjax-{secrets.token_hex(6)}"
+        # The scheduler gives a plugin to each worker once, and to any that joins or restarts later.
+        client.register_plugin(_Parcel(pack(job), __version__, _default_is_float64()), name=self._name)
 
     @property
     def count(self) -> int:  # type: ignore[override]
@@ -55,31 +58,51 @@ class Cluster(Workers):
         if self._submitted % 64 == 0:
             self._threads = self._count_threads()  # workers come and go
         key, early_first = f"{self._name}-{self._submitted}", -self._submitted
-        future = self._client.submit(_run, self._job, __version__, *task, key=key, priority=early_first)
+        future = self._client.submit(_run, self._name, *task, key=key, priority=early_first)
         self._futures = {other for other in self._futures if not other.done()} | {future}
         return future
 
     def close(self) -> None:
         with contextlib.suppress(Exception):  # the scheduler may be gone
             self._client.cancel(list(self._futures))
+            self._client.unregister_worker_plugin(self._name)
 
 
 def _platform() -> str:
     return jax.default_backend()
 
 
+def _default_is_float64() -> bool:
+    """The caller's own setting, which a new thread has whatever this one has been switched to."""
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(lambda: bool(jax.enable_x64.value)).result()
+
+
 _loading = threading.Lock()
-_load = functools.lru_cache(maxsize=8)(cloudpickle.loads)
 
 
-def _run(job: bytes, version: str, *task: Any) -> list[Partial]:
-    if version != __version__:
-        raise MpoxjaxError(
-            f"A worker has mpoxjax {__version__} and the client has {version}. Install the same on both."
-        )
-    with _loading:
-        loaded = _load(job)
-    return loaded.run(Task(*task), jax.local_devices()[0], threading.Event())
+class _Parcel(WorkerPlugin):
+    """A packed job, opened by the first task that needs it."""
+
+    def __init__(self, packed: bytes, version: str, x64: bool) -> None:
+        self._packed, self._version, self._x64 = packed, version, x64
+        self._job: Job | None = None
+
+    def job(self) -> Job:
+        if self._version != __version__:
+            raise MpoxjaxError(
+                f"A worker has mpoxjax {__version__} and the client has {self._version}. Install the same on both."
+            )
+        # Unpickling imports the model's modules, whose constants must come out as they did for the caller.
+        with _loading, jax.enable_x64(self._x64):
+            if self._job is None:
+                self._job = cloudpickle.loads(self._packed)
+            return self._job
+
+
+def _run(name: str, *task: Any) -> list[Partial]:
+    parcel: Any = get_worker().plugins[name]
+    return parcel.job().run(Task(*task), jax.local_devices()[0], threading.Event())
 
 
 @contextlib.contextmanager

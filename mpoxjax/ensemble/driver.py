@@ -42,6 +42,7 @@ def _results(
     resources: Resources,
     label: str,
     cautious: bool = False,
+    table: np.ndarray | None = None,
 ) -> Generator[tuple[Task, list[Partial]], None, None]:
     remaining = int(np.where(closed, 0, paths - done).sum())
     if not remaining:
@@ -58,6 +59,7 @@ def _results(
         finished = 0
         while True:
             while len(pending) < workers.in_flight and (task := next(upcoming, None)):
+                task = task if table is None else task._replace(table=table[task.cells])
                 pending.append((task, workers.submit(task)))
             if not pending:
                 return
@@ -77,13 +79,17 @@ def tally(
     resources: Resources,
     checkpoint: Checkpoint | None = None,
     enough: Callable[[Partial], np.ndarray] | None = None,
+    table: np.ndarray | None = None,
 ) -> Ledger:
-    """Run `paths` paths in each cell, or as many slices as it takes until `enough` is true of the cell's totals."""
+    """Run `paths` paths in each cell, or as many slices as it takes until `enough` is true of the cell's totals.
+
+    `table` has a row for each cell, and a task is sent only its own.
+    """
     ledger = (checkpoint and checkpoint.load(paths)) or Ledger(np.zeros(grid.size, np.int64))
     closed = np.zeros(grid.size, bool)
     if enough and ledger.whole:
         closed = enough(ledger.whole)
-    results = _results(job, grid, ledger.paths.copy(), paths, closed, resources, "Paths", enough is not None)
+    results = _results(job, grid, ledger.paths.copy(), paths, closed, resources, "Paths", enough is not None, table)
     with contextlib.closing(results), checkpoint.guarding(ledger) if checkpoint else contextlib.nullcontext():
         for task, partials in results:
             for number, partial in enumerate(partials, 1):

@@ -26,6 +26,7 @@ class Grid:
     """`axes` maps each dimension to the names that move along it and their values."""
 
     axes: dict[str, dict[str, np.ndarray]]
+    labels: tuple[str, ...] = ()  # of the rows of a design
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -76,7 +77,9 @@ def make_grid(scenario: Scenario, grid: Any) -> Grid:
     """Read and check a user's `grid`."""
     if grid is None:
         return Grid({})
+    labels: tuple[str, ...] = ()
     if isinstance(grid, pd.DataFrame):
+        grid, labels = _labelled(scenario.model, grid)
         _check_names(scenario.model, list(grid.columns))
         axes = {"cell": {name: _values(name, grid[name]) for name in grid.columns}}
     elif isinstance(grid, Mapping):
@@ -86,10 +89,27 @@ def make_grid(scenario: Scenario, grid: Any) -> Grid:
         raise InputError(f"grid is a {type(grid).__name__}. Give a dict from names to values, or a DataFrame.")
     if not all(axes.values()):
         raise InputError("grid has no columns. Give one for each parameter to sweep.")
-    result = Grid(axes)
+    result = Grid(axes, labels)
     check_cell_count(result.size)
     _check_cells(scenario, result)
     return result
+
+
+def _labelled(model: Model, design: pd.DataFrame) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    """A column of names, or else an index of them, labels the cells."""
+
+    def are_names(values: Iterable[object]) -> bool:
+        names = list(values)
+        return all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
+
+    for column in design.columns if design.columns.is_unique and len(design) else ():
+        if (
+            column not in sweepable(model)
+            and are_names(design[column])
+            and not design[column].str.match(r"[-+.\d]+$").any()
+        ):
+            return design.drop(columns=column), tuple(design[column])
+    return design, tuple(design.index) if are_names(design.index) else ()
 
 
 def check_cell_count(cells: int) -> None:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from mpoxjax.core.precision import float64
 from mpoxjax.ensemble.partials import SLICE, Partial
 from mpoxjax.ensemble.plan import Plan
 from mpoxjax.ensemble.swarm import Swarm
@@ -22,6 +23,7 @@ class Task(NamedTuple):
     first: int
     paths: int
     columns: dict[str, np.ndarray]
+    table: np.ndarray | None = None  # these cells' rows of what the statistic needs for each cell
 
     @property
     def lanes(self) -> int:
@@ -67,7 +69,7 @@ class Job:
     statistic: Statistic
 
     def run(self, task: Task, device: Any, stop: threading.Event) -> list[Partial]:
-        with jax.enable_x64(True), np.errstate(all="ignore"):
+        with float64(), np.errstate(all="ignore"):
             return self.statistic.measure(self, task, self._swarm(task, device, stop))
 
     def start_compiling(self, columns: dict[str, np.ndarray]) -> None:

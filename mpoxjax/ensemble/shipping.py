@@ -2,17 +2,22 @@
 
 import contextlib
 import dataclasses
+import functools
 import io
 import pkgutil
-import site
 import sys
 import sysconfig
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import cloudpickle
 import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
 
+from mpoxjax.core.precision import float64
 from mpoxjax.ensemble.job import Job
 
 
@@ -22,11 +27,19 @@ def pack(job: Job) -> bytes:
         return stream.getvalue()
 
 
+def _array(values: np.ndarray, weak: bool) -> jax.Array:
+    """JAX's own unpickling rounds an array to the precision in force."""
+    with float64():
+        return jnp.asarray(values.item() if weak and not values.ndim else values)
+
+
 class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, obj: Any) -> Any:
         if type(obj).__name__ == "_Missing" and type(obj).__module__.startswith("equinox"):
             # A marker in the tree structure of every module, which equinox recognises by identity.
             return pkgutil.resolve_name, (f"{type(obj).__module__}:MISSING",)
+        if isinstance(obj, jax.Array) and isinstance(obj.dtype, np.dtype):
+            return _array, (np.asarray(obj), obj.weak_type)
         reduced = super().reducer_override(obj)
         if reduced is NotImplemented or not (isinstance(obj, type) and issubclass(obj, eqx.Module)):
             return reduced
@@ -43,14 +56,13 @@ def _shipping_own_code(job: Job) -> Iterator[None]:
     """Send the code of a model that is not installed, such as one in a file beside a script, with the job."""
     skeleton = job.kernel.skeleton
     owners = [*type(skeleton.build(job.shared.values)).__mro__, *filter(callable, skeleton.fixed)]
-    installed = (*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib"))
     pending, shipped = [sys.modules.get(getattr(owner, "__module__", "")) for owner in owners], []
     while pending:
         module = pending.pop()
         file = getattr(module, "__file__", None)
         if module is None or module in shipped or module.__name__.partition(".")[0] == "mpoxjax":
             continue
-        if module.__name__ == "__main__" or (file and not file.startswith(installed)):
+        if module.__name__ == "__main__" or (file and not _is_installed(module.__name__, file)):
             shipped.append(module)
             for value in list(vars(module).values()):
                 own = isinstance(value, type(sys))
@@ -63,3 +75,19 @@ def _shipping_own_code(job: Job) -> Iterator[None]:
     finally:
         for module in added:
             cloudpickle.unregister_pickle_by_value(module)
+
+
+def _is_installed(name: str, file: str) -> bool:
+    """Whether a module is a library, wherever it is found: Lmod, Spack and `pip --target` put them on PYTHONPATH."""
+    path = Path(file).absolute()
+    if path.is_relative_to(sysconfig.get_path("stdlib")) or {"site-packages", "dist-packages"} & {*path.parts}:
+        return True
+    depth = name.count(".") + (path.stem == "__init__")
+    return depth < len(path.parents) and path.parts[-1 - depth] in _installed_in(path.parents[depth])
+
+
+@functools.cache
+def _installed_in(folder: Path) -> frozenset[str]:
+    """The files and folders there that an installer has on record."""
+    records = (record.read_text("utf-8", "replace") for record in folder.glob("*.dist-info/RECORD"))
+    return frozenset(line.partition(",")[0].partition("/")[0] for text in records for line in text.splitlines())

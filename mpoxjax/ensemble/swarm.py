@@ -8,8 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from mpoxjax.core.precision import float64
 from mpoxjax.ensemble.plan import Leg
 from mpoxjax.kernels.tile import Kernel, Labels, Lanes, Shared, jitted
+from mpoxjax.kernels.tuning import is_tuned
 
 
 class Cancelled(Exception):
@@ -20,7 +22,7 @@ def tiling(platform: str, dispatched: bool = False) -> tuple[int, int]:
     """Tiles in a call, and lanes in a tile. A CPU keeps a tile in cache; a GPU wants one wide tile."""
     if platform != "cpu":
         return 1, 2**18
-    return (16, 1024) if dispatched else (128, 128)
+    return (16, 1024) if dispatched or not is_tuned(platform) else (128, 128)
 
 
 class Swarm:
@@ -66,7 +68,7 @@ class Swarm:
         lowered = self._advance.lower(self._shared, self._labels, leg.stretches, leg.used, np.int32(1), self._state)
 
         def compile_quietly() -> None:
-            with jax.enable_x64(True), contextlib.suppress(Exception):  # the first real call reports it
+            with float64(), contextlib.suppress(Exception):  # the first real call reports it
                 lowered.compile()
 
         threading.Thread(target=compile_quietly).start()

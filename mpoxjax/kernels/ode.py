@@ -53,16 +53,16 @@ def integrate(skeleton: Skeleton, solver: Solver, values: Any, counts: Any, time
         regrowing=shape.regrowing,
         strains=shape.strains,
     )
-    times, switches = jnp.asarray(times, dtype), switch_times(model)
-    if stiff or switches:
-        # The implicit solver interpolates poorly across its long steps, so it steps to each time.
-        jumps = jnp.array(switches, dtype) if switches else None
-        controller = diffrax.ClipStepSizeController(controller, step_ts=times if stiff else None, jump_ts=jumps)
     method: Any = diffrax.Heun() if solver.fixed_steps else diffrax.Tsit5()
     if stiff:
         # Newton's method works on rates, which cancel at a peak. It cannot do better than the population's rounding.
         rounding = jax.lax.stop_gradient(1000 * jnp.finfo(dtype).eps * start.sum() / longest)
         method = diffrax.Kvaerno5(root_finder=diffrax.VeryChord(rtol, rtol / 1000 + rounding, controller.norm))
+    times, switches = jnp.asarray(times, dtype), switch_times(model)
+    if stiff or switches:
+        # The implicit solver interpolates poorly across its long steps, so it steps to each time.
+        jumps = jnp.array(switches, dtype) if switches else None
+        controller = diffrax.ClipStepSizeController(controller, step_ts=times if stiff else None, jump_ts=jumps)
     infected = tuple(map(model.compartments.index, model.infected))
     solved: Any = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, state, numbers: terms(numbers).rates(jnp.asarray(t, dtype), state)),

@@ -78,7 +78,9 @@ class OdeTerms:
         wanted = equations.rates_at(
             Point(t, [jnp.where(empty[i], v + trace, v) if i in empty else v for i, v in enumerate(y)])
         )
-        rates = list(wanted)
+        # From below, so that a circle of empty compartments cannot feed itself.
+        sources = {f: i for i, outflows in equations.exhaustible.items() for f in outflows}
+        rates = [jnp.where(empty[sources[f]], 0, rate) if f in sources else rate for f, rate in enumerate(wanted)]
         for _ in equations.exhaustible:
             for i, outflows in equations.exhaustible.items():
                 inflow = sum((rate for rate, (_, end) in zip(rates, equations.flow_ends) if end == i), 0 * y[i])
@@ -116,7 +118,8 @@ class OdeTerms:
                 if end is not None:
                     drift[end] = drift[end] + sign * rate
         for i, outflows in equations.exhaustible.items():
-            drift[i] = jnp.where(sum(wanted[f] - rates[f] for f in outflows) > 0, 0, drift[i])
+            rounding = 8 * jnp.finfo(equations.dtype).eps * sum(wanted[f] for f in outflows)
+            drift[i] = jnp.where(empty[i] & (jnp.abs(drift[i]) < rounding), 0, drift[i])
         infections = sum((rate for rate, flow in zip(rates, equations.flows) if flow.infection), 0 * y[0])
         return [rate + (new - old) / self._relaxation for rate, new, old in zip(drift, repaid, y)], infections
 

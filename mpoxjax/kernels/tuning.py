@@ -7,8 +7,10 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import jaxprs_in_params
+import jaxlib
+
+# The tuning uses attributes that XLA does not document, and a wrong one can abort the process.
+TRIED_SERIES = ((0, 10), (0, 11), (0, 12))
 
 _for_cpu = contextvars.ContextVar("for_cpu", default=False)
 
@@ -33,9 +35,21 @@ EMITTABLE = frozenset(
 )
 
 
+def is_tuned(platform: str) -> bool:
+    """Any other device, and a series of JAX that has not been tried, takes the plain path."""
+    versions = (tuple(map(int, module.__version__.split(".")[:2])) for module in (jax, jaxlib))
+    return platform == "cpu" and all(series in TRIED_SERIES for series in versions)
+
+
+def _marked(values: Any, **attributes: str) -> Any:
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    return set_xla_metadata(values, **attributes)
+
+
 @contextlib.contextmanager
 def tracing_for(platform: str) -> Iterator[None]:
-    token = _for_cpu.set(platform == "cpu")
+    token = _for_cpu.set(is_tuned(platform))
     try:
         yield
     finally:
@@ -50,7 +64,7 @@ def once(function: Callable[..., Any], *arguments: Any) -> Any:
     if not _for_cpu.get():
         return function(*arguments)
     results = jax.jit(lambda *inputs: function(*inputs))(*arguments)
-    return None if results is None else set_xla_metadata(results, inlineable="false")
+    return None if results is None else _marked(results, inlineable="false")
 
 
 def _as_one_function(loop: Callable[..., Any], *arguments: Any) -> Any:
@@ -61,11 +75,13 @@ def _as_one_function(loop: Callable[..., Any], *arguments: Any) -> Any:
     if not _emittable(jitted.trace(*arguments).jaxpr.jaxpr):
         return jitted(*arguments)
     # XLA aborts if such a function has an argument that nothing uses, so a second call inside it takes them all.
-    outer = jax.jit(lambda *inputs: set_xla_metadata(jitted(*inputs), inlineable="false"))
-    return set_xla_metadata(outer(*arguments), xla_cpu_small_call="true", inlineable="false")
+    outer = jax.jit(lambda *inputs: _marked(jitted(*inputs), inlineable="false"))
+    return _marked(outer(*arguments), xla_cpu_small_call="true", inlineable="false")
 
 
 def _emittable(jaxpr: Any) -> bool:
+    from jax.extend.core import jaxprs_in_params
+
     return all(
         equation.primitive.name in EMITTABLE and all(map(_emittable, jaxprs_in_params(equation.params)))
         for equation in jaxpr.eqns
@@ -80,4 +96,4 @@ def compiled_for(platform: str, function: Callable[..., Any], **settings: Any) -
         with tracing_for(platform):
             return _as_one_function(function, *arguments)
 
-    return jax.jit(tuned, compiler_options=_CPU_OPTIONS if platform == "cpu" else {}, **settings)
+    return jax.jit(tuned, compiler_options=_CPU_OPTIONS if is_tuned(platform) else {}, **settings)

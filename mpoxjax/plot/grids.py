@@ -35,6 +35,9 @@ def curve(result: xr.Dataset) -> Figure:
         raise InputError("This figure needs a grid. Give grid=, or use extinction_times for a single cell.")
     figure = style.new_figure()
     axes = style.tidy(figure.add_subplot(), style.axis_label(result, dims[0]), label)
+    if named := result[dims[0]].dtype.kind in "OUT":
+        axes.set_xticks(range(result.sizes[dims[0]]), [style.literal(name) for name in result[dims[0]].values])
+        result = result.drop_vars(dims[0])
     for cell, look in style.cells(result.sortby(result[dims[0]]), dims[1] if dims[1:] else None):
         x, y = cell[dims[0]].values, cell[variable].values
         axes.plot(
@@ -48,7 +51,7 @@ def curve(result: xr.Dataset) -> Figure:
             )
             axes.errorbar(x, y, np.abs(np.array(ends) - y), fmt="none", capsize=3, color=look["color"])
             axes.set_ylabel(f"{label}, with 95% interval")
-    if dims[0] == "cell":
+    if dims[0] == "cell" and not named:
         axes.locator_params(axis="x", integer=True)
     if level is not None:
         axes.axhline(level, color="0.4", linestyle=":")

@@ -87,7 +87,8 @@ def cells(result: xr.Dataset, dim: str | None) -> Iterator[tuple[xr.Dataset, dic
     labelled = np.linspace(0, count - 1, 7).round()
     for index in range(count):
         colour = COLOURS[index] if count <= 4 else matplotlib.colormaps[SCALE](0.9 * index / (count - 1))
-        label = f"{name} = {result[dim].values[index]:.4g}" if index in labelled else None
+        value = result[dim].values[index]
+        label = literal(value) if isinstance(value, str) else f"{name} = {value:.4g}" if index in labelled else None
         yield result.isel({dim: index}), {"color": colour, "label": label}
 
 

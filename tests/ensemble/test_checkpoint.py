@@ -198,3 +198,37 @@ def test_a_later_format_is_refused(tmp_path):
     (tmp_path / "study.json").write_text('{"format_version": 99}')
     with pytest.raises(mx.MpoxjaxError, match="format version 99"):
         study(checkpoint=tmp_path)
+
+
+@pytest.mark.parametrize("name", ["ledger-", "study.json"])
+@pytest.mark.parametrize("errors", [1, 100], ids=["passing", "lasting"])
+def test_an_error_in_reading_loses_nothing(tmp_path, monkeypatch, lanes_run, name, errors):
+    expected, before, read = study(checkpoint=tmp_path), contents(tmp_path), Path.read_bytes
+    left = iter(range(errors))
+
+    def stale(path):
+        if path.name.startswith(name) and next(left, None) is not None:
+            raise OSError(errno.ESTALE, "Stale file handle")
+        return read(path)
+
+    lanes_run.clear()
+    with monkeypatch.context() as patch:
+        patch.setattr(storage, "PAUSES", (0, 0))
+        patch.setattr(Path, "read_bytes", stale)
+        if errors == 1:
+            xr.testing.assert_identical(study(checkpoint=tmp_path), expected)
+        else:
+            with pytest.raises(mx.MpoxjaxError, match=r"Stale file handle\. The checkpoint is untouched"):
+                study(checkpoint=tmp_path, paths=10)
+    assert lanes_run == []
+    assert contents(tmp_path) == before
+
+
+def test_a_damaged_ledger_is_set_aside_and_never_deleted(tmp_path):
+    study(checkpoint=tmp_path, paths=100)
+    (tmp_path / "ledger-1.npz").write_bytes(b"cut sh")
+    with pytest.warns(mx.MpoxjaxWarning, match="damaged"):
+        study(checkpoint=tmp_path, paths=200)
+    for paths in (300, 400):
+        study(checkpoint=tmp_path, paths=paths)
+    assert b"cut sh" in contents(tmp_path).values()

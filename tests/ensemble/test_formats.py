@@ -52,5 +52,5 @@ def test_a_study_that_lost_people_opens_and_cannot_be_extended(tmp_path):
     with pytest.warns(mx.MpoxjaxWarning, match="are wrong.* total of S, I is conserved"):
         result = resume("leaking", tmp_path / "work")
     np.testing.assert_array_equal(result.state_mean, stored("leaking").state_mean)
-    with pytest.raises(mx.MpoxjaxError, match="are wrong.* untouched, and cannot be extended"):
+    with pytest.raises(mx.MpoxjaxError, match=r"are wrong.* untouched, and cannot be extended"):
         resume("leaking", tmp_path / "work", 1)

@@ -1,6 +1,8 @@
 """The same bits from any number of threads, devices or processes."""
 
+import importlib
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -10,11 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
+from distributed import Client, LocalCluster
 from toy_models import SIS, Geometric, Jumping, assert_within
 
 import mpoxjax as mx
 from mpoxjax.ensemble.cluster import Cluster, connect
+from mpoxjax.ensemble.job import Job
 from mpoxjax.ensemble.ledger import Ledger
+from mpoxjax.ensemble.shipping import pack
 
 SCENARIO = mx.Scenario(Jumping(r=-0.2, s=0.3, excitation=0.3, size=0.1), {"X": 5}, 10, dt=1)
 STUDY = {"paths": 21_000, "grid": {"r": [-0.2, 0.0, 0.1]}, "times": [5, 10]}
@@ -115,3 +120,43 @@ def test_time_keeps_its_precision_in_float32():
     scenario = mx.Scenario(Geometric(rate, 0.0), {"X": 1}, 1e9 + 1, dt=1e9)
     result = mx.simulate(scenario, paths=1, times=1e9 + np.linspace(0, 1, 101), dtype="float32")
     assert result.state_mean[-1].item() == pytest.approx(np.exp(1 + 2 / np.pi), rel=1e-4)
+
+
+def test_a_model_s_float64_constants_reach_the_workers_unrounded(client, float64):
+    rates = jnp.array([0.1, 0.3])
+    scenario = mx.Scenario(Geometric(lambda t: rates[0], lambda t: rates[1]), {"X": 10}, 10, dt=1)
+    xr.testing.assert_identical(mx.simulate(scenario, paths=100, client=client), mx.simulate(scenario, paths=100))
+
+
+def test_the_job_travels_once_and_a_task_holds_only_its_own_cells(client, monkeypatch):
+    sizes, submit = [], client.submit
+    monkeypatch.setattr(client, "submit", lambda *a, **k: (sizes.append(len(pickle.dumps(a))), submit(*a, **k))[1])
+    options = {"grid": {"r": np.linspace(-0.2, 0.1, 64)}, "bins": np.arange(1000.0), "paths": 4096}
+    xr.testing.assert_identical(mx.outcomes(SCENARIO, client=client, **options), mx.outcomes(SCENARIO, **options))
+    assert sum(sizes) < 1.1 * (64 * 2 * 1000 * 8)  # each cell's edges, once
+    left = client.run(lambda dask_worker: [name for name in dask_worker.plugins if name.startswith("mpoxjax")])
+    assert not any(left.values())
+
+
+def test_an_adaptive_cluster_with_no_worker_starts_one():
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=0, **settings) as cluster, Client(cluster, set_as_default=False) as own:
+        cluster.adapt(minimum=0, maximum=1, interval="200ms")
+        xr.testing.assert_identical(mx.simulate(SCENARIO, client=own, **STUDY), mx.simulate(SCENARIO, **STUDY))
+
+
+def test_a_library_on_pythonpath_is_not_shipped_but_the_file_beside_it_is(tmp_path, monkeypatch):
+    (tmp_path / "lmod_library-1.0.dist-info").mkdir()
+    (tmp_path / "lmod_library-1.0.dist-info" / "RECORD").write_text("lmod_library.py,,\n")
+    (tmp_path / "lmod_library.py").write_text(
+        "import threading\nlock = threading.Lock()\ndef rate(t): return lock and 1.0"
+    )
+    (tmp_path / "beside.py").write_text("import lmod_library\ndef rate(t): return 0.1 * lmod_library.rate(t)")
+    monkeypatch.syspath_prepend(tmp_path)
+    scenario = mx.Scenario(Geometric(importlib.import_module("beside").rate, 0.1), {"X": 1}, 1, dt=1)
+    packed = []
+    monkeypatch.setattr(Job, "run", lambda job, *a, run=Job.run: (packed.append(pack(job)), run(job, *a))[1])
+    mx.simulate(scenario, paths=1)
+    monkeypatch.setitem(sys.modules, "beside", None)
+    (rate,) = filter(callable, pickle.loads(packed[-1]).kernel.skeleton.fixed)
+    assert rate(0) == 0.1

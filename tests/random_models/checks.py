@@ -25,11 +25,11 @@ def _agree_in_law(what, result, mean, std, sampled, model_error=0.0):
     paths = result.trajectories.values
     size = np.maximum(np.abs(mean).max(0), np.abs(paths[0, 0]))
     error = SIGMAS * np.sqrt(sampled / PATHS)
-    paths = paths[:, 1:]
+    paths, one = paths[:, 1:], 2.0 * bool(model_error)  # a diffusion says nothing of one or two individuals
     spread = np.maximum(std, paths.std(0))
-    _agree(f"{what}: the mean", paths.mean(0), mean, error * spread + (STEP_ERROR + model_error) * size)
+    _agree(f"{what}: the mean", paths.mean(0), mean, error * spread + (STEP_ERROR + model_error) * size + one)
     variance_error = error * np.square(paths - paths.mean(0)).std(0)
-    allowed = variance_error / (spread + 1e-300) + (SPREAD_ERROR + 5 * model_error) * std.max(0) + 1e-4 * size
+    allowed = variance_error / (spread + 1e-300) + (SPREAD_ERROR + 5 * model_error) * std.max(0) + 1e-4 * size + one
     _agree(f"{what}: the spread", paths.std(0), std, allowed)
 
 

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 import pandas as pd
 
 from mpoxjax.cli import output
-from mpoxjax.cli.execute import use_compilation_cache
+from mpoxjax.cli.cache import compilation_cache
 from mpoxjax.core.checks import MAX_PATHS, whole_number
 from mpoxjax.core.errors import InputError, unknown_name
+from mpoxjax.core.precision import float64
 
 PAPERS = ("rahman", "dinunno", "leandry", "hussain", "liu")
 
@@ -59,8 +59,7 @@ def reproduce_paper(paper: str, folder: Path, paths: Any, as_json: bool) -> None
     except OSError as error:
         raise InputError(f"--out {str(folder)!r} cannot be a folder: {error.strerror}. Give another name.") from None
     output.checked_path("--out", str(folder / "values.csv"), [".csv"])
-    use_compilation_cache()
-    with jax.enable_x64(True):
+    with compilation_cache(), float64():
         importlib.import_module(f"mpoxjax.cli.papers.{paper}").reproduce(report)
     values = pd.DataFrame(report.values, columns=["quantity", "printed", "computed", "agrees", "note"])
     output.write_csv(values, folder / "values.csv")

@@ -1,0 +1,10 @@
+"""Print pip constraints that hold every dependency at its declared lower bound."""
+
+import re
+import tomllib
+from pathlib import Path
+
+project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+for requirement in project["dependencies"] + project["optional-dependencies"]["cluster"]:
+    if match := re.fullmatch(r"([\w-]+)(?:\[.*\])?>=([\d.]+)", requirement):
+        print(f"{match[1]}=={match[2]}")
