@@ -25,11 +25,11 @@ def _agree_in_law(what, result, mean, std, sampled, model_error=0.0):
     paths = result.trajectories.values
     size = np.maximum(np.abs(mean).max(0), np.abs(paths[0, 0]))
     error = SIGMAS * np.sqrt(sampled / PATHS)
-    paths, one = paths[:, 1:], 2.0 * bool(model_error)  # a diffusion says nothing of one or two individuals
+    paths = paths[:, 1:]
     spread = np.maximum(std, paths.std(0))
-    _agree(f"{what}: the mean", paths.mean(0), mean, error * spread + (STEP_ERROR + model_error) * size + one)
+    _agree(f"{what}: the mean", paths.mean(0), mean, error * spread + (STEP_ERROR + model_error) * size)
     variance_error = error * np.square(paths - paths.mean(0)).std(0)
-    allowed = variance_error / (spread + 1e-300) + (SPREAD_ERROR + 5 * model_error) * std.max(0) + 1e-4 * size + one
+    allowed = variance_error / (spread + 1e-300) + (SPREAD_ERROR + 5 * model_error) * std.max(0) + 1e-4 * size
     _agree(f"{what}: the spread", paths.std(0), std, allowed)
 
 
@@ -57,6 +57,8 @@ def check(seed):
         _agree_in_law("simulate", result, *moments, 1)
         if recipe.noise == "root":
             _agree_in_law("ssa", mx.simulate(model.without_noise(), method="ssa", **options), *moments, 1)
+    elif recipe.noise == "root" and any(term.kind == "constant" and term.source is not None for term in recipe.terms):
+        pass  # once a fixed flow's source runs dry, its noise is no longer that of the chain
     elif recipe.noise == "root":
         # A Langevin equation only approximates its chain.
         chain = mx.simulate(model.without_noise(), method="ssa", **options)
