@@ -137,13 +137,13 @@ class Study:
             if self.checkpoint is not None:
                 return verdict._replace(refuted=wrong)
             warn(f"This run will differ from the stored one, because {wrong}.")
-        job.start_compiling(self.grid.columns([0]))
         if scenario.dt is not None:
             return (
                 stepping.given(scenario, self.grid, method, check)
                 if self.complains
                 else Verdict(Steps.uniform(scenario.dt))
             )
+        job.start_compiling(self.grid.columns([0]))
         steps = predicted_steps(scenario, self.grid, method.pilot_scheme, self.threshold).divided(method.step_divisor)
         self._rehearse()
         return stepping.refined(steps, scenario.horizon, method, check)

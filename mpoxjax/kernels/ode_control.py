@@ -33,7 +33,7 @@ class RelativeController(diffrax.PIDController):
         error = jax.lax.stop_gradient(error * stricter)
         # A jump in a rate cannot be located more closely than time can be told apart.
         instant = (t1 - t0 <= 16 * jnp.finfo(y0.dtype).eps * t1) & jnp.isfinite(y1 + error).all()
-        return super().adapt_step_size(t0, t1, y0, y1, args, jnp.where(instant, usual / 4, error), order, state)
+        return super().adapt_step_size(t0, t1, y0, y1, args, jnp.where(instant, usual * 1e-6, error), order, state)
 
 
 class _Highest(NamedTuple):

@@ -54,10 +54,11 @@ def surface(result: xr.Dataset, compartment: str) -> Figure:
     if not (dims := grid_dimensions(result)):
         raise InputError("A surface needs one grid dimension. Give grid=.")
     (name,) = style.chosen(result, compartment)
-    values = result[variable].sel(compartment=name).isel(path=0, missing_dims="ignore").sortby(dims[0])
+    values = result[variable].sel(compartment=name).isel(path=0, missing_dims="ignore")
     figure, space = new_space(style.time_label(result), style.axis_label(result, dims[0]), style.count_label(name))
     if values[dims[0]].dtype.kind in "OUT":
         space.set_yticks(range(values.sizes[dims[0]]), [style.literal(name) for name in values[dims[0]].values])
         values = values.drop_vars(dims[0])
+    values = values.sortby(values[dims[0]])
     space.plot_surface(*np.meshgrid(values["time"], values[dims[0]]), values.values, cmap=style.SCALE, ccount=200)
     return figure
