@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import platformdirs
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 MAX_CACHE_BYTES = 256 * 2**20
 _UNREADABLE = "Error reading persistent compilation cache entry for '(.+?)'"
@@ -24,6 +25,7 @@ def compilation_cache() -> Iterator[None]:
         return
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    reset_cache()  # JAX decides once whether there is a cache, and reading the model may have compiled something
     show = warnings.showwarning
 
     def repair_or_show(message: Warning | str, *rest: Any) -> None:
