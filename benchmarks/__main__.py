@@ -7,7 +7,7 @@ import jax
 from mpoxjax.ensemble.workers import cores
 
 QUICK = ("speed", "answer", "startup", "hawkes", "chain", "indices", "splitting", "float32")
-LONG = ("scaling", "cluster")
+LONG = ("scaling", "cluster", "groups")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description="Measure mpoxjax beside its peers.")

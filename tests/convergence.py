@@ -8,9 +8,10 @@ import numpy as np
 from toy_models import slope
 
 import mpoxjax as mx
-from mpoxjax.analysis.methods import diffusion_for
-from mpoxjax.core.equations import Equations
 from mpoxjax.kernels.schemes.base import Step
+from mpoxjax.study.methods import diffusion_for
+from mpoxjax.system.equations import Equations
+from mpoxjax.system.system import system_or_model
 
 EXPECTED = {
     "positive": (1, 2),
@@ -41,10 +42,11 @@ class Coupled(mx.Model):
 
 
 def stepper(method, model):
-    scheme = diffusion_for(method, model).scheme
+    system = system_or_model(model)
+    scheme = diffusion_for(method, system.structure).scheme
 
     def step(y, dw, h, odd, spare):
-        return scheme.advance(Equations(model, 0.0, y), Step(0.0, h, h, odd, dw, spare), y)
+        return scheme.advance(Equations(system, 0.0, y), Step(0.0, h, h, odd, dw, spare), y)
 
     return jax.jit(jax.vmap(step, (0, 0, None, None, 0)))
 

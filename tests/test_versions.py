@@ -16,9 +16,8 @@ from toy_models import SEIR, Geometric
 import mpoxjax as mx
 from mpoxjax.kernels import tile, tuning
 
-pytestmark = pytest.mark.smoke
 
-
+@pytest.mark.smoke
 def test_a_study_from_a_workbook_to_files_and_back(command):
     pd.DataFrame({"name": ["low", "high"], "eta_3": [0.015, 0.021]}).to_excel("cells.xlsx")
     study = "extinction rahman-4.3 --design cells.xlsx --paths 2000 --checkpoint work --progress"
@@ -30,10 +29,12 @@ def test_a_study_from_a_workbook_to_files_and_back(command):
     assert command("run result.nc --scheduler local --workers 1")[:2] == (0, table)
 
 
+@pytest.mark.smoke
 def test_the_example_study_and_the_help(command):
     assert [command(text)[0] for text in ("--help", "init", "run study.toml --paths 10 --out table.json")] == [0] * 3
 
 
+@pytest.mark.smoke
 def test_the_solvers_the_chain_and_the_indices(float64):
     scenario = mx.Scenario(SEIR(size=1000), {"S": 900, "I": 100}, 10)
     solved = mx.solve(scenario).state[-1]
@@ -43,6 +44,7 @@ def test_the_solvers_the_chain_and_the_indices(float64):
     assert mx.sobol("r0", SEIR(), {"beta": (0.2, 0.8)}, samples=256).total_order.item() == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.smoke
 def test_a_series_of_jax_that_has_not_been_tried_takes_the_plain_path(monkeypatch):
     scenario = mx.Scenario(Geometric(0.1, 0.3), {"X": 1}, 1, dt=0.1)
     tuned = mx.simulate(scenario, paths=100)
@@ -53,6 +55,7 @@ def test_a_series_of_jax_that_has_not_been_tried_takes_the_plain_path(monkeypatc
     xr.testing.assert_allclose(mx.simulate(scenario, paths=100), tuned, rtol=1e-5)
 
 
+@pytest.mark.smoke
 @pytest.mark.parametrize("float32_first", [False, True])
 def test_a_numpy_table_serves_both_precisions(float32_first):
     days, rates = np.arange(11.0), 0.1 + 0.01 * np.arange(11.0)
@@ -67,7 +70,7 @@ def test_a_numpy_table_serves_both_precisions(float32_first):
 
 def test_a_cut_short_entry_of_the_compilation_cache_is_made_again(tmp_path):
     environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")} | {"MPOXJAX_CACHE": str(tmp_path)}
-    arguments = [sys.executable, "-m", "mpoxjax", "solve", "rahman-4.2"]
+    arguments = [sys.executable, "-m", "mpoxjax", "extinction", "rahman-4.2", "--paths", "1", "--dt", "1"]
 
     def run():
         return subprocess.run(arguments, env=environment, capture_output=True, text=True, cwd=Path(__file__).parents[1])

@@ -10,7 +10,7 @@ def presets(as_json: Json = False) -> None:
     """List the published scenarios."""
     import pandas as pd
 
-    from mpoxjax.cli.output import print_table
+    from mpoxjax.files.output import print_table
     from mpoxjax.models.presets import PRESETS
 
     rows = [(name, type(entry.build().model).__name__, entry.description) for name, entry in PRESETS.items()]
@@ -26,18 +26,20 @@ def show(scenario: ScenarioName, as_json: Json = False) -> None:
     """
     import pandas as pd
 
-    from mpoxjax.cli.loading import load_scenario
-    from mpoxjax.cli.output import print_table
+    from mpoxjax.cli.studyfile import load_scenario
+    from mpoxjax.core.model import layout_of
     from mpoxjax.core.parameters import Declaration, declarations, take_apart
+    from mpoxjax.files.output import print_table
     from mpoxjax.models.presets import PRESETS
 
     with working():
         found, _ = load_scenario(scenario)
     model, assumed = found.model, PRESETS[scenario].assumed if scenario in PRESETS else ()
-    declared = declarations(model)
+    declared, layout = declarations(model), layout_of(model)
     entries = [(name, value, declared[name.split(".")[0]]) for name, value in take_apart(model)[1].items()]
     entries += [
-        (name, n, Declaration("initial count", "individuals", 0)) for name, n in zip(model.compartments, found.counts)
+        (name, n, Declaration("initial count", "individuals", 0))
+        for name, n in zip(layout.entries, layout.flat(found.counts).tolist())
     ]
     for name, text in (("horizon", "time to run for"), ("dt", "longest step")):
         if (value := getattr(found, name)) is not None:
@@ -63,9 +65,9 @@ def info(as_json: Json = False) -> None:
     import jax
     import pandas as pd
 
-    from mpoxjax.analysis.results import versions
-    from mpoxjax.cli.output import print_table
     from mpoxjax.ensemble.workers import cores
+    from mpoxjax.files.output import print_table
+    from mpoxjax.study.results import versions
 
     rows = [*versions().items(), ("python", platform.python_version()), ("cores", str(cores()))]
     rows += [(f"device {device.id}", f"{device.platform} ({device.device_kind})") for device in jax.local_devices()]
@@ -80,8 +82,8 @@ def diagram(scenario: ScenarioName, plot: Annotated[str, flag("--plot", "FILE", 
       mpoxjax diagram leandry-baseline --plot flows.png
     """
     with working():
-        from mpoxjax.cli import output
-        from mpoxjax.cli.loading import load_scenario
+        from mpoxjax.cli.studyfile import load_scenario
+        from mpoxjax.files import output
         from mpoxjax.plot import flow_diagram
 
         if path := output.checked_path("--plot", plot, output.PICTURE_FORMATS):

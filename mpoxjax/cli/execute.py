@@ -7,12 +7,13 @@ from typing import Any
 import pandas as pd
 
 import mpoxjax
-from mpoxjax.analysis.stepping import rerunning
-from mpoxjax.cli import output
-from mpoxjax.cli.cache import compilation_cache
 from mpoxjax.cli.request import Request
 from mpoxjax.core.checks import whole_number
 from mpoxjax.core.errors import InputError
+from mpoxjax.files import output
+from mpoxjax.files.cache import compilation_cache
+from mpoxjax.study.results import with_groups_as_compartments
+from mpoxjax.study.stepping import rerunning
 
 
 def execute(request: Request) -> None:
@@ -28,13 +29,14 @@ def execute(request: Request) -> None:
         result = _call(request)
     if request.source:
         result.attrs["source"] = request.source
+    shown = with_groups_as_compartments(result) if request.by_group else result
     try:
         if out:
-            output.write(result, out)
+            output.write(result if out.suffix.lower() == ".nc" else shown, out)
     finally:
-        output.show(result, request.json)  # even if the disk is full, the numbers are not lost
+        output.show(shown, request.json)  # even if the disk is full, the numbers are not lost
     if picture:
-        output.write_figure(mpoxjax.plot.draw(result, request.scenario), picture)
+        output.write_figure(mpoxjax.plot.draw(result, request.scenario, by_group=request.by_group), picture)
 
 
 def _call(request: Request) -> Any:

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from mpoxjax.cli.request import Request, assignments, grid_key, number, span, values
+from mpoxjax.cli.request import Request, assignments, grid_key, number, span, split_names, values
 from mpoxjax.core.errors import InputError
 
 
@@ -35,8 +35,9 @@ Scheduler = Annotated[Text, flag("--scheduler", "ADDRESS", "Run on this Dask clu
 def _scenario_flags(
     scenario: ScenarioName,
     settings: Annotated[
-        Texts, flag("--set", "NAME=VALUE", "Set a parameter or initial count to a number, or a parameter to a table.")
+        Texts, flag("--set", "NAME=VALUE", "Set a parameter or initial count to a number, or to a table.")
     ] = None,
+    initial: Annotated[Text, flag("--initial", "FILE", "A table of initial counts, with a row for each group.")] = None,
     horizon: Annotated[Text, flag("--horizon", "TIME", "How long to run for.")] = None,
     without_noise: Annotated[bool, flag("--without-noise", None, "Switch off Brownian noise and jumps.")] = False,
     decimal: Annotated[Text, flag("--decimal", "MARK", "The decimal mark of tables, where 1.234 is ambiguous.")] = None,
@@ -44,6 +45,7 @@ def _scenario_flags(
     dayfirst: Annotated[
         bool | None, flag("--dayfirst/--no-dayfirst", None, "Whether 01/02/2022 is 1 February or 2 January.")
     ] = None,
+    by_group: Annotated[bool, flag("--by-group", None, "Show each group in the table and the figure.")] = False,
     out: Out = None,
     as_json: Json = False,
 ) -> None: ...
@@ -90,7 +92,7 @@ _READERS: dict[str, Callable[[str, Any], Any]] = {
     "times": values,
     "quantiles": values,
     "between": span,
-    "gradient": lambda _, text: True if text == "all" else [name.strip() for name in text.split(",")],
+    "gradient": lambda _, text: True if text == "all" else split_names(text),
     "ranges": lambda _, texts: {k: span(f"--range {k}", v) for k, v in assignments("--range", texts).items()},
 }
 
@@ -137,17 +139,23 @@ def read_options(given: dict[str, Any]) -> dict[str, Any]:
 
 
 def _request(name: str, given: dict[str, Any]) -> Request:
-    from mpoxjax.cli.designs import is_table, read_design, read_schedule
-    from mpoxjax.cli.loading import load_scenario
+    from mpoxjax.cli.studyfile import load_scenario
+    from mpoxjax.core.model import layout_of
+    from mpoxjax.files.arrays import read_initial
+    from mpoxjax.files.designs import is_table, read_design, read_setting
 
     (scenario, source), decimal = load_scenario(given.pop("scenario")), given.pop("decimal", None)
     settings = assignments("--set", given.pop("settings", None))
     settings |= {key: given.pop(key) for key in ("horizon", "dt") if key in given}
-    unit, tables = scenario.model.time_unit, list(filter(is_table, settings.values()))
+    tables = list(filter(is_table, settings.values()))
     calendar = given.pop("start", None), given.pop("dayfirst", None)
-    changes = {
-        k: read_schedule(v, k, decimal, unit, *calendar) if is_table(v) else number(k, v) for k, v in settings.items()
+    changes: dict[str, object] = {
+        k: read_setting(v, k, scenario, decimal, *calendar) if is_table(v) else number(k, v)
+        for k, v in settings.items()
     }
+    if "initial" in given:
+        tables.append(given.pop("initial"))
+        changes["initial"] = read_initial(tables[-1], layout_of(scenario.model), decimal)
     scenario = scenario.replace(**changes) if changes else scenario
     if given.pop("without_noise"):
         scenario = scenario.without_noise()
@@ -158,5 +166,8 @@ def _request(name: str, given: dict[str, Any]) -> Request:
             raise InputError("--grid and --design cannot be combined. Put every parameter in one of them.")
         tables.append(given.pop("design"))
         grid = read_design(tables[-1], scenario, decimal)
-    outputs = {key: given.pop(key, None) for key in ("scheduler", "out", "plot")} | {"json": given.pop("as_json")}
+    outputs = {key: given.pop(key, None) for key in ("scheduler", "out", "plot")} | {
+        "json": given.pop("as_json"),
+        "by_group": given.pop("by_group"),
+    }
     return Request(name, scenario, grid, read_options(given), source, tables=tables, **outputs)

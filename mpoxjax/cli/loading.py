@@ -1,4 +1,4 @@
-"""Finding a scenario or a model by name: a preset, or something in a user's Python file."""
+"""Finding a model or a scenario in a user's Python file, or a published model by name."""
 
 import contextlib
 import importlib.util
@@ -10,8 +10,6 @@ from typing import Any
 
 from mpoxjax import models
 from mpoxjax.core.errors import InputError, ModelError, MpoxjaxError, unknown_name
-from mpoxjax.core.scenario import Scenario, require_scenario
-from mpoxjax.models.presets import preset
 
 _user_files: set[str] = set()
 
@@ -38,20 +36,6 @@ def load_model_class(name: str) -> Any:
     if name not in models.__all__:
         raise InputError(f"{unknown_name('published model', name, models.__all__)} For your own, give FILE.py:{name}.")
     return getattr(models, name)
-
-
-def load_scenario(reference: str) -> tuple[Scenario, str | None]:
-    if reference.lower().endswith(".toml"):
-        from mpoxjax.cli.studyfile import read_study
-
-        request = read_study(reference)
-        return require_scenario(request.scenario), request.source
-    if ".py" not in reference:
-        return preset(reference), None
-    found, source = load_object(reference)
-    if not isinstance(found, Scenario):
-        raise InputError(f"{reference} is not a Scenario. Name one, or give a model its numbers in a study file.")
-    return found, source
 
 
 @contextlib.contextmanager

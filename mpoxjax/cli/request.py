@@ -1,6 +1,7 @@
 """What a command or a study file asks for, and the reading of its text values."""
 
 import math
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,6 +19,7 @@ class Request:
     out: str | None = None
     plot: str | None = None
     json: bool = False
+    by_group: bool = False
     stored_step: float | None = None  # what an earlier release chose for a result that is being made again
     tables: list[Any] = field(default_factory=list)  # the files that were read, which no output may replace
 
@@ -69,6 +71,12 @@ def assignments(flag: str, texts: list[str] | None) -> dict[str, str]:
     return found
 
 
-def grid_key(names: str) -> Any:
+def grid_key(names: str) -> str | tuple[str, ...]:
     """`a,b` names parameters that move together."""
-    return tuple(name.strip() for name in names.split(",")) if "," in names else names
+    first, *others = split_names(names)
+    return (first, *others) if others else first
+
+
+def split_names(text: str) -> list[str]:
+    """At the commas, but not at those of an entry such as `contacts[0,1]`."""
+    return [name.strip() for name in re.split(r",(?![^\[]*\])", text)]

@@ -66,7 +66,7 @@ def reproduce(
       mpoxjax reproduce liu --out liu
     """
     with working():
-        from mpoxjax.cli.papers.report import reproduce_paper
+        from mpoxjax.papers.report import reproduce_paper
 
         reproduce_paper(paper, Path(out), read_options({"paths": paths})["paths"], as_json)
 

@@ -4,6 +4,7 @@ import datetime
 import inspect
 import json
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +14,20 @@ import pydantic
 import xarray as xr
 
 import mpoxjax
-from mpoxjax.analysis.results import FORMAT_VERSION
-from mpoxjax.cli.designs import is_table, read_design, read_schedule
 from mpoxjax.cli.loading import load_model_class, load_object
 from mpoxjax.cli.request import Request, grid_key, values
-from mpoxjax.cli.sheets import decode, read_bytes
 from mpoxjax.core.errors import InputError, unknown_name
+from mpoxjax.core.groups import split_entry
 from mpoxjax.core.hawkes import Hawkes
+from mpoxjax.core.model import Model, groups_in, layout_of
+from mpoxjax.core.parameters import take_apart
 from mpoxjax.core.plain import parameter_from_plain
-from mpoxjax.core.scenario import Scenario
+from mpoxjax.core.scenario import Scenario, require_scenario
+from mpoxjax.files.arrays import read_array, read_initial
+from mpoxjax.files.designs import has_times, is_table, read_design, read_schedule
+from mpoxjax.files.sheets import decode, read_bytes
+from mpoxjax.models.presets import preset
+from mpoxjax.study.results import FORMAT_VERSION
 
 VERBS: tuple[str, ...] = (
     "extinction",
@@ -46,6 +52,7 @@ class _Strict(pydantic.BaseModel):
 class Output(_Strict):
     out: str | None = None
     plot: str | None = None
+    by_group: bool = False
 
 
 class StudyFile(_Strict):
@@ -61,7 +68,7 @@ class StudyFile(_Strict):
     dayfirst: bool | None = None
     scheduler: str | None = None
     parameters: dict[str, Any] = {}
-    initial: dict[str, Any] = {}
+    initial: dict[str, Any] | str = {}
     grid: dict[str, Any] = {}
     options: dict[str, Any] = {}
     output: Output = Output()
@@ -130,9 +137,17 @@ def _request(study: StudyFile, folder: Path, model: str | None) -> Request:
         if grid or verb == "hawkes":
             raise InputError("design cannot be combined with [grid], or with the verb hawkes. Use [grid] alone.")
         grid = read_design(folder / study.design, subject, study.decimal)
-    outputs: dict[str, Any] = {key: text and str(folder / Path(text).expanduser()) for key, text in study.output}
-    tables = [folder / file for file in (study.design, *map(_table_of, study.parameters.values())) if file]
-    return Request(verb, subject, grid, options, source, study.scheduler, tables=tables, **outputs)
+    outputs: dict[str, Any] = {
+        key: text and str(folder / Path(text).expanduser()) for key, text in study.output if key != "by_group"
+    }
+    tables = [
+        folder / file
+        for file in (study.design, _table_of(study.initial), *map(_table_of, study.parameters.values()))
+        if file
+    ]
+    return Request(
+        verb, subject, grid, options, source, study.scheduler, by_group=study.output.by_group, tables=tables, **outputs
+    )
 
 
 def _dotted(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -149,15 +164,22 @@ def _table_of(value: Any) -> str | None:
     return value if isinstance(value, str) and is_table(value) else None
 
 
-def _parameter(name: str, value: Any, folder: Path, study: StudyFile, unit: str) -> Any:
+def _parameter(name: str, value: Any, folder: Path, study: StudyFile, found: object) -> Any:
     if (file := _table_of(value)) is None:
         return parameter_from_plain(name, value)
+    model = found.model if isinstance(found, Scenario) else found
+    path = folder / file
+    if isinstance(found, Scenario) and np.ndim(take_apart(model)[1].get(name, 0)):
+        return read_array(path, name, layout_of(found.model).groups, study.decimal)
+    groups = groups_in(parameter_from_plain("groups", study.parameters.get("groups")) or getattr(model, "groups", ()))
+    if groups and not has_times(path, study.decimal):
+        return read_array(path, name, groups, study.decimal)
+    unit = getattr(model, "time_unit", "")
     settings = {key: setting for key, setting in value.items() if key != "file"} if isinstance(value, dict) else {}
     for key in settings.keys() - {"kind", "scale", "shift", "start", "dayfirst"}:
         raise unknown_name(f"key in {name}", key, ("file", "kind", "scale", "shift", "start", "dayfirst"))
-    return read_schedule(
-        folder / file, name, study.decimal, unit, **{"start": study.start, "dayfirst": study.dayfirst} | settings
-    )
+    arguments: dict[str, Any] = {"start": study.start, "dayfirst": study.dayfirst} | settings
+    return read_schedule(path, name, study.decimal, unit, **arguments)
 
 
 def _complete(cls: Any, parameters: dict[str, Any]) -> Any:
@@ -175,6 +197,12 @@ def _process(study: StudyFile) -> Hawkes:
     return _complete(Hawkes, study.parameters)
 
 
+def _initial(study: StudyFile, folder: Path, model: Model) -> Mapping[str, object]:
+    if isinstance(study.initial, str):
+        return read_initial(folder / study.initial, layout_of(model), study.decimal)
+    return study.initial
+
+
 def _scenario(study: StudyFile, folder: Path, other_model: str | None) -> tuple[Scenario, str | None]:
     if (study.preset is None) == (study.model is None):
         raise InputError('Give either preset = "NAME" or model = "FILE.py:CLASS".')
@@ -183,17 +211,19 @@ def _scenario(study: StudyFile, folder: Path, other_model: str | None) -> tuple[
         found, source = mpoxjax.preset(str(study.preset)), None
     else:
         found, source = load_object(reference, code_folder) if ":" in reference else (load_model_class(reference), None)
-    unit = getattr(found.model if isinstance(found, Scenario) else found, "time_unit", "")
-    parameters = {k: _parameter(k, value, folder, study, unit) for k, value in study.parameters.items()}
+    parameters = {k: _parameter(k, value, folder, study, found) for k, value in study.parameters.items()}
+    entries = {name: parameters.pop(name) for name in list(parameters) if split_entry(name)[1]}
     if isinstance(found, Scenario):
         timing = {key: value for key in ("horizon", "dt") if (value := getattr(study, key)) is not None}
-        scenario = found.replace(**parameters | timing | {"initial": study.initial})
+        scenario = found.replace(**parameters | timing | {"initial": _initial(study, folder, found.model)})
     elif not (isinstance(found, type) and issubclass(found, mpoxjax.Model)):
         raise InputError(f"{reference} is neither a Model class nor a Scenario.")
     elif study.horizon is None or not study.initial:
         raise InputError("A model of your own needs horizon, and counts under [initial]. Add them.")
     else:
-        scenario = Scenario(_complete(found, parameters), study.initial, study.horizon, study.dt)
+        model = _complete(found, parameters)
+        scenario = Scenario(model, _initial(study, folder, model), study.horizon, study.dt)
+    scenario = scenario.replace(**entries) if entries else scenario
     return scenario.without_noise() if study.without_noise else scenario, source
 
 
@@ -230,3 +260,15 @@ def _from_result(path: Path, model: str | None) -> tuple[StudyFile, Any, float |
     )
     step = about.get("dt") if version == 1 or about.get("inherited_step") else None
     return study, pd.DataFrame(columns["cell"], result.indexes.get("cell")) if "cell" in columns else grid, step
+
+
+def load_scenario(reference: str) -> tuple[Scenario, str | None]:
+    if reference.lower().endswith(".toml"):
+        request = read_study(reference)
+        return require_scenario(request.scenario), request.source
+    if ".py" not in reference:
+        return preset(reference), None
+    found, source = load_object(reference)
+    if not isinstance(found, Scenario):
+        raise InputError(f"{reference} is not a Scenario. Name one, or give a model its numbers in a study file.")
+    return found, source

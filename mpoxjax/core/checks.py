@@ -17,11 +17,11 @@ MAX_TIMES = 1_000_000
 MAX_BYTES = 4 * 2**30
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def as_numbers(name: str, value: Any) -> np.ndarray:
+def as_numbers(name: str, value: object) -> np.ndarray:
     """`value` as float64, refusing text, truth values and complex numbers."""
     try:
         array = np.asarray(value)
@@ -34,7 +34,9 @@ def as_numbers(name: str, value: Any) -> np.ndarray:
     return array.astype(float)
 
 
-def check_range(name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, above: bool = False) -> None:
+def check_range(
+    name: str, value: object, low: float = -math.inf, high: float = math.inf, *, above: bool = False
+) -> None:
     """Every entry is finite and in [low, high], or in (low, high] if `above`. Traced values pass."""
     if is_traced(value):
         return
@@ -87,6 +89,6 @@ def check_memory(what: str, values: float, remedy: str) -> None:
         )
 
 
-def _brief(value: Any) -> str:
+def _brief(value: object) -> str:
     text = repr(value.item() if isinstance(value, np.generic) else value)
     return text if len(text) <= 60 else text[:57] + "..."

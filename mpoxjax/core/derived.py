@@ -12,10 +12,11 @@ import jax
 import numpy as np
 
 from mpoxjax.core.checks import is_traced
-from mpoxjax.core.dependence import parameter_uses
 from mpoxjax.core.errors import InputError
+from mpoxjax.core.groups import split_entry
 from mpoxjax.core.model import Model, is_silenced
 from mpoxjax.core.parameters import declarations, scalar_values, take_apart, with_fields
+from mpoxjax.core.reading import reading
 
 _REMEDY = "Compute the derived value in `flows`, or in a property, or make a new model for each value."
 
@@ -40,7 +41,10 @@ def require_underived(model: Model, names: Iterable[str], action: str) -> None:
     """Refuse to vary, without making the model again, a parameter that other fields are computed from."""
     if not _has_own_setup(type(model)):
         return
-    plain, names = _concrete(model), [name for name in names if name in scalar_values(model)]
+    plain, names = (
+        _concrete(model),
+        [base for base in dict.fromkeys(split_entry(name)[0] for name in names) if base in take_apart(model)[1]],
+    )
     if (inputs := _inputs(plain)) is None:
         _refuse_unread(plain, names)
         return
@@ -116,7 +120,7 @@ def _derived_from(model: Model, inputs: list[str], names: Iterable[str]) -> list
 
 
 def _refuse_unread(model: Model, names: Iterable[str]) -> None:
-    read = parameter_uses(model).read
+    read = reading(model).parameters
     for name in names:
         if name in scalar_values(model) and name not in read:
             raise InputError(

@@ -6,31 +6,21 @@ population can be defined as 0. And it is known which compartments each term dep
 """
 
 import dataclasses
-import functools
-from collections.abc import Callable, Collection, Iterable, Sequence
+import math
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Literal
 
 TIME = -1
 
-_SHAPING = ("neg", "copy", "slice", "squeeze", "reshape", "transpose", "broadcast_in_dim", "reduce_sum", "split")
 _COMPARING = ("lt", "le", "gt", "ge", "eq", "ne", "sign")
 _KINKED = ("max", "min", "abs", "clamp", "sqrt", "reduce_max", "reduce_min", "custom_jvp_call")
-_ZERO_AT_ZERO = ("max", "abs", "square", "tanh", "expm1", "log1p", "sin")
-_EVERY = slice(None)
-# For each operation, the arguments in which it is linear.
-_LINEAR = {
-    **dict.fromkeys((*_SHAPING, "unstack", "stack", "concatenate", "pad", "add", "add_any", "sub"), _EVERY),
-    **dict.fromkeys(("dynamic_slice", "gather", "div", "convert_element_type"), slice(1)),
-    **dict.fromkeys(("scatter", "scatter-add"), slice(0, 3, 2)),
-    "select_n": slice(1, None),
-}
+LARGE_PRODUCT = 256  # terms, above which a matrix product is left to the library
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +68,7 @@ def trace(function: Callable[[Any, tuple[Any, ...]], Any], t: Any, y: Sequence[A
     return jax.tree.unflatten(jax.tree.structure(shapes), _read(closed, inputs))
 
 
-def _read(closed: Any, inputs: Sequence[Node], within: str = "") -> list[Node]:
+def _read(closed: ClosedJaxpr, inputs: Sequence[Node], within: str = "") -> list[Node]:
     jaxpr = closed.jaxpr
     nodes = dict(zip(jaxpr.invars, inputs)) | {v: Node(constant=c) for v, c in zip(jaxpr.constvars, closed.consts)}
 
@@ -91,7 +81,7 @@ def _read(closed: Any, inputs: Sequence[Node], within: str = "") -> list[Node]:
             outputs = _read(equation.params["jaxpr"], arguments, equation.params["name"])
             if equation.params["name"] == "_interp" and len(arguments) == 3:
                 outputs = [dataclasses.replace(outputs[0], table=arguments)]
-        elif equation.primitive.name == "dot_general" and not equation.params["dimension_numbers"][1][0]:
+        elif equation.primitive.name == "dot_general" and _is_small(equation):
             outputs = _read(_as_sum_of_products(equation), arguments)
         else:
             depends = frozenset().union(*(argument.depends for argument in arguments))
@@ -100,7 +90,13 @@ def _read(closed: Any, inputs: Sequence[Node], within: str = "") -> list[Node]:
     return list(map(node, jaxpr.outvars))
 
 
-def _as_sum_of_products(equation: Any) -> Any:
+def _is_small(equation: Any) -> bool:
+    (contracted, _), (batch, _) = equation.params["dimension_numbers"]
+    terms = equation.outvars[0].aval.size * math.prod(equation.invars[0].aval.shape[axis] for axis in contracted)
+    return not batch and terms <= LARGE_PRODUCT
+
+
+def _as_sum_of_products(equation: Any) -> ClosedJaxpr:
     """A matrix product as plain arithmetic, which fuses with the rest of a step where a library call cannot."""
     contracted, dtype = equation.params["dimension_numbers"][0], equation.outvars[0].aval.dtype
     last = tuple(range(-len(contracted[0]), 0))
@@ -120,7 +116,7 @@ class Point:
     def __init__(self, t: Any, y: Sequence[Any]) -> None:
         self.t, self.y = t, y
         self._values: dict[Node, Any] = {}
-        self._splits: dict[tuple[Node, int], tuple[Any, Any]] = {}
+        self.memo: dict[tuple[Node, int], Any] = {}  # for what is worked out from the values
 
     def value(self, node: Node) -> Any:
         if not node.equation:
@@ -131,53 +127,6 @@ class Point:
         if node not in self._values:
             self._values[node] = evaluate(node, [self.value(argument) for argument in node.arguments])
         return self._values[node]
-
-    def split(self, node: Node, compartment: int) -> tuple[Any, Any]:
-        """`(rest, factor)` with value = rest + y[compartment] * factor. None stands for a part that is surely 0."""
-        if compartment not in node.depends:
-            return self.value(node), None
-        if not node.equation:
-            return None, jnp.ones_like(self.y[compartment])
-        if (node, compartment) not in self._splits:
-            self._splits[node, compartment] = self._split(node, compartment)
-        return self._splits[node, compartment]
-
-    def _split(self, node: Node, compartment: int) -> tuple[Any, Any]:
-        values = [self.value(argument) for argument in node.arguments]
-        if not jnp.issubdtype(node.equation.outvars[node.index].aval.dtype, jnp.floating):
-            return self.value(node), None
-        if node.operation in _LINEAR:
-            positions = range(len(values))[_LINEAR[node.operation]]
-            parts = {position: self.split(node.arguments[position], compartment) for position in positions}
-
-            def side(which: int) -> Any:
-                if all(part[which] is None for part in parts.values()):
-                    return None
-                chosen = {p: jnp.zeros_like(values[p]) if s[which] is None else s[which] for p, s in parts.items()}
-                return evaluate(node, [chosen.get(position, value) for position, value in enumerate(values)])
-
-            return side(0), side(1)
-        if node.operation in ("mul", "dot_general"):
-            (rest_u, factor_u), (rest_v, factor_v) = (self.split(argument, compartment) for argument in node.arguments)
-
-            def product(u: Any, v: Any) -> Any:
-                return None if u is None or v is None else evaluate(node, [u, v])
-
-            if rest_v is None:
-                return None, product(values[0], factor_v)
-            terms = [term for term in (product(factor_u, values[1]), product(rest_u, factor_v)) if term is not None]
-            return product(rest_u, rest_v), sum(terms[1:], terms[0]) if terms else None
-        if node.operation in ("max", "min"):
-            first = values[0] == self.value(node)
-            u, v = (self.split(argument, compartment) for argument in node.arguments)
-            rest, factor = (jnp.where(first, 0.0 if a is None else a, 0.0 if b is None else b) for a, b in zip(u, v))
-            return rest, factor
-        power = {"square": 2, "integer_pow": node.equation.params.get("y")}.get(node.operation)
-        if power is not None and power >= 1:
-            rest, factor = self.split(node.arguments[0], compartment)
-            if rest is None:
-                return None, factor * values[0] ** (power - 1)
-        return self.value(node), None
 
 
 class FromAbove(Point):
@@ -210,35 +159,10 @@ class RealRoots(Point):
             return super().value(node)
         if node not in self._values:
             base, *power = (self.value(argument) for argument in node.arguments)
-            rootless = (base < 0) & (power[0] != jnp.floor(power[0]) if power else True)
-            self._values[node] = evaluate(node, [jnp.where(rootless, jnp.zeros_like(base), base), *power])
+            rootless = (base <= 0) & ((power[0] != jnp.floor(power[0])) & (power[0] > 0) if power else True)
+            root = evaluate(node, [jnp.where(rootless, jnp.ones_like(base), base), *power])
+            self._values[node] = jnp.where(rootless, 0, root)
         return self._values[node]
-
-
-def vanishes(root: Node, empty: Collection[int]) -> bool:
-    """Whether the value is surely 0 when these compartments are, and falls at least in proportion to them."""
-
-    @functools.cache
-    def zero(node: Node) -> bool:
-        if not node.depends:
-            return _is_zero(node)
-        if node.depends.isdisjoint(empty) or not node.equation:
-            return not node.depends.isdisjoint(empty)
-        if node.operation in ("mul", "min"):
-            return any(map(zero, node.arguments))
-        if node.operation in _LINEAR:
-            return all(map(zero, node.arguments[_LINEAR[node.operation]]))
-        power = node.operation == "integer_pow" and node.equation.params["y"] > 0
-        return (power or node.operation in _ZERO_AT_ZERO) and all(map(zero, node.arguments))
-
-    return zero(root)
-
-
-def _is_zero(node: Node) -> bool:
-    """Whether this is a 0 written in the model, and not a parameter that happens to be 0."""
-    if node.operation in ("broadcast_in_dim", "convert_element_type"):
-        return _is_zero(node.arguments[0])
-    return node.literal and not np.any(node.constant)
 
 
 def _with_slope_of(moving: Any, value: Any) -> Any:

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from mpoxjax.core.arrays import Numbers
 from mpoxjax.core.checks import as_numbers, check_range, is_traced
 from mpoxjax.core.errors import InputError
 
@@ -77,15 +78,15 @@ class Hawkes(eqx.Module):
         """Events per unit time in the long run."""
         return self.baseline / (1 - self.branching_ratio)
 
-    def mean_intensity(self, t: Any) -> Any:
+    def mean_intensity(self, t: Numbers) -> Any:
         """The expected intensity at `t`, for a process with no past at time 0."""
         return self.baseline + self._means(t)[..., 2:].sum(-1)
 
-    def mean_count(self, t: Any) -> Any:
+    def mean_count(self, t: Numbers) -> Any:
         """The expected number of events up to `t`."""
         return self._means(t)[..., 1]
 
-    def _means(self, t: Any) -> Any:
+    def _means(self, t: Numbers) -> Any:
         from jax.scipy.linalg import expm  # slow to import
 
         # (1, count, each term of the intensity) follows a linear equation. With one term its solution is the

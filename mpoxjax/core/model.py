@@ -1,54 +1,47 @@
 """The base class of every model."""
 
-import collections
 import functools
 import inspect
 import keyword
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
 
+from mpoxjax.core.arrays import Counts, Numbers, Scalar, Shape, State
 from mpoxjax.core.checks import check_range
 from mpoxjax.core.errors import InputError, ModelError, unknown_name
 from mpoxjax.core.graph import Point, trace
+from mpoxjax.core.groups import Groups, Layout, layout
 from mpoxjax.core.hawkes import Hawkes
 from mpoxjax.core.parameters import declarations, is_number, with_fields
 from mpoxjax.core.schedules import Schedule, schedules_in
+from mpoxjax.core.terms import Flow, Link, checked_flows, checked_noise, motion_columns, net_rates, state_type
 
 _SCENARIO_FIELDS = ("initial", "horizon", "dt")
-
-
-class Flow(NamedTuple):
-    """Individuals moving from `source` to `target` at `rate` per unit time. None is the outside world.
-
-    `infection=True` marks new infections, which R0 and the count of cumulative infections need.
-    """
-
-    source: str | None
-    target: str | None
-    rate: Any
-    infection: bool = False
+_RESULT_DIMENSIONS = ("time", "compartment", "quantile", "path", "cell", "parameter", "outcome", "bin", "edge", "jump")
 
 
 class Model(eqx.Module):
     """A compartment model. Its fields are its parameters.
 
     Set `compartments` and `infected`, and write `flows` and, if wanted, `noise` and `jumps`. A model known only by
-    its drift and diffusion overrides those two instead.
+    its drift and diffusion overrides those two instead. `groups`, a tuple of `Groups`, makes compartments into arrays.
+    `individuals` lists the compartments that count individuals, if some, such as a reservoir, do not.
     """
 
     compartments: ClassVar[tuple[str, ...]] = ()
     infected: ClassVar[tuple[str, ...]] = ()
     time_unit: ClassVar[str] = ""
 
-    def flows(self, t: Any, y: Any) -> Sequence[Flow]:
+    def flows(self, t: Numbers, y: Any) -> Sequence[Flow]:
         """The flows at time `t`. Each compartment is an attribute of `y`."""
         raise ModelError(f"{type(self).__name__} has no equations. Give it a flows method, or a drift method.")
 
-    def noise(self, t: Any, y: Any) -> Sequence[Mapping[str, Any]]:
+    def noise(self, t: Numbers, y: Any) -> Sequence[Mapping[str, Any]]:
         """One mapping for each Brownian motion, from compartments to their Itô coefficients."""
         return []
 
@@ -56,19 +49,18 @@ class Model(eqx.Module):
         """Independent Hawkes processes by compartment. An event multiplies its compartment by 1 + mark."""
         return {}
 
-    def drift(self, t: Any, y: Any) -> jax.Array:
-        """The drift as an array over compartments."""
-        return _evaluate(self, t, y, lambda t, y: jnp.stack(net_rates(self, read_flows(self, t, y), y)))
+    def drift(self, t: Numbers, y: Numbers) -> Array:
+        """The drift as an array over compartments, or with groups over their entries in order."""
+        shape = layout_of(self)
+        return _evaluate(
+            self, t, y, lambda t, y: jnp.asarray(shape.flat(net_rates(shape, read_flows(self, t, y), t.dtype)))
+        )
 
-    def diffusion(self, t: Any, y: Any) -> jax.Array:
-        """The Itô diffusion matrix, with a row for each compartment and a column for each Brownian motion."""
-
-        def matrix(t: Any, y: Sequence[Any]) -> jax.Array:
-            columns = read_noise(self, t, y)
-            rows = [[column.get(i, 0.0) for column in columns] for i in range(len(y))]
-            return jnp.array(rows, y[0].dtype).reshape(len(y), len(columns))
-
-        return _evaluate(self, t, y, matrix)
+    def diffusion(self, t: Numbers, y: Numbers) -> Array:
+        """The Itô diffusion matrix, with a row for each entry of the drift and a column for each Brownian motion."""
+        return _evaluate(
+            self, t, y, lambda t, y: motion_columns(layout_of(self), read_noise(self, t, y)).astype(t.dtype)
+        )
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         if kwargs:
@@ -80,6 +72,7 @@ class Model(eqx.Module):
 
     def __check_init__(self) -> None:
         _check_names(self)
+        _check_groups(self)
         check_parameters(self)
 
 
@@ -116,18 +109,10 @@ def check_parameters(model: Model) -> None:
                 check_range(name, value, declared.low, declared.high, above=declared.above)
 
 
-def compartment_index(model: Model, name: Any, kind: str = "compartment") -> int:
+def compartment_index(model: Model, name: str, kind: str = "compartment") -> int:
     if name not in model.compartments:
         raise unknown_name(kind, name, model.compartments)
     return model.compartments.index(name)
-
-
-def infected_indices(model: Model) -> tuple[int, ...]:
-    if not model.infected:
-        raise ModelError(
-            f'{type(model).__name__} names no infected compartment. Set them on the class, as in infected = ("I",).'
-        )
-    return tuple(model.compartments.index(name) for name in model.infected)
 
 
 def varying_parameters(model: Model) -> list[str]:
@@ -142,7 +127,7 @@ def require_constant(model: Model, what: str) -> None:
         )
 
 
-def frozen_at(model: Model, t: Any, dtype: Any = None) -> Model:
+def frozen_at(model: Model, t: Numbers, dtype: DTypeLike | None = None) -> Model:
     """The model with each time-varying parameter replaced by its value at `t`."""
     values = {name: getattr(model, name)(t) for name in varying_parameters(model)}
     if dtype is not None:
@@ -177,67 +162,27 @@ def is_silenced(model: Model | type[Model]) -> bool:
     return getattr(model, "_silenced", False)
 
 
-class _NoCompartment(InputError, AttributeError):
-    """An AttributeError too, because `jnp.array(y)` asks y for attributes that it may lack."""
+def named_state(model: Model, y: Sequence[Counts]) -> Any:
+    return state_type(tuple(model.compartments))(*y)
 
 
-@functools.cache
-def _state_type(names: tuple[str, ...]) -> Any:
-    class State(collections.namedtuple("State", names)):  # type: ignore[misc]
-        def __getattr__(self, name: str) -> Any:
-            raise _NoCompartment(str(unknown_name("compartment", name, names)))
-
-        def __getitem__(self, key: Any) -> Any:
-            return getattr(self, key) if isinstance(key, str) else super().__getitem__(key)
-
-    return State
+def read_flows(
+    model: Model, t: Numbers, y: Sequence[Counts], dtype: DTypeLike | None = None
+) -> list[tuple[Link, Counts]]:
+    return checked_flows(
+        type(model).__name__, layout_of(model), frozen_at(model, t, dtype).flows(t, named_state(model, y))
+    )
 
 
-def named_state(model: Model, y: Sequence[Any]) -> Any:
-    return _state_type(tuple(model.compartments))(*y)
+def read_noise(
+    model: Model, t: Numbers, y: Sequence[Counts], dtype: DTypeLike | None = None
+) -> list[tuple[Shape, dict[int, Counts]]]:
+    return checked_noise(
+        type(model).__name__, layout_of(model), frozen_at(model, t, dtype).noise(t, named_state(model, y))
+    )
 
 
-def read_flows(model: Model, t: Any, y: Any, dtype: Any = None) -> list[Flow]:
-    """The model's flows, checked."""
-    flows = frozen_at(model, t, dtype).flows(t, named_state(model, y))
-    if not isinstance(flows, list | tuple) or not all(isinstance(flow, Flow) for flow in flows):
-        raise ModelError(f'{type(model).__name__}.flows must return a list of Flow, as in [Flow("I", "R", rate)].')
-    for flow in flows:
-        for name in {flow.source, flow.target} - {None}:
-            compartment_index(model, name, "compartment in a flow")
-        if flow.source == flow.target:
-            raise ModelError(f"A flow has {flow.source!r} as both source and target. Give it two different ends.")
-        _check_scalar(f"The rate of {describe_flow(flow)}", flow.rate)
-    return list(flows)
-
-
-def describe_flow(flow: Flow) -> str:
-    return f"the flow {flow.source or 'outside'} -> {flow.target or 'outside'}"
-
-
-def net_rates(model: Model, flows: Sequence[Flow], y: Sequence[Any]) -> list[Any]:
-    totals: dict[str | None, Any] = {}
-    for flow in flows:
-        totals[flow.target] = totals[flow.target] + flow.rate if flow.target in totals else flow.rate
-        totals[flow.source] = totals[flow.source] - flow.rate if flow.source in totals else -flow.rate
-    return [jnp.asarray(totals.get(name, 0.0), y[0].dtype) for name in model.compartments]
-
-
-def read_noise(model: Model, t: Any, y: Any, dtype: Any = None) -> list[dict[int, Any]]:
-    """The model's noise, checked, with compartments as indices."""
-    columns = frozen_at(model, t, dtype).noise(t, named_state(model, y))
-    if not isinstance(columns, list | tuple) or not all(isinstance(column, Mapping) for column in columns):
-        raise ModelError(
-            f"{type(model).__name__}.noise must return a list with one dict for each Brownian motion, "
-            'as in [{"I": self.sigma * y.I}].'
-        )
-    for column in columns:
-        for name, value in column.items():
-            _check_scalar(f"The noise on {name}", value)
-    return [{compartment_index(model, k, "compartment in noise"): v for k, v in c.items()} for c in columns]
-
-
-def read_jumps(model: Model, t: Any = 0.0) -> dict[int, Hawkes]:
+def read_jumps(model: Model, t: Numbers = 0.0) -> dict[int, Hawkes]:
     """The model's jumps at time `t`, checked, by compartment index and in the order of the compartments."""
     jumps = frozen_at(model, t).jumps()
     if not isinstance(jumps, Mapping) or not all(isinstance(process, Hawkes) for process in jumps.values()):
@@ -246,15 +191,42 @@ def read_jumps(model: Model, t: Any = 0.0) -> dict[int, Hawkes]:
     return dict(sorted(by_index.items()))
 
 
-def _check_scalar(what: str, value: Any) -> None:
-    if not is_number(value) or getattr(value, "ndim", 0) > 0:
-        raise ModelError(f"{what} is {value!r}. It must be one number.")
-
-
-def _evaluate(model: Model, t: Any, y: Any, function: Any) -> jax.Array:
-    y = jnp.asarray(y)
-    if y.shape != (len(model.compartments),):
-        raise InputError(f"y has shape {y.shape}. Give one value for each of {', '.join(model.compartments)}.")
+def _evaluate(model: Model, t: Numbers, y: Numbers, function: Callable[[Scalar, State], Array]) -> Array:
+    y, shape = jnp.asarray(y), layout_of(model)
+    if y.shape != (shape.size,):
+        raise InputError(f"y has shape {y.shape}. Give one value for each of {', '.join(shape.entries)}.")
     dtype = jnp.result_type(y, float)
-    t, state = jnp.asarray(t, dtype), tuple(y.astype(dtype))
-    return jnp.asarray(Point(t, state).value(trace(function, t, state)))
+    time, state = jnp.asarray(t, dtype), shape.split(y.astype(dtype))
+    return jnp.asarray(Point(time, state).value(trace(function, time, state)))
+
+
+def layout_of(model: Model) -> Layout:
+    return layout(tuple(model.compartments), groups_in(getattr(model, "groups", ())))
+
+
+def individuals_of(model: Model) -> tuple[str, ...]:
+    """The compartments that count individuals: all, unless the model lists them as `individuals`."""
+    given = getattr(model, "individuals", None)
+    listed = isinstance(given, tuple | list) and given and all(isinstance(name, str) for name in given)
+    return tuple(given if listed and given else model.compartments)
+
+
+def _check_groups(model: Model) -> None:
+    title, groups = type(model).__name__, layout_of(model).groups
+    for name in individuals_of(model):
+        compartment_index(model, name, "compartment in individuals")
+    if model.infected and not {*model.infected} & {*individuals_of(model)}:
+        raise ModelError(f"None of {title}.infected is among its individuals. Add the infected that are.")
+    names = [own.name for own in groups]
+    if clashes := [name for name in names if names.count(name) > 1 or name in _RESULT_DIMENSIONS]:
+        raise ModelError(f"{title} has groups named {clashes[0]!r}, which is taken. Give them another name.")
+    for name in (name for own in groups for name in own.of or ()):
+        compartment_index(model, name, "compartment in Groups")
+    if groups and (overrides(model, "drift") or overrides(model, "diffusion")):
+        raise ModelError(f"{title} has groups, so its equations must be flows and noise, not a drift and a diffusion.")
+
+
+def groups_in(given: object) -> tuple[Groups, ...]:
+    """A field or a method that is merely called `groups` makes no groups."""
+    listed = (given,) if isinstance(given, Groups) else tuple(given) if isinstance(given, tuple | list) else ()
+    return listed if all(isinstance(groups, Groups) for groups in listed) else ()

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from mpoxjax.core.checks import is_traced
 
@@ -92,7 +93,7 @@ class Skeleton(NamedTuple):
         return self.treedef.unflatten([values[name] if name else leaf for name, leaf in zip(self.names, fixed)])
 
 
-def take_apart(module: Any) -> tuple[Skeleton, dict[str, Any]]:
+def take_apart(module: PyTree) -> tuple[Skeleton, dict[str, Any]]:
     """The skeleton, and every number by its dotted name, such as `beta` or `beta.amplitude`."""
     leaves, treedef = jax.tree.flatten_with_path(module)
     names: list[str | None] = []
@@ -110,6 +111,6 @@ def take_apart(module: Any) -> tuple[Skeleton, dict[str, Any]]:
     return Skeleton(treedef, tuple(names), tuple(fixed)), values
 
 
-def scalar_values(module: Any) -> dict[str, Any]:
+def scalar_values(module: PyTree) -> dict[str, Any]:
     """The numbers that can be swept or ranked."""
     return {name: value for name, value in take_apart(module)[1].items() if np.ndim(value) == 0}

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from mpoxjax.core.errors import InputError, unknown_name
-from mpoxjax.core.model import Model, is_silenced
+from mpoxjax.core.groups import Groups
+from mpoxjax.core.model import Model, individuals_of, is_silenced, layout_of
 from mpoxjax.core.scenario import Scenario
 from mpoxjax.core.schedules import Interpolated, Piecewise, Seasonal
 
@@ -20,6 +21,8 @@ def to_plain(value: Any) -> Any:
     """Numbers, text, lists and dicts. A function is recorded by name alone."""
     if type(value) in SCHEDULES.values():
         return {type(value).__name__.lower(): _fields(value)}
+    if isinstance(value, Groups):
+        return {"groups": _fields(value)}
     if isinstance(value, dict):
         return {str(key): to_plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -37,7 +40,11 @@ def _fields(module: Any) -> dict[str, Any]:
 
 def parameter_from_plain(name: str, value: Any) -> Any:
     if isinstance(value, list):
-        return np.asarray(value)
+        if value and all(isinstance(item, dict) and [*item] == ["groups"] for item in value):
+            return tuple(parameter_from_plain(name, item) for item in value)
+        return tuple(value) if value and all(isinstance(item, str) for item in value) else np.asarray(value)
+    if isinstance(value, dict) and [*value] == ["groups"] and isinstance(value["groups"], dict):
+        return Groups(value["groups"].get("name", ""), value["groups"].get("labels", ()), value["groups"].get("of"))
     if not isinstance(value, dict):
         return value
     if len(value) != 1:
@@ -78,6 +85,10 @@ def describe(subject: Model | Scenario) -> dict[str, Any]:
         "infected": list(model.infected),
     }
     described |= {"without_noise": int(is_silenced(model))}
+    if groups := layout_of(model).groups:
+        described["groups"] = {own.name: _fields(own) for own in groups}
+    if individuals_of(model) != tuple(model.compartments):
+        described["individuals"] = list(individuals_of(model))
     if isinstance(subject, Scenario):
         described |= {"initial": dict(zip(model.compartments, to_plain(subject.counts))), "horizon": subject.horizon}
         described |= {"given_dt": subject.dt}

@@ -1,24 +1,30 @@
 """A model with its start and its horizon."""
 
-from collections.abc import Mapping, Sequence
+import contextlib
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from mpoxjax.core.checks import check_range, check_single, is_traced, positive_number
+from mpoxjax.core.arrays import Numbers, Values, with_entry
+from mpoxjax.core.checks import as_numbers, check_range, check_single, is_traced, positive_number
 from mpoxjax.core.derived import refreshed
-from mpoxjax.core.equations import outline
-from mpoxjax.core.errors import InputError, unknown_name
-from mpoxjax.core.model import Model, check_parameters, compartment_index, without_noise
-from mpoxjax.core.parameters import declarations, is_number, scalar_values, with_fields
+from mpoxjax.core.errors import InputError, ModelError, unknown_name
+from mpoxjax.core.groups import describe_dims, shape_of, split_entry
+from mpoxjax.core.model import Model, check_parameters, compartment_index, layout_of, without_noise
+from mpoxjax.core.parameters import declarations, is_number, scalar_values, take_apart, with_fields
+from mpoxjax.core.reading import reading
 from mpoxjax.core.validation import check_equations
 
 
 class Scenario(eqx.Module):
     """A model, its initial state and the time to run for.
 
-    `initial` maps compartments to counts; those left out start at 0. `dt` is the longest step of the stochastic
+    `initial` maps compartments to counts; those left out start at 0. A compartment with groups takes an array, or
+    a mapping from labels. `dt` is the longest step of the stochastic
     schemes, and by default follows from the model's rates.
     """
 
@@ -30,12 +36,12 @@ class Scenario(eqx.Module):
     def __init__(
         self, model: Model, initial: Mapping[str, Any] | Sequence[Any], horizon: float, dt: float | None = None
     ) -> None:
-        self.model = require_model(model)
-        self.initial = dict.fromkeys(model.compartments, 0.0) | read_counts(model, initial, "initial")
+        self.model = model = with_arrays(require_model(model))
+        self.initial = read_counts(model, initial, "initial")
         self.horizon = positive_number("horizon", horizon)
         self.dt = None if dt is None else positive_number("dt", dt)
         check_parameters(model)
-        outline(model)
+        reading(model)
         if not is_traced((model, self.initial)):
             check_equations(model, self.counts, self.horizon)
 
@@ -48,19 +54,31 @@ class Scenario(eqx.Module):
         """A copy with other parameters, initial counts, `initial`, `horizon` or `dt`.
 
         `initial` changes only the compartments that it names. A dotted name, passed as `**{"p.start": 30}`, sets
-        one number of a time-varying parameter. `model` swaps the whole model.
+        one number of a time-varying parameter. One such as `"S[high]"` or `"contacts[0,1]"` sets one entry.
+        `model` swaps the whole model.
         """
         model = self.model
         if "model" in changes and "model" not in declarations(model):
             model = require_model(changes.pop("model"))
-        initial = self.initial | read_counts(model, changes.pop("initial", {}), "initial")
+        kept = self.initial if model is self.model else read_counts(model, self.initial, "initial")
+        initial = read_counts(model, changes.pop("initial", {}), "initial", kept)
         horizon, dt = changes.pop("horizon", self.horizon), changes.pop("dt", self.dt)
         original, parameters = model, {}
-        for name, value in sorted(changes.items(), key=lambda change: change[0].count(".")):
-            if name in model.compartments:
-                initial[name] = value
-            else:
-                model, parameters[name] = _with_parameter(model, name, value), value
+        for name, value in sorted(changes.items(), key=lambda change: (change[0].count("."), "[" in change[0])):
+            base = split_entry(name)[0]
+            if base in model.compartments:
+                initial = read_counts(model, {name: value}, "initial", initial)
+                continue
+            if base != name:
+                named_number(model, initial, name)
+                check_single(name, value)
+                whole = take_apart(model)[1][base]
+                value = with_entry(
+                    whole,
+                    layout_of(model).index(name, np.shape(whole)),
+                    value if is_traced(value) else as_numbers(name, value),
+                )
+            model, parameters[base] = _with_parameter(model, base, value), value
         return Scenario(refreshed(original, parameters), initial, horizon, dt)
 
     def without_noise(self) -> "Scenario":
@@ -69,7 +87,7 @@ class Scenario(eqx.Module):
 
 
 def _with_parameter(model: Model, name: str, value: Any) -> Model:
-    known = dict.fromkeys([*declarations(model), *scalar_values(model)])
+    known = dict.fromkeys([*declarations(model), *take_apart(model)[1]])
     if name not in known:
         raise unknown_name("parameter or compartment", name, [*known, *model.compartments, "horizon", "dt"])
     current: Any = scalar_values(model).get(name, getattr(model, name, None))
@@ -78,23 +96,41 @@ def _with_parameter(model: Model, name: str, value: Any) -> Model:
     return with_fields(model, {name: value})
 
 
-def read_counts(model: Model, counts: Mapping[str, Any] | Sequence[Any], argument: str) -> dict[str, Any]:
-    """Checked counts by compartment, from a mapping or from one value a compartment."""
+def read_counts(model: Model, counts: object, argument: str, others: Values | None = None) -> dict[str, Numbers]:
+    """Checked counts for every compartment, from a mapping or from one value a compartment.
+
+    Those that are left out are as in `others`, or 0.
+    """
+    layout, found = layout_of(model), dict(others or nobody(model))
     if hasattr(counts, "items"):
-        counts = dict(counts.items())
-    elif (isinstance(counts, list | tuple) or getattr(counts, "ndim", 0) > 0) and len(counts) == len(
-        model.compartments
+        given = dict(counts.items())
+    elif (
+        isinstance(counts, Collection)
+        and not isinstance(counts, str)
+        and getattr(counts, "ndim", 1) > 0
+        and len(counts) == len(found)
     ):
-        counts = dict(zip(model.compartments, counts))
+        given = dict(zip(model.compartments, counts))
     else:
         raise InputError(
             f"{argument} = {counts!r} is not valid. Give a dict of counts for {', '.join(model.compartments)}."
         )
-    for name, count in counts.items():
-        compartment_index(model, name)
-        check_single(f"{argument} {name}", count)
-        check_range(f"{argument} {name}", count, 0)
-    return {name: count if is_traced(count) else float(count) for name, count in counts.items()}
+    for name, count in sorted(given.items(), key=lambda item: split_entry(item[0])[1] is not None):
+        base = split_entry(name)[0]
+        dims, what = layout.dims[compartment_index(model, base)], f"{argument} {name}"
+        if base != name or not dims:
+            check_single(what, count)
+            check_range(what, count, 0)
+            count = count if is_traced(count) else float(count)
+            found[base] = count if base == name else with_entry(found[base], layout.index(name, shape_of(dims)), count)
+            continue
+        count = layout.ordered(what, count, dims)
+        array = jnp.asarray(count, float) if is_traced(count) else as_numbers(what, count)
+        if array.shape != shape_of(dims) and (array.shape or is_traced(array) or array != 0):
+            raise InputError(f"{what} has shape {array.shape}. Give a count for each of {describe_dims(dims)}.")
+        check_range(what, array, 0)
+        found[base] = array if array.shape else np.zeros(shape_of(dims))
+    return found
 
 
 def require_model(model: Any) -> Model:
@@ -115,3 +151,45 @@ def require_scenario(scenario: Any) -> Scenario:
     raise InputError(
         f"A scenario is needed here, not a {type(scenario).__name__}. Use mpoxjax.Scenario(model, initial, horizon)."
     )
+
+
+def nobody(model: Model) -> dict[str, Numbers]:
+    return {name: np.zeros(shape) if shape else 0.0 for name, shape in zip(model.compartments, layout_of(model).shapes)}
+
+
+def named_number(model: Model, initial: Values, name: str) -> Numbers:
+    """One parameter, initial count, or entry of either."""
+    numbers, base = take_apart(model)[1] | dict(initial), split_entry(name)[0]
+    if base not in numbers:
+        raise unknown_name("parameter or compartment", base, numbers)
+    index = layout_of(model).index(name, np.shape(numbers[base])) if base != name or np.ndim(numbers[base]) else ()
+    return numbers[base][index] if index else numbers[base]  # type: ignore[index]
+
+
+def with_arrays(model: Model) -> Model:
+    """With groups, a list, a pandas table or an array of whole numbers is an array of parameters."""
+    if not layout_of(model).groups:
+        return model
+    changes = {}
+    for name in declarations(model):
+        value = getattr(model, name)
+        if isinstance(value, list) or hasattr(value, "iloc"):
+            leaves = jax.tree.leaves(value)
+            if hasattr(value, "iloc") or (leaves and all(is_number(leaf) and not np.ndim(leaf) for leaf in leaves)):
+                changes[name] = (
+                    jnp.asarray(value, float) if is_traced(value) else as_numbers(name, _in_order(model, name, value))
+                )
+    model = with_fields(model, changes) if changes else model
+    for name in declarations(model):
+        if getattr(value := getattr(model, name), "ndim", 0) and value.dtype.kind in "iu":
+            with contextlib.suppress(TypeError, IndexError, ModelError):  # whole numbers that serve as indices stay so
+                reading(as_floats := with_fields(model, {name: value.astype(float)}))
+                model = as_floats
+    return model
+
+
+def _in_order(model: Model, name: str, value: Any) -> object:
+    """A table whose labels are those of some groups is put in their order."""
+    axes = getattr(value, "axes", ())
+    dims = [next((g for g in layout_of(model).groups if {*map(str, axis)} == {*g.labels}), None) for axis in axes]
+    return layout_of(model).ordered(name, value, dims) if dims and None not in dims else value  # type: ignore[arg-type]

@@ -9,7 +9,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
+from mpoxjax.core.arrays import Numbers
 from mpoxjax.core.checks import as_numbers, check_range, is_traced
 from mpoxjax.core.dates import days_since, readings
 from mpoxjax.core.errors import InputError, unknown_name
@@ -20,7 +22,7 @@ class Schedule(eqx.Module):
     """A parameter as a function of time. Its own numbers can be swept by dotted name."""
 
     @abc.abstractmethod
-    def __call__(self, t: Any) -> Any: ...
+    def __call__(self, t: Numbers) -> Any: ...
 
     @abc.abstractmethod
     def extremes(self) -> list[Any]:
@@ -30,7 +32,7 @@ class Schedule(eqx.Module):
     def check(self, prefix: str = "") -> None:
         """Refuse numbers that make no sense. They may be arrays, one entry a grid cell."""
 
-    def switches(self) -> list[Any]:
+    def switches(self) -> list[Numbers]:
         """Times at which the value or its slope jumps. Steps end there."""
         return []
 
@@ -38,19 +40,19 @@ class Schedule(eqx.Module):
         self.check(f"{type(self).__name__}.")
 
 
-def value_at(value: Any, t: Any) -> Any:
+def value_at(value: Any, t: Numbers) -> Any:
     if not callable(value):
         return value
     return value(t)
 
 
-def schedules_in(tree: Any) -> list[Schedule]:
+def schedules_in(tree: PyTree) -> list[Schedule]:
     """Every schedule in a model, nested ones too."""
     children = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Schedule) and node is not tree)
     return [found for child in children if isinstance(child, Schedule) for found in (child, *schedules_in(child))]
 
 
-def switch_times(model: Any) -> list[Any]:
+def switch_times(model: PyTree) -> list[Numbers]:
     return [time for schedule in schedules_in(model) for time in schedule.switches()]
 
 
@@ -62,7 +64,7 @@ class Seasonal(Schedule):
     period: Any = 365.0
     peak: Any = 0.0
 
-    def __call__(self, t: Any) -> Any:
+    def __call__(self, t: Numbers) -> Any:
         cos = jnp.cos if is_traced((self, t)) else np.cos
         return self.mean * (1 + self.amplitude * cos(2 * math.pi * (t - self.peak) / self.period))
 
@@ -83,14 +85,14 @@ class Piecewise(Schedule):
     after: Any
     start: Any
 
-    def __call__(self, t: Any) -> Any:
+    def __call__(self, t: Numbers) -> Any:
         where = jnp.where if is_traced((self, t)) else np.where
         return where(t < self.start, value_at(self.before, t), value_at(self.after, t))
 
     def extremes(self) -> list[Any]:
         return [self.before, self.after]
 
-    def switches(self) -> list[Any]:
+    def switches(self) -> list[Numbers]:
         return [self.start]
 
     def check(self, prefix: str = "") -> None:
@@ -135,7 +137,7 @@ class Interpolated(Schedule):
         self.values = jnp.asarray(values) if is_traced(values) else as_numbers("Interpolated.values", values)
         self.kind, self.scale, self.shift = kind, scale, shift
 
-    def __call__(self, t: Any) -> Any:
+    def __call__(self, t: Numbers) -> Any:
         xp: Any = jnp if is_traced((self, t)) else np
         times, values = xp.asarray(self.times), xp.asarray(self.values)
         # A count of passed rows, because a search loop is slow inside a vectorised kernel.
@@ -149,7 +151,7 @@ class Interpolated(Schedule):
     def extremes(self) -> list[Any]:
         return [self.scale * self.values.min(), self.scale * self.values.max()]
 
-    def switches(self) -> list[Any]:
+    def switches(self) -> list[Numbers]:
         return [time + self.shift for time in self.times]
 
     def check(self, prefix: str = "") -> None:

@@ -1,46 +1,36 @@
 """Checks that need a model's equations to be evaluated at its numbers."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from mpoxjax.core.arrays import Numbers, Values
 from mpoxjax.core.checks import check_range, check_single
-from mpoxjax.core.equations import outline
 from mpoxjax.core.errors import InputError
 from mpoxjax.core.hawkes import NamedValue
-from mpoxjax.core.model import (
-    Model,
-    describe_flow,
-    frozen_at,
-    overrides,
-    read_flows,
-    read_jumps,
-    varying_parameters,
-)
+from mpoxjax.core.model import Model, frozen_at, layout_of, overrides, read_flows, read_jumps, varying_parameters
 from mpoxjax.core.parameters import declarations, take_apart
+from mpoxjax.core.reading import reading
 from mpoxjax.core.schedules import switch_times
 
 
 def probe_times(model: Model, horizon: float, count: int) -> np.ndarray:
-    """Times at which to look at a model: one if nothing varies, else `count` and every switch."""
-    if outline(model).autonomous and not varying_parameters(model):
-        return np.zeros(1)
+    """Times at which to look at a model that varies: `count`, and about as many of its switches."""
     switches = np.array(switch_times(model), float)
     switches = switches[(switches > 0) & (switches < horizon)]
     return np.unique(np.concatenate([np.linspace(0, horizon, count), switches[:: 1 + len(switches) // count]]))
 
 
-def check_equations(model: Model, initial: Sequence[float], horizon: float) -> None:
+def check_equations(model: Model, initial: Sequence[Numbers], horizon: float) -> None:
     """Refuse negative rates, unstable Hawkes processes and functions of time that leave their range."""
     skeleton, values = take_apart(model)
     plain = skeleton.build(values)
     named = skeleton.build({k: NamedValue(v, k) if np.ndim(v) == 0 else v for k, v in values.items()})
-    start = np.asarray(initial, float)
+    start, varies = np.asarray(layout_of(model).flat(initial)), reading(model).timed or varying_parameters(model)
     # A trace of everyone, so that an empty compartment hides no negative rate.
     state = np.where(start > 0, start, 1e-6 * start[start > 0].min(initial=1.0))
     with np.errstate(all="ignore"):
-        for t in probe_times(model, horizon, 9):
+        for t in probe_times(model, horizon, 9) if varies else [0.0]:
             frozen = frozen_at(plain, t)
             for name in varying_parameters(model):
                 declared, label = declarations(model)[name], f"{name} at time {t:g}"
@@ -51,17 +41,20 @@ def check_equations(model: Model, initial: Sequence[float], horizon: float) -> N
                 _check_rates(frozen, t, state, values)
 
 
-def _check_rates(model: Model, t: float, state: np.ndarray, values: dict[str, Any]) -> None:
-    for position, flow in enumerate(read_flows(model, t, state)):
-        rate = flow.rate
-        if rate < 0 and flow.source is None:
+def _check_rates(model: Model, t: float, state: np.ndarray, values: Values) -> None:
+    layout = layout_of(model)
+    for position, (link, rate) in enumerate(read_flows(model, t, layout.split(state))):
+        least = lowest = np.min(np.asarray(rate))
+        if least < 0 and link.source is None:
             # Net growth may be negative, as long as it stops when its compartment is empty.
-            emptied = np.where(np.array(model.compartments) == flow.target, 0.0, state)
-            rate = read_flows(model, t, emptied)[position].rate
-        if rate < 0:
-            negative = [f"{name} = {value:g}" for name, value in values.items() if np.ndim(value) == 0 and value < 0]
+            emptied = layout.split(np.where(layout.mask([link.target]), 0.0, state))
+            least = np.min(np.asarray(read_flows(model, t, emptied)[position][1]))
+        if least < 0:
+            negative = [
+                f"{name} = {np.min(value):g}" for name, value in values.items() if np.size(value) and np.min(value) < 0
+            ]
             suspects = f"Check {', '.join(negative)}." if negative else "Check its parameters."
             raise InputError(
-                f"The rate of {describe_flow(flow)} is negative ({float(flow.rate):g}) at time {t:g} and the initial "
+                f"The rate of {link} is negative ({lowest:g}) at time {t:g} and the initial "
                 f"state. {suspects} Rates must be >= 0; to move the other way, swap source and target."
             )

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from mpoxjax.core.precision import float64
 from mpoxjax.ensemble.workers import cores
 
 
@@ -24,7 +25,7 @@ def in_batches(function: Callable[[dict[str, np.ndarray]], Any], columns: dict[s
 
     def batch(first: int) -> Any:
         cells = np.minimum(np.arange(first, first + size), count - 1)
-        with jax.enable_x64(True):
+        with float64():
             return jax.device_get(function({name: column[cells] for name, column in columns.items()}))
 
     parts = [batch(0)]

@@ -30,13 +30,14 @@ TIME_SHARE = 0.02  # of the run, at most, goes to saving
 _LEDGER = re.compile(r"ledger-(\d+)\.npz")
 _DAMAGE = (OSError, ValueError, EOFError, KeyError, NotImplementedError, RuntimeError, zipfile.BadZipFile, zlib.error)
 PAUSES = (0.1, 0.5, 2.0)  # seconds before each further attempt to read
+Folder = str | os.PathLike[str]
 Found = TypeVar("Found")
 
 
 class Checkpoint:
     """Use as a context manager, which holds the folder's lock."""
 
-    def __init__(self, folder: Any, study: dict[str, Any], refuted: str = "") -> None:
+    def __init__(self, folder: Folder, study: dict[str, Any], refuted: str = "") -> None:
         """`refuted` says why the stored numbers are wrong, if they are. They can then be read, but not added to."""
         self.folder, self._refuted = Path(folder).expanduser(), refuted
         self._study = json.loads(json.dumps({"format_version": FORMAT_VERSION, **study}))
@@ -193,7 +194,7 @@ class Checkpoint:
             )
 
 
-def stored_study(folder: Any) -> dict[str, Any] | None:
+def stored_study(folder: Folder) -> dict[str, Any] | None:
     """The description of the study in a folder, if one can be read."""
     checkpoint = Checkpoint(folder, {})
     if not os.path.isdir(checkpoint.folder):
@@ -237,6 +238,8 @@ def _parsed(data: bytes) -> tuple[dict[str, Any], Ledger]:
 def _difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
     for key in [key for key in wanted if key not in ("format_version", "inherited_step")]:
         old, new = stored.get(key), wanted[key]
+        if key == "numbers" and old is None:  # format 1 did not record them
+            continue
         if key == "code":
             if not isinstance(old, dict) or not _same_code(old, new):
                 return "the model's code has changed"

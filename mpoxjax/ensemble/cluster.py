@@ -35,7 +35,11 @@ class Cluster(Workers):
         except TimeoutError:
             asked.cancel()
             raise InputError(f"The cluster had no worker for {WAIT_FOR_WORKERS} seconds. Start one.") from None
-        self.lanes, self._threads, self._submitted = lanes_per_task(self.platform), self._count_threads(), 0
+        self.lanes, self._threads, self._submitted = (
+            lanes_per_task(self.platform, job.layout.size),
+            self._count_threads(),
+            0,
+        )
         self._name = f"mpoxjax-{secrets.token_hex(6)}"
         # The scheduler gives a plugin to each worker once, and to any that joins or restarts later.
         client.register_plugin(_Parcel(pack(job), __version__, _default_is_float64()), name=self._name)

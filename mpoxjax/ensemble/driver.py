@@ -2,13 +2,16 @@
 
 import collections
 import contextlib
+import os
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from mpoxjax.ensemble.checkpoint import Checkpoint
+from mpoxjax.core.checks import whole_number
+from mpoxjax.core.errors import InputError
+from mpoxjax.ensemble.checkpoint import Checkpoint, Folder
 from mpoxjax.ensemble.grid import Grid
 from mpoxjax.ensemble.job import Job, Task
 from mpoxjax.ensemble.ledger import Ledger, tasks
@@ -19,11 +22,21 @@ from mpoxjax.ensemble.workers import Threads, Workers
 
 @dataclass(frozen=True)
 class Resources:
-    """Where a study runs. None of it changes the result."""
+    """Where a study runs, and where its work is stored. None of it changes the result."""
 
     workers: int | None = None
     client: Any = None
     progress: bool | None = None
+    checkpoint: Folder | None = None
+
+    def __post_init__(self) -> None:
+        if self.client is not None and not hasattr(self.client, "nthreads"):
+            raise InputError(f"client = {self.client!r} is not valid. Give a dask.distributed.Client.")
+        if self.workers is not None:
+            object.__setattr__(self, "workers", whole_number("workers", self.workers, 1))
+        folder = self.checkpoint
+        if folder is not None and not (isinstance(folder, str | os.PathLike) and os.fspath(folder)):
+            raise InputError(f"checkpoint = {folder!r} is not valid. Give the path of a folder.")
 
     def start(self, job: Job) -> Workers:
         if self.client is None:

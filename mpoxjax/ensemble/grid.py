@@ -1,24 +1,25 @@
 """Parameter grids: which values each cell takes, and the dimensions that they give a result."""
 
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from mpoxjax.core.arrays import Shape
 from mpoxjax.core.checks import MAX_CELLS, as_numbers, check_range
-from mpoxjax.core.dependence import parameter_uses
 from mpoxjax.core.derived import require_underived
-from mpoxjax.core.equations import outline
 from mpoxjax.core.errors import InputError, LimitError, unknown_name
-from mpoxjax.core.model import Model, check_parameters, varying_parameters
-from mpoxjax.core.parameters import declarations, scalar_values, take_apart, with_fields
-from mpoxjax.core.scenario import Scenario
+from mpoxjax.core.groups import entry_names, split_entry
+from mpoxjax.core.model import check_parameters
+from mpoxjax.core.parameters import Declaration, declarations
 from mpoxjax.core.validation import check_equations
+from mpoxjax.system.system import System
 
 _CHECKED_JUMP_CELLS = 2048
+GridLike: TypeAlias = Mapping[Any, Any] | pd.DataFrame | None  # as a user gives it
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Grid:
 
     axes: dict[str, dict[str, np.ndarray]]
     labels: tuple[str, ...] = ()  # of the rows of a design
+    spellings: dict[str, str] = field(default_factory=dict)  # of the user's names, as the system knows them
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -38,14 +40,14 @@ class Grid:
 
     @property
     def names(self) -> list[str]:
-        return [name for axis in self.axes.values() for name in axis]
+        return [self.spellings.get(name, name) for axis in self.axes.values() for name in axis]
 
     def columns(self, cells: Any = None) -> dict[str, np.ndarray]:
         """Each swept name's value in the given cells, or in all."""
         if not self.axes:
             return {}
         positions = np.unravel_index(np.arange(self.size) if cells is None else cells, self.shape)
-        return {name: v[at] for axis, at in zip(self.axes.values(), positions) for name, v in axis.items()}
+        return dict(zip(self.names, (v[at] for axis, at in zip(self.axes.values(), positions) for v in axis.values())))
 
     def sample(self, count: int, names: Iterable[str] | None = None) -> np.ndarray:
         """About `count` cells that differ in `names`: all if they are few, else a spread and each name's extremes."""
@@ -60,42 +62,45 @@ class Grid:
         ends = [np.flatnonzero(c == end)[[0, -1]] for c in columns for end in (c.min(), c.max())]
         return np.unique(np.concatenate([cells[np.linspace(0, len(cells) - 1, count).astype(int)], *ends]))
 
-    def scenario(self, base: Scenario, cell: int) -> Scenario:
-        return with_values(base, self.columns(cell))
+    def cell(self, base: System, cell: int) -> System:
+        return base.with_values(self.columns(cell))
+
+    def spread(self, base: System) -> list[System]:
+        """The cells that stand for the grid wherever the equations are probed."""
+        return [self.cell(base, cell) for cell in self.sample(16)]
+
+    def initial_totals(self, base: System, compartments: Collection[str]) -> np.ndarray:
+        """In each cell."""
+        totals = np.full(self.size, np.sum(base.start, where=base.layout.mask(compartments)))
+        for name, column in self.columns().items():
+            if split_entry(name)[0] in compartments:
+                totals += column - base.number(name)
+        return totals
 
 
-def with_values(scenario: Scenario, values: Mapping[str, Any]) -> Scenario:
-    """An unchecked copy with swept values put in. They may be arrays, or traced."""
-    counts = {name: value for name, value in values.items() if name in scenario.initial}
-    skeleton, numbers = take_apart(scenario.model)
-    return with_fields(
-        scenario, {"model": skeleton.build(numbers | dict(values)), "initial": scenario.initial | counts}
-    )
-
-
-def make_grid(scenario: Scenario, grid: Any) -> Grid:
+def make_grid(system: System, grid: GridLike) -> Grid:
     """Read and check a user's `grid`."""
     if grid is None:
         return Grid({})
     labels: tuple[str, ...] = ()
     if isinstance(grid, pd.DataFrame):
-        grid, labels = _labelled(scenario.model, grid)
-        _check_names(scenario.model, list(grid.columns))
-        axes = {"cell": {name: _values(name, grid[name]) for name in grid.columns}}
+        design, labels = _labelled(system, grid)
+        _check_names(system, list(design.columns))
+        axes = {"cell": {name: _values(name, design[name]) for name in design.columns}}
     elif isinstance(grid, Mapping):
-        _check_names(scenario.model, [name for key in grid for name in (key if isinstance(key, tuple) else (key,))])
+        _check_names(system, [name for key in grid for name in (key if isinstance(key, tuple) else (key,))])
         axes = {next(iter(axis)): axis for axis in (_axis(key, values) for key, values in grid.items())}
     else:
         raise InputError(f"grid is a {type(grid).__name__}. Give a dict from names to values, or a DataFrame.")
     if not all(axes.values()):
         raise InputError("grid has no columns. Give one for each parameter to sweep.")
-    result = Grid(axes, labels)
+    result = Grid(axes, labels, {name: system.spelt(name) for axis in axes.values() for name in axis})
     check_cell_count(result.size)
-    _check_cells(scenario, result)
+    _check_cells(system, result)
     return result
 
 
-def _labelled(model: Model, design: pd.DataFrame) -> tuple[pd.DataFrame, tuple[str, ...]]:
+def _labelled(system: System, design: pd.DataFrame) -> tuple[pd.DataFrame, tuple[str, ...]]:
     """A column of names, or else an index of them, labels the cells."""
 
     def are_names(values: Iterable[object]) -> bool:
@@ -104,7 +109,7 @@ def _labelled(model: Model, design: pd.DataFrame) -> tuple[pd.DataFrame, tuple[s
 
     for column in design.columns if design.columns.is_unique and len(design) else ():
         if (
-            column not in sweepable(model)
+            split_entry(column)[0] not in {*system.values, *system.initial}
             and are_names(design[column])
             and not design[column].str.match(r"[-+.\d]+$").any()
         ):
@@ -117,35 +122,40 @@ def check_cell_count(cells: int) -> None:
         raise LimitError(f"The grid has {cells:,} cells, past the limit of {MAX_CELLS:,}. Use fewer values.")
 
 
-def sweepable(model: Model) -> list[str]:
-    return [*scalar_values(model), *model.compartments]
-
-
-def _check_names(model: Model, names: list[Any]) -> None:
-    known = sweepable(model)
+def _check_names(system: System, names: list[str]) -> None:
+    numbers, model = {**system.values, **system.initial}, system.scenario.model
+    places: set[tuple[str, Shape]] = set()
     for name in names:
+        base = split_entry(name)[0]
         if name in ("horizon", "dt"):
             raise InputError(f"{name} cannot be swept. For results at several times, use times=.")
-        if name in varying_parameters(model):
-            own = ", ".join(other for other in known if other.startswith(f"{name}.")) or "it has none"
+        if name in system.structure.varying:
+            own = ", ".join(other for other in system.ranked if other.startswith(f"{name}.")) or "it has none"
             raise InputError(f"{name} varies in time, so it cannot be swept itself. Sweep its own numbers: {own}.")
-        if name in declarations(model) and name not in known:
-            raise InputError(f"{name} is not a single number, so it cannot be swept. Give it a scalar factor.")
-        if name not in known:
-            raise unknown_name("name in the grid", name, known)
-        if names.count(name) > 1:
+        if base not in numbers and base not in declarations(model):
+            raise unknown_name("name in the grid", base, numbers)
+        if base not in numbers or (base == name and np.ndim(numbers[base])):
+            entry = (
+                f", or sweep an entry, as in {entry_names(base, [[0]] * np.ndim(numbers[base]))[0]}"
+                if base in numbers
+                else ""
+            )
+            raise InputError(f"{name} is not a single number, so it cannot be swept. Give it a scalar factor{entry}.")
+        place = base, system.layout.index(name, np.shape(numbers[base])) if base != name else ()
+        if place in places:
             raise InputError(f"{name} is in the grid twice. Give it once.")
+        places.add(place)
     require_underived(model, names, "swept")
 
 
-def _values(name: str, values: Any) -> np.ndarray:
+def _values(name: str, values: object) -> np.ndarray:
     array = np.atleast_1d(as_numbers(name, values))
     if array.ndim != 1 or not array.size:
         raise InputError(f"The grid gives {name} values of shape {array.shape}. Give a flat list of one or more.")
     return array
 
 
-def _axis(key: Any, values: Any) -> dict[str, np.ndarray]:
+def _axis(key: Any, values: object) -> dict[str, np.ndarray]:
     names = key if isinstance(key, tuple) else (key,)
     if not names:
         raise InputError("The grid has an empty tuple of names. Name the parameters that move together.")
@@ -160,18 +170,22 @@ def _axis(key: Any, values: Any) -> dict[str, np.ndarray]:
     return {name: _values(name, array) for name in names}
 
 
-def _check_cells(scenario: Scenario, grid: Grid) -> None:
+def _check_cells(system: System, grid: Grid) -> None:
     """Ranges are checked in every cell, and the equations in a spread of them."""
-    everywhere = with_values(scenario, grid.columns())
-    check_parameters(everywhere.model)
-    for name, counts in everywhere.initial.items():
-        check_range(f"initial {name}", counts, 0)
-    for cell in np.union1d(grid.sample(16), jump_cells(scenario, grid)).tolist() if grid.axes else ():
-        one = grid.scenario(scenario, cell)
-        check_equations(one.model, one.counts, one.horizon)
+    check_parameters(system.over_cells(grid.columns()).scenario.model)
+    for name, column in grid.columns().items():
+        base = split_entry(name)[0]
+        if base in system.initial:
+            check_range(f"initial {name}", column, 0)
+        elif base != name:
+            declared = declarations(system.scenario.model).get(base, Declaration())
+            check_range(name, column, declared.low, declared.high, above=declared.above)
+    for cell in np.union1d(grid.sample(16), jump_cells(system, grid)).tolist() if grid.axes else ():
+        one = grid.cell(system, cell)
+        check_equations(one.scenario.model, one.counts, one.horizon)
 
 
-def jump_cells(scenario: Scenario, grid: Grid) -> np.ndarray:
+def jump_cells(system: System, grid: Grid) -> np.ndarray:
     """Cells whose event times differ."""
-    names = parameter_uses(scenario.model).event_times if outline(scenario.model).jumping and grid.axes else ()
-    return grid.sample(_CHECKED_JUMP_CELLS, names)
+    timing = system.structure.uses.event_times
+    return grid.sample(_CHECKED_JUMP_CELLS, [name for name in grid.names if split_entry(name)[0] in timing])

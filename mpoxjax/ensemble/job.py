@@ -4,11 +4,14 @@ import abc
 import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
+from mpoxjax.core.arrays import Values
+from mpoxjax.core.groups import Layout, split_entry
 from mpoxjax.core.precision import float64
 from mpoxjax.ensemble.partials import SLICE, Partial
 from mpoxjax.ensemble.plan import Plan
@@ -51,7 +54,7 @@ class Task(NamedTuple):
 class Statistic(abc.ABC):
     """Steers a swarm through the plan and summarises it."""
 
-    def first_sight(self, job: "Job", path: np.ndarray, y: tuple[np.ndarray, ...]) -> Any:
+    def first_sight(self, job: "Job", path: np.ndarray, y: tuple[np.ndarray, ...]) -> PyTree:
         """What the observer holds at time 0."""
         return None
 
@@ -64,11 +67,15 @@ class Statistic(abc.ABC):
 class Job:
     kernel: Kernel
     shared: Shared
-    initial: dict[str, float]
+    initial: Values
     plan: Plan
     statistic: Statistic
 
-    def run(self, task: Task, device: Any, stop: threading.Event) -> list[Partial]:
+    @property
+    def layout(self) -> Layout:
+        return self.kernel.structure.layout
+
+    def run(self, task: Task, device: jax.Device, stop: threading.Event) -> list[Partial]:
         with float64(), np.errstate(all="ignore"):
             return self.statistic.measure(self, task, self._swarm(task, device, stop))
 
@@ -77,12 +84,16 @@ class Job:
         swarm = self._swarm(Task(np.zeros(1, int), 0, 1, columns), jax.local_devices()[0], threading.Event())
         swarm.start_compiling(next(self.plan.legs()))
 
-    def _swarm(self, task: Task, device: Any, stop: threading.Event) -> Swarm:
+    def _swarm(self, task: Task, device: jax.Device, stop: threading.Event) -> Swarm:
         path = np.tile(np.arange(task.first, task.first + task.paths, dtype=np.uint32), len(task.cells))
+        layout, counts = self.layout, {}
         swept = {name: np.repeat(column, task.paths) for name, column in task.columns.items()}
-        y = tuple(
-            np.full(task.lanes, swept.pop(name, count), self.kernel.dtype) for name, count in self.initial.items()
-        )
+        for name, count in self.initial.items():
+            counts[name] = np.full((task.lanes, *np.shape(count)), count, self.kernel.dtype)
+        for name in [name for name in swept if split_entry(name)[0] in counts]:
+            own = counts[split_entry(name)[0]]
+            np.moveaxis(own, 0, -1)[layout.index(name, own.shape[1:]) if own.ndim > 1 else ()] = swept.pop(name)
+        y = tuple(counts[name] for name in layout.compartments)
         events = self.kernel.motion.no_events(task.lanes)
         lanes = Lanes(y, events, self.statistic.first_sight(self, path, y))
         return Swarm(self.kernel, self.shared, Labels(path, swept), lanes, device, stop)

@@ -4,8 +4,10 @@ A partial result maps `rule/name` to an array whose first axis runs over cells. 
 `SLICE`, and slices merge in the order of their paths, so a result does not depend on who computed which slice.
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,6 +15,32 @@ from mpoxjax.ensemble import sketch
 
 SLICE = 4096
 Partial = dict[str, np.ndarray]
+_ABSENT = np.zeros(0)
+
+
+def stored(key: str) -> np.ndarray:
+    """A record's field. Its key, `rule/name`, says how it merges and names it in a checkpoint."""
+    return field(default_factory=lambda: _ABSENT, metadata={"key": key})
+
+
+@dataclass(frozen=True)
+class Record:
+    """The named parts of a partial result."""
+
+    def partial(self) -> Partial:
+        parts = {part.metadata["key"]: getattr(self, part.name) for part in dataclasses.fields(self)}
+        return {key: value for key, value in parts.items() if value is not _ABSENT}
+
+    @classmethod
+    def of(cls, partial: Partial) -> Self:
+        return cls(*(partial.get(part.metadata["key"], _ABSENT) for part in dataclasses.fields(cls)))
+
+
+@dataclass(frozen=True)
+class Quantiles(Record):
+    exact: np.ndarray = stored("sum/quantile")  # if there is only one slice
+    slices: np.ndarray = stored("sum/slices")
+    sketches: np.ndarray = stored("sketch/quantile")
 
 
 def moments(values: np.ndarray, valid: np.ndarray | None = None) -> np.ndarray:
@@ -79,12 +107,13 @@ def slice_quantiles(values: np.ndarray, levels: np.ndarray, places: int) -> Part
     position = levels * np.maximum(count - 1, 0)
     below = position.astype(int)
     low, high = (np.take_along_axis(ordered, at, -1).astype(float) for at in (below, np.ceil(position).astype(int)))
-    own = {"sum/quantile": low + (position - below) * (high - low), "sum/slices": np.ones(len(values), np.int64)}
-    return own | ({"sketch/quantile": sketch.from_sorted(ordered, count, levels, places)} if places else {})
+    sketches = sketch.from_sorted(ordered, count, levels, places) if places else _ABSENT
+    return Quantiles(low + (position - below) * (high - low), np.ones(len(values), np.int64), sketches).partial()
 
 
 def streamed_quantiles(merged: Partial) -> np.ndarray:
-    if (merged["sum/slices"] == 1).all():
-        return merged["sum/quantile"]
+    found = Quantiles.of(merged)
+    if (found.slices == 1).all():
+        return found.exact
     # Each level has a sketch of its own, and close ones must not cross.
-    return np.maximum.accumulate(sketch.quantile(merged["sketch/quantile"]), axis=-1)
+    return np.maximum.accumulate(sketch.quantile(found.sketches), axis=-1)

@@ -1,7 +1,7 @@
 """The steps of a run: equal steps between stops, which are the output times and the parameters' switches."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,12 +11,15 @@ from mpoxjax.core.checks import MAX_STEPS, MAX_TIMES, as_numbers, check_range
 from mpoxjax.core.errors import InputError, LimitError
 from mpoxjax.kernels.tile import Stretch
 
+Times = Sequence[float] | np.ndarray | float | None
 DEFAULT_INTERVALS = 100
 STRETCHES_PER_LEG = 16
 _SLACK = 1e-9  # of a step: 0.3 / 0.1 is three steps, however it rounds
 
 
-def output_times(times: Any, horizon: float, dt: float | None = None, intervals: int = DEFAULT_INTERVALS) -> np.ndarray:
+def output_times(
+    times: Times, horizon: float, dt: float | None = None, intervals: int = DEFAULT_INTERVALS
+) -> np.ndarray:
     """The user's times, checked. By default `intervals` + 1, or about that many on the steps of a given `dt`."""
     if times is None:
         if dt is None:

@@ -42,6 +42,8 @@ def from_sorted(ordered: np.ndarray, count: np.ndarray, levels: np.ndarray, plac
 
 def merge(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     level, places = np.maximum(a[..., 0, -1:], b[..., 0, -1:]), a.shape[-1] - 1
+    if not a[..., 1, :-1].any():
+        return b
     used = [
         part[..., : 1 + np.flatnonzero(part[..., 1, :-1].reshape(-1, places).any(0)).max(initial=0)] for part in (a, b)
     ]

@@ -1,14 +1,18 @@
 """A set of lanes on one device, as the host steers them from leg to leg."""
 
 import contextlib
+import math
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
+from jaxtyping import PyTree
 
 from mpoxjax.core.precision import float64
+from mpoxjax.ensemble.partials import SLICE
 from mpoxjax.ensemble.plan import Leg
 from mpoxjax.kernels.tile import Kernel, Labels, Lanes, Shared, jitted
 from mpoxjax.kernels.tuning import is_tuned
@@ -18,31 +22,39 @@ class Cancelled(Exception):
     """The run was stopped while this task was under way."""
 
 
-def tiling(platform: str, dispatched: bool = False) -> tuple[int, int]:
-    """Tiles in a call, and lanes in a tile. A CPU keeps a tile in cache; a GPU wants one wide tile."""
+def tiling(platform: str, dispatched: bool = False, entries: int = 1) -> tuple[int, int]:
+    """Tiles in a call, and lanes in a tile. A CPU keeps a tile in cache; a GPU wants one wide tile.
+
+    A model with many entries takes fewer lanes, down to one slice of paths.
+    """
+    crowding = 2 ** max(0, math.ceil(math.log2(entries / 32)))
     if platform != "cpu":
-        return 1, 2**18
-    return (16, 1024) if dispatched or not is_tuned(platform) else (128, 128)
+        return 1, max(SLICE, 2**18 // crowding)
+    width = max(64, (1024 if dispatched or not is_tuned(platform) else 128) // crowding)
+    return max(SLICE, 2**14 // crowding) // width, width
 
 
 class Swarm:
     """Host arrays here have lanes along their first axis. Finished lanes are set aside, so that tiles stay full."""
 
     def __init__(
-        self, kernel: Kernel, shared: Shared, labels: Labels, lanes: Lanes, device: Any, stop: threading.Event
+        self, kernel: Kernel, shared: Shared, labels: Labels, lanes: Lanes, device: jax.Device, stop: threading.Event
     ) -> None:
         self.kernel, self.labels, self.size = kernel, labels, len(labels.path)
         self._device, self._stop = device, stop
         self._advance = jitted(kernel, device.platform)
         self._shared = jax.device_put(shared, device)
-        tiles, self._width = tiling(device.platform, kernel.dispatched)
+        tiles, self._width = tiling(device.platform, kernel.dispatched, kernel.structure.layout.size)
         self._tiles = max(tiles, -(-self.size // self._width))
-        state: Any = lanes
+        state: PyTree = lanes
         if kernel.differentiated:
             real = [leaf for leaf in jax.tree.leaves(lanes) if leaf.dtype.kind == "f"]
-            state = lanes, [np.zeros((self.size, len(kernel.differentiated)), leaf.dtype) for leaf in real]
-        self._aside: Any = None
-        self._state: Any = None
+            state = (
+                lanes,
+                [np.zeros((self.size, len(kernel.differentiated), *leaf.shape[1:]), leaf.dtype) for leaf in real],
+            )
+        self._aside: PyTree = None
+        self._state: PyTree = None
         self._load(np.arange(self.size), state)
 
     def twin(self, kernel: Kernel, lanes: Lanes) -> "Swarm":
@@ -51,7 +63,7 @@ class Swarm:
 
     def halved(self, kernel: Kernel | None = None) -> "Swarm":
         """The same paths from here on, with every step taken as two halves."""
-        shared = self._shared._replace(settings=self._shared.settings | {"halved": np.float64(1)})
+        shared = self._shared._replace(settings=self._shared.settings._replace(halved=np.float64(1)))
         return Swarm(kernel or self.kernel, shared, self.labels, self.read(), self._device, self._stop)
 
     def shifted(self, name: str, factor: float, lanes: Lanes) -> "Swarm":
@@ -101,7 +113,7 @@ class Swarm:
                 yield index
                 index += 1
 
-    def read(self) -> Any:
+    def read(self) -> PyTree:
         """A copy of the state of every lane."""
         current = self._fetch(self._state)
         if self._aside is None:
@@ -109,15 +121,15 @@ class Swarm:
         self._store(current)
         return jax.tree.map(np.array, self._aside)
 
-    def peek(self, part: Callable[[Lanes], Any]) -> Any:
+    def peek(self, part: Callable[[Lanes], Any]) -> PyTree:
         """A copy of part of every lane, where no lane is ever set aside and nothing is differentiated."""
         return jax.tree.map(lambda leaf: np.require(leaf, requirements="W"), self._fetch(part(self._state)))
 
     def states(self) -> np.ndarray:
-        """(compartment, lane), under the same conditions."""
-        return np.stack(self._fetch(self._state.y))
+        """(row, lane), under the same conditions."""
+        return self.kernel.structure.layout.tabulate(self._fetch(self._state.y))
 
-    def write(self, state: Any) -> None:
+    def write(self, state: PyTree) -> None:
         """Replace the state of every lane."""
         self._aside = None
         self._load(np.arange(self.size), state)
@@ -130,11 +142,11 @@ class Swarm:
             self._store(current)
         self._load(self._active[~finished], jax.tree.map(lambda leaf: leaf[~finished], current))
 
-    def _store(self, current: Any) -> None:
+    def _store(self, current: PyTree) -> None:
         for whole, part in zip(jax.tree.leaves(self._aside), jax.tree.leaves(current)):
             whole[self._active] = part
 
-    def _load(self, active: np.ndarray, state: Any) -> None:
+    def _load(self, active: np.ndarray, state: PyTree) -> None:
         self._active = active
         labels = jax.tree.map(lambda leaf: leaf[active], self.labels)
         self._labels, self._state = jax.device_put(jax.tree.map(self._tiled, (labels, state)), self._device)
@@ -145,8 +157,8 @@ class Swarm:
         padded[len(leaf) : -(-len(leaf) // self._width) * self._width] = leaf[-1:]  # fill the tile with a real lane
         return np.moveaxis(padded.reshape(self._tiles, self._width, *leaf.shape[1:]), 1, -1)
 
-    def _fetch(self, tree: Any) -> Any:
-        def flat(leaf: Any) -> np.ndarray:
+    def _fetch(self, tree: PyTree) -> PyTree:
+        def flat(leaf: Array) -> np.ndarray:
             used = np.asarray(leaf)[: -(-self._active.size // self._width)]
             return np.moveaxis(used, -1, 1).reshape(-1, *leaf.shape[1:-1])[: self._active.size]
 

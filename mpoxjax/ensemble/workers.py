@@ -37,8 +37,8 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def lanes_per_task(platform: str) -> int:
-    tiles, width = tiling(platform)
+def lanes_per_task(platform: str, entries: int = 1) -> int:
+    tiles, width = tiling(platform, entries=entries)
     return tiles * width
 
 
@@ -49,7 +49,7 @@ class Threads(Workers):
         devices = jax.local_devices()
         self.platform = devices[0].platform
         available = max(len(devices), cores()) if self.platform == "cpu" else len(devices)
-        self.count, self.lanes = min(limit or available, available), lanes_per_task(self.platform)
+        self.count, self.lanes = min(limit or available, available), lanes_per_task(self.platform, job.layout.size)
         self._job, self._stop = job, threading.Event()
         self._free: queue.SimpleQueue[Any] = queue.SimpleQueue()
         for thread in range(self.count):

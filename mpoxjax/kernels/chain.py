@@ -5,23 +5,26 @@ are kept in proportion to the true rate. A user's own function of time is bounde
 arithmetic. A path that finds the bound broken fails.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from mpoxjax.core.bounds import Span
-from mpoxjax.core.equations import Equations, State
+from mpoxjax.core.arrays import Counts, Scalar, State, total
 from mpoxjax.core.graph import Point
-from mpoxjax.core.model import Model
+from mpoxjax.core.terms import SOURCE, TARGET
 from mpoxjax.kernels.elementary import at_most
 from mpoxjax.kernels.observers import Piece, just_before
 from mpoxjax.kernels.random import Stream, exponential, uniform, words
 from mpoxjax.kernels.tile import Lanes, Motion, Stretch, Tile
 from mpoxjax.kernels.tuning import once
+from mpoxjax.system.bounds import Span
+from mpoxjax.system.equations import Equations
+from mpoxjax.system.system import System
 
 ROUNDS_PER_CALL = 128  # then the host can set finished lanes aside, and answer an interrupt
 
@@ -39,36 +42,40 @@ class Chain(Motion):
     def no_events(self, lanes: int) -> Clock:
         return Clock(np.zeros(lanes), np.zeros(lanes, np.uint32))
 
-    def behind(self, events: Clock, stop: float) -> Any:
+    def behind(self, events: Clock, stop: float) -> np.ndarray:
         return events.time < stop
 
     def cross(self, tile: Tile, stretch: Stretch, lanes: Lanes) -> Lanes:
         def moving(lanes: Lanes) -> jax.Array:
             return (stretch.start <= lanes.events.time) & (lanes.events.time < stretch.stop) & tile.running(lanes)
 
-        def one_round(carry: tuple[Any, Lanes]) -> tuple[Any, Lanes]:
+        def one_round(carry: tuple[Array, Lanes]) -> tuple[Array, Lanes]:
             rounds, lanes = carry
             random = words(tile.shared.keys[:, Stream.EVENTS], tile.labels.path, lanes.events.draws)
             own = lanes, random, moving(lanes)
             return rounds + 1, tile.each(
-                lambda model, stop, own: self._event(tile, model, stop, *own), stretch.stop, own
+                lambda system, stop, own: self._event(tile, system, stop, *own), stretch.stop, own
             )
 
-        return lax.while_loop(lambda c: (c[0] < ROUNDS_PER_CALL) & moving(c[1]).any(), one_round, (0, lanes))[1]
+        return lax.while_loop(
+            lambda c: (c[0] < ROUNDS_PER_CALL) & moving(c[1]).any(), one_round, (jnp.zeros((), int), lanes)
+        )[1]
 
-    def _event(self, tile: Tile, model: Model, stop: Any, lane: Lanes, random: Any, moving: Any) -> Lanes:
+    def _event(
+        self, tile: Tile, system: System, stop: Scalar, lane: Lanes, random: Sequence[Array], moving: Array
+    ) -> Lanes:
         (y, (t, draws), seen), settings = lane, tile.shared.settings
-        equations = Equations(model, t, y)
-        limit = stop if self.autonomous else at_most(t + settings["window"], stop)
+        equations = Equations(system, t, y)
+        limit = stop if self.autonomous else at_most(t + settings.window, stop)
         rates = once(lambda: _rates(equations, t, y))
-        bound = sum(rates)
+        bound = _sum(rates)
         if not self.autonomous:
-            totals = [bound, *(sum(_rates(equations, time, y)) for time in ((t + limit) / 2, just_before(limit)))]
+            totals = [bound, *(_sum(_rates(equations, time, y)) for time in ((t + limit) / 2, just_before(limit)))]
             high, low = (fold(fold(totals[0], totals[1]), totals[2]) for fold in (jnp.maximum, jnp.minimum))
             bound = 1.1 * high + (high - low) / 2
         if self.by_intervals:
             span = Span(t, just_before(limit), y)
-            sure = once(lambda: sum(_unless_empty(equations, y, [span.bounds(f.rate)[1] for f in equations.flows])))
+            sure = once(lambda: _sum(_unless_empty(equations, y, [span.bounds(rate)[1] for rate in equations.rates])))
             bound = jnp.where((sure > bound) & (sure < jnp.inf), sure, bound)
         arrival = once(lambda: t + jnp.where(bound > 0, exponential(random[0]).astype(t.dtype) / bound, jnp.inf))
         end = jnp.where(moving, at_most(arrival, limit), t)
@@ -76,35 +83,41 @@ class Chain(Motion):
             rates = once(lambda: _rates(equations, jnp.minimum(end, just_before(limit)), y))
 
         def choose() -> tuple[Any, Any]:
-            level, total, passed, valid = (
-                uniform(random[1], t.dtype) * bound,
-                jnp.zeros_like(t),
-                jnp.zeros_like(t),
-                True,
-            )
+            level, reached, passed, valid = uniform(random[1], t.dtype) * bound, 0 * t, 0 * t, jnp.array(True)
             for rate in rates:
-                total, valid = total + rate, valid & (rate >= 0)
-                passed = passed + jnp.where(level > total, 1.0, 0.0)
-            valid &= (total <= bound * (1 + 1e-12)) & (bound < jnp.inf) & (draws < settings["max_events"])
+                running = reached + (_running_sums(rate.ravel()) if rate.ndim else rate)
+                reached, valid = running[-1] if rate.ndim else running, valid & (rate >= 0).all()
+                passed = passed + total(jnp.where(level > running, 1.0, 0.0))
+            valid &= (reached <= bound * (1 + 1e-12)) & (bound < jnp.inf) & (draws < settings.max_events)
             return jnp.where(moving & (arrival < limit), passed, -1.0), moving & ~valid
 
         chosen, failed = once(choose)
-        fired = [jnp.where(chosen == number, 1.0, 0.0) for number in range(len(rates))]
-        after = [jnp.where(failed, jnp.nan, count) for count in y]
-        for flow, once_or_not in zip(equations.flows, fired):
-            for name, sign in ((flow.source, -1), (flow.target, 1)):
-                if name is not None:
-                    after[model.compartments.index(name)] += sign * once_or_not
-        infections = sum((n for flow, n in zip(equations.flows, fired) if flow.infection), jnp.zeros_like(t))
+        starts = np.cumsum([0, *(rate.size for rate in rates)])
+        fired = [jnp.where(chosen == at + np.arange(r.size).reshape(r.shape), 1.0, 0.0) for at, r in zip(starts, rates)]
+        after = [
+            equations.at_end(TARGET, i, fired, jnp.where(failed, jnp.nan, count))
+            - equations.at_end(SOURCE, i, fired, jnp.zeros_like(count))
+            for i, count in enumerate(y)
+        ]
+        infections = equations.infections_among(fired)
         seen = tile.observer.update(seen, equations, Piece(t, end, y, y, tuple(after), infections=infections), settings)
         return Lanes(tuple(after), Clock(jnp.where(failed, jnp.inf, end), draws + moving), seen)
 
 
-def _rates(equations: Equations, t: Any, y: State) -> list[Any]:
+def _rates(equations: Equations, t: Scalar, y: State) -> list[Array]:
     return _unless_empty(equations, y, equations.rates_at(Point(t, y)))
 
 
-def _unless_empty(equations: Equations, y: State, rates: list[Any]) -> list[Any]:
+def _unless_empty(equations: Equations, y: State, rates: list[Counts]) -> list[Counts]:
     """No one leaves an empty compartment."""
-    sources = (source for source, _ in equations.flow_ends)
-    return [rate if source is None else jnp.where(y[source] < 1, 0, rate) for source, rate in zip(sources, rates)]
+    flows = zip(equations.flows, equations.flow_ends, rates)
+    return [r if i is None else jnp.where(link.spread(SOURCE, y[i]) < 1, 0, r) for link, (i, _), r in flows]
+
+
+def _sum(rates: list[Counts]) -> Scalar:
+    return sum(map(total, rates[1:]), total(rates[0]))
+
+
+def _running_sums(rates: Array) -> Array:
+    """One after another, so that they never fall and a rate of 0 adds exactly nothing."""
+    return lax.scan(lambda reached, rate: (reached + rate,) * 2, 0 * rates[0], rates)[1]

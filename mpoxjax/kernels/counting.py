@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from mpoxjax.core.model import Model, read_jumps
+from mpoxjax.core.arrays import Scalar
 from mpoxjax.kernels.diffusion import grid_time, next_candidates
 from mpoxjax.kernels.elementary import exp
 from mpoxjax.kernels.thinning import NextEvent, no_past
 from mpoxjax.kernels.tile import Lanes, Motion, Stretch, Tile
+from mpoxjax.system.system import System
 
 
 class History(NamedTuple):
@@ -32,10 +33,10 @@ class Counting(Motion):
     def cross(self, tile: Tile, stretch: Stretch, lanes: Lanes) -> Lanes:
         end = grid_time(stretch, stretch.last)
 
-        def due(carry: tuple[Any, History]) -> jax.Array:
+        def due(carry: tuple[Array, History]) -> jax.Array:
             return (carry[1].upcoming.pending | (carry[1].upcoming.time <= end)).any()
 
-        def count_one(carry: tuple[Any, History]) -> tuple[Any, History]:
+        def count_one(carry: tuple[Array, History]) -> tuple[Array, History]:
             count, history = carry
             event = next_candidates(tile, history.upcoming)
             hit = ~event.pending & (event.time <= end)
@@ -44,8 +45,8 @@ class Counting(Motion):
             )
             return count + hit, History(event._replace(pending=event.pending | hit), *latest)
 
-        def intensity(model: Model, end: Any, history: History) -> Any:
-            (process,) = read_jumps(model).values()
+        def intensity(system: System, end: Scalar, history: History) -> Scalar:
+            (process,) = system.jumps().values()
             fading = zip(history.excitation, process.kernel)
             return process.baseline + sum(value * exp(-decay * (end - history.time)) for value, (_, decay) in fading)
 

@@ -1,25 +1,29 @@
 """Paths of a jump diffusion. A step that holds events is cut at each of them, so jumps act at their own times."""
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
+from jax.typing import DTypeLike
+from jaxtyping import PyTree
 
-from mpoxjax.core.equations import Equations, State
+from mpoxjax.core.arrays import Scalar, Shape, State
 from mpoxjax.core.graph import finite_slope_sqrt
-from mpoxjax.core.model import Model
 from mpoxjax.kernels.observers import Piece, just_before
 from mpoxjax.kernels.random import AFTER_EVENT, Stream, normals
 from mpoxjax.kernels.schemes.base import Scheme, Step
 from mpoxjax.kernels.thinning import NextEvent, apply_event, draw_words, no_past, try_candidate
 from mpoxjax.kernels.tile import Lanes, Motion, Stretch, Tile
+from mpoxjax.system.equations import Equations
+from mpoxjax.system.system import System
 
 
-def grid_time(stretch: Stretch, n: Any) -> Any:
+def grid_time(stretch: Stretch, n: Array) -> Scalar:
     """The time after n steps: a product and not a running sum, so that rounding cannot build up."""
     size = (stretch.stop - stretch.start) / stretch.count.astype(stretch.stop.dtype)
     return jnp.where(n >= stretch.count, stretch.stop, stretch.start + n.astype(size.dtype) * size)
@@ -29,8 +33,8 @@ def next_candidates(tile: Tile, events: NextEvent) -> NextEvent:
     """One round of thinning for the lanes whose next event is pending."""
     settings = tile.shared.settings
 
-    def thin(model: Model, _: None, own: Any) -> NextEvent:
-        return try_candidate(model, settings["baseline_rise"], settings["horizon"], *own)
+    def thin(system: System, _: None, own: PyTree) -> NextEvent:
+        return try_candidate(system, settings.baseline_rise, settings.horizon, *own)
 
     return tile.each(thin, None, (events, draw_words(tile.shared.keys, tile.labels.path, events)))
 
@@ -68,48 +72,49 @@ class _Places(NamedTuple):
 @dataclass(frozen=True)
 class Diffusion(Motion):
     scheme: Scheme
-    brownian_motions: int
+    motions: tuple[Shape, ...]
     jumping: tuple[int, ...] = ()
     kernel_terms: int = 0
     equations: type[Equations] = Equations
 
     @property
-    def normals_per_step(self) -> int:
-        return self.brownian_motions * (1 + self.scheme.spares_per_motion)
+    def draws(self) -> tuple[Shape, ...]:
+        """The shapes of a step's normals: the motions', then the scheme's spares."""
+        return self.motions * (1 + self.scheme.spares_per_motion)
 
     def no_events(self, lanes: int) -> NextEvent | None:
         return no_past(self.kernel_terms, (lanes,)) if self.jumping else None
 
-    def step(self, start: Any, end: Any, odd: Any, z: Sequence[Any], dtype: Any) -> Step:
+    def step(self, start: Scalar, end: Scalar, odd: Array, z: Sequence[Array], dtype: DTypeLike) -> Step:
         """The scheme's step from `start` to `end`, given standard normals `z`."""
-        m, size = self.brownian_motions, (end - start).astype(dtype)
-        z, root = [value.astype(dtype) for value in z[: self.normals_per_step]], finite_slope_sqrt(size)
+        m, size = len(self.motions), (end - start).astype(dtype)
+        z, root = [value.astype(dtype) for value in z[: len(self.draws)]], finite_slope_sqrt(size)
         return Step(start, just_before(end), size, odd, [root * value for value in z[:m]], z[m:])
 
-    def _move(self, tile: Tile, model: Model, span: Any, z: Any, y: State, seen: Any, event: Any = None) -> Any:
+    def _move(self, tile: Tile, system: System, span: Any, z: Any, y: State, seen: PyTree, event: Any = None) -> Any:
         """One path over one span, and through the event at its end if `event.pending`."""
         start, end, odd = span
-        equations = self.equations(model, start, y)
+        equations = self.equations(system, start, y)
         step = self.step(start, end, odd, z, equations.dtype)
         last = after = self.scheme.advance(equations, step, y)
         if event is not None:
             after = apply_event(last, self.jumping, event, event.pending)
-        piece = Piece(start, end, y, last, after, step.dw, z[self.normals_per_step :])
+        piece = Piece(start, end, y, last, after, step.dw, z[len(self.draws) :])
         seen = tile.observer.update(seen, equations, piece, tile.shared.settings)
         seen, y = tile.observer.adjust(seen, equations, after)
         return y, seen
 
-    def _normals(self, tile: Tile, draw: Any, half: Half, dtype: Any) -> tuple[list[Any], Half]:
+    def _normals(self, tile: Tile, draw: Array, half: Half, dtype: DTypeLike) -> tuple[list[Any], Half]:
         """The standard normals of a step, or of one half of it on the same Brownian path."""
-        m, own, key = self.brownian_motions, self.normals_per_step, tile.shared.keys[:, Stream.BROWNIAN]
-        count = own + tile.observer.spares
-        z = normals(key, tile.labels.path, draw, count)
+        m, own, key = len(self.motions), len(self.draws), tile.shared.keys[:, Stream.BROWNIAN]
+        shapes = self.draws + ((),) * tile.observer.spares
+        z = normals(key, tile.labels.path, draw, shapes)
         # A loop of no turns, unless halving: XLA cannot keep a branch inside one machine function. The body reads
         # the loop's counter, or XLA would hoist it out and always run it.
         further = lax.fori_loop(
             jnp.zeros_like(half.extra),
             half.extra,
-            lambda zero, _: normals(key, tile.labels.path, draw + zero, count + own)[count:],
+            lambda zero, _: normals(key, tile.labels.path, draw + zero, self.draws, sum(map(math.prod, shapes))),
             half.further,
         )
         side, scale = jnp.where(half.second, -1, 1).astype(dtype), jnp.where(half.extra, 0.5**0.5, 1).astype(dtype)
@@ -120,20 +125,22 @@ class Diffusion(Motion):
         return [*brownian, *spare, *z[own:]], half._replace(further=further)
 
     def cross(self, tile: Tile, stretch: Stretch, lanes: Lanes) -> Lanes:
-        further = [jnp.zeros(len(tile.labels.path), jnp.float32)] * self.normals_per_step
-        half = Half(tile.shared.settings["halved"].astype(jnp.int32), jnp.zeros((), bool), further)
+        further = [jnp.zeros((*shape, len(tile.labels.path)), jnp.float32) for shape in self.draws]
+        half = Half(jnp.asarray(tile.shared.settings.halved, jnp.int32), jnp.zeros((), bool), further)
         lanes = (self._cross_with_jumps if self.jumping else self._cross_in_lockstep)(tile, stretch, lanes, half)
-        lowest, highest = (tile.shared.settings[name].astype(lanes.y[0].dtype) for name in ("lowest", "highest"))
+        lowest, highest = (
+            jnp.asarray(end, lanes.y[0].dtype) for end in (tile.shared.settings.lowest, tile.shared.settings.highest)
+        )
         return lanes._replace(y=tuple(jnp.where((y < lowest) | (y > highest), jnp.nan, y) for y in lanes.y))
 
     def _cross_in_lockstep(self, tile: Tile, stretch: Stretch, lanes: Lanes, half: Half) -> Lanes:
-        def step(turn: Any, carry: tuple[Lanes, Half]) -> tuple[Lanes, Half]:
+        def step(turn: Array, carry: tuple[Lanes, Half]) -> tuple[Lanes, Half]:
             (lanes, half), n = carry, turn >> carry[1].extra
             number = stretch.before + n
             span = half.of(grid_time(stretch, n), grid_time(stretch, n + 1), (number & 1) == 1)
             z, half = self._normals(tile, number, half, lanes.y[0].dtype)
             y, seen = tile.each(
-                lambda model, span, own: self._move(tile, model, span, *own), span, (z, lanes.y, lanes.seen)
+                lambda system, span, own: self._move(tile, system, span, *own), span, (z, lanes.y, lanes.seen)
             )
             return Lanes(y, None, seen), half.following()
 
@@ -153,7 +160,7 @@ class Diffusion(Motion):
             z, half = self._normals(tile, draw, half, lanes.y[0].dtype)
             events = events._replace(pending=hit & half.last)
             own = half.of(t, end, (number & 1) == 1), z, lanes.y, lanes.seen, events
-            y, seen = tile.each(lambda model, _, own: self._move(tile, model, *own), None, own)
+            y, seen = tile.each(lambda system, _, own: self._move(tile, system, *own), None, own)
             reached = jnp.where(moving & ~hit, n + 1, n), end, ~hit
             n, t, on_grid = (jnp.where(half.last, new, old) for new, old in zip(reached, (n, t, on_grid)))
             return _Places(n, t, on_grid, Lanes(y, events, seen), half.following())
@@ -162,7 +169,10 @@ class Diffusion(Motion):
             events = lax.while_loop(
                 lambda events: events.pending.any(), functools.partial(next_candidates, tile), at.lanes.events
             )
-            y = (jnp.where(jnp.isnan(events.time), jnp.nan, at.lanes.y[0]), *at.lanes.y[1:])
+            y = (
+                jnp.where(jnp.broadcast_to(jnp.isnan(events.time), at.lanes.y[0].shape), jnp.nan, at.lanes.y[0]),
+                *at.lanes.y[1:],
+            )
             return lax.while_loop(
                 _quiet_and_unfinished(stretch), step, at._replace(lanes=Lanes(y, events, at.lanes.seen))
             )

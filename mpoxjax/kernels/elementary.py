@@ -7,7 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+
+from mpoxjax.core.arrays import Numbers
 
 # Chebyshev fit of ln(1 + m) / m on [sqrt(1/2) - 1, sqrt(2) - 1]
 _LOG = (1.0, -0.499999948, 0.333336598, -0.250016096, 0.199731059, -0.165750481, 0.148064596, -0.14257795, 0.0900420213)
@@ -25,7 +27,7 @@ _TAIL = (0.319381530, -0.356563782, 1.781477937, -1.821255978, 1.330274429)
 _SQRT_HALF_BITS = 0x3F3504F3
 
 
-def polynomial(x: Any, coefficients: Sequence[Any]) -> Any:
+def polynomial(x: Array, coefficients: Sequence[Any]) -> Array:
     """Estrin's scheme, lowest coefficient first. Its short chains of dependence keep the processor busy."""
     terms = list(coefficients)
     while len(terms) > 1:
@@ -34,12 +36,12 @@ def polynomial(x: Any, coefficients: Sequence[Any]) -> Any:
     return terms[0]
 
 
-def at_least(x: Any, floor: Any) -> Any:
+def at_least(x: Array, floor: Numbers) -> Array:
     """`maximum` that passes on a NaN in `x` alone, which makes it one machine instruction."""
     return jnp.where(x < floor, floor, x)
 
 
-def at_most(x: Any, ceiling: Any) -> Any:
+def at_most(x: Array, ceiling: Numbers) -> Array:
     return jnp.where(x > ceiling, ceiling, x)
 
 

@@ -6,28 +6,29 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+from jaxtyping import PyTree
 
-from mpoxjax.core.equations import Equations, State
+from mpoxjax.core.arrays import Scalar, State, total
 from mpoxjax.core.graph import FromAbove, Point
-from mpoxjax.core.model import infected_indices
 from mpoxjax.kernels.observers import Observer, Piece
+from mpoxjax.kernels.settings import Settings
+from mpoxjax.system.equations import Equations, Terms
 
 _RESCALING = 2.0**64
 _SMALLEST = 1e-100  # so that a compartment which is outgrown for a while can come back
 
 
 class Invasion(Equations):
-    def _terms(self, t: Any, y: State) -> tuple[list[Any], list[dict[int, Any]], list[Any]]:
-        full, infected = Equations(self.model, t, y), infected_indices(self.model)
+    def _terms(self, t: Scalar, y: State) -> Terms:
+        full, infected = Equations(self.system, t, y), self.structure.indices(self.structure.infected)
 
-        def terms(counts: dict[int, Any]) -> list[dict[int, Any]]:
+        def terms(counts: dict[int, Array]) -> list[dict[int, Array]]:
             point = FromAbove(t, [counts.get(i, value) for i, value in enumerate(y)])
             columns = [dict(enumerate(full.drift_at(point))), *full.noise_at(point)]
             return jax.tree.map(lambda value: jnp.asarray(value, self.dtype), columns)
 
-        free, linear = jax.jvp(
-            terms, ({i: jnp.zeros((), self.dtype) for i in infected},), ({i: y[i] for i in infected},)
-        )
+        free, linear = jax.jvp(terms, ({i: jnp.zeros_like(y[i]) for i in infected},), ({i: y[i] for i in infected},))
         drift, *noise = ({i: b[i] if i in infected else a[i] for i in a} for a, b in zip(free, linear))
         return [drift[i] for i in range(len(y))], noise, []
 
@@ -39,15 +40,17 @@ class LogGrowth(Observer):
     The Itô integral in that logarithm is taken off as it goes. It has mean 0, and most of the variance.
     """
 
-    def update(self, seen: Any, equations: Equations, piece: Piece, settings: dict[str, Any]) -> Any:
-        infected, y = infected_indices(equations.model), piece.first
+    def update(self, seen: PyTree, equations: Equations, piece: Piece, settings: Settings) -> PyTree:
+        infected, y = equations.structure.indices(equations.structure.infected), piece.first
         noise = equations.noise_at(Point(piece.start, y))
-        shocks = sum(y[i] * column[i] * dw for column, dw in zip(noise, piece.dw) for i in infected if i in column)
-        return seen - shocks / sum(y[i] ** 2 for i in infected)
+        shocks = sum(
+            total(y[i] * column[i] * dw) for column, dw in zip(noise, piece.dw) for i in infected if i in column
+        )
+        return seen - shocks / sum(total(y[i] ** 2) for i in infected)
 
-    def adjust(self, seen: Any, equations: Equations, y: State) -> tuple[Any, State]:
-        infected = infected_indices(equations.model)
-        size = sum(jnp.abs(y[i]) for i in infected)
+    def adjust(self, seen: PyTree, equations: Equations, y: State) -> tuple[Any, State]:
+        infected = equations.structure.indices(equations.structure.infected)
+        size = sum(total(jnp.abs(y[i])) for i in infected)
         large, small = size > _RESCALING, size < 1 / _RESCALING
         factor = jnp.where(large, 1 / _RESCALING, jnp.where(small, _RESCALING, 1.0))
         scaled = (value * factor if i in infected else value for i, value in enumerate(y))

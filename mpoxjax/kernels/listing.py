@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from mpoxjax.kernels.diffusion import next_candidates
 from mpoxjax.kernels.thinning import NextEvent, no_past
@@ -34,7 +34,7 @@ class Listing(Motion):
         return no_past(self.kernel_terms, (lanes,)), Page(np.zeros(shape), np.zeros(shape, np.int32), np.zeros(shape))
 
     def cross(self, tile: Tile, stretch: Stretch, lanes: Lanes) -> Lanes:
-        def candidate(row: Any, carry: tuple[NextEvent, Page]) -> tuple[NextEvent, Page]:
+        def candidate(row: Array, carry: tuple[NextEvent, Page]) -> tuple[NextEvent, Page]:
             events = next_candidates(tile, carry[0])
             entry = Page(jnp.where(events.pending, jnp.inf, events.time), events.channel, events.mark)
             page = jax.tree.map(lambda old, new: lax.dynamic_update_index_in_dim(old, new, row, 0), carry[1], entry)

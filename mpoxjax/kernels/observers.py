@@ -1,30 +1,33 @@
 """Observers: what each path remembers of its own past."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import PyTree
 
-from mpoxjax.core.equations import Equations, State
+from mpoxjax.core.arrays import Counts, Scalar, State, total
 from mpoxjax.core.graph import Point
-from mpoxjax.core.model import infected_indices
 from mpoxjax.kernels.elementary import at_least, at_most, exp, log32, sloped_log32
+from mpoxjax.kernels.settings import Settings
 from mpoxjax.kernels.tuning import once
+from mpoxjax.system.equations import Equations
 
 
 class Piece(NamedTuple):
     """A stretch of one path with no event inside it."""
 
-    start: Any
-    end: Any
+    start: Scalar
+    end: Scalar
     first: State
     last: State  # just before any event at `end`
     after: State  # just after it
-    dw: Sequence[Any] = ()  # empty if no noise moves the state
-    spare: Sequence[Any] = ()  # the standard normals that the observer asked for
+    dw: Sequence[Array] = ()  # empty if no noise moves the state
+    spare: Sequence[Array] = ()  # the standard normals that the observer asked for
     infections: Any = None  # their number, where they are events of their own
 
 
@@ -34,31 +37,29 @@ class Observer:
 
     spares: ClassVar[int] = 0
 
-    def update(self, seen: Any, equations: Equations, piece: Piece, settings: dict[str, Any]) -> Any:
+    def update(self, seen: PyTree, equations: Equations, piece: Piece, settings: Settings) -> PyTree:
         return seen
 
-    def adjust(self, seen: Any, equations: Equations, y: State) -> tuple[Any, State]:
+    def adjust(self, seen: PyTree, equations: Equations, y: State) -> tuple[Any, State]:
         """A chance to change the state itself after each step."""
         return seen, y
 
-    def finished(self, seen: Any) -> Any:
+    def finished(self, seen: PyTree) -> Any:
         """Whether the rest of the path is of no interest, or None if that never happens. Takes NumPy arrays too."""
         return None
 
 
-def total_of(y: Sequence[Any], compartments: Sequence[int]) -> Any:
-    return sum((y[i] for i in compartments[1:]), y[compartments[0]])
+def total_of(y: Sequence[Counts], compartments: Iterable[int]) -> Scalar:
+    first, *others = (total(y[i]) for i in compartments)
+    return sum(others, first)
 
 
-def _log_variance(equations: Equations, piece: Piece, size: Any) -> Any:
-    """The variance, in float32, that the piece gives the logarithm of an infected total of `size`, or None."""
-    point, infected = Point(piece.start, piece.first), infected_indices(equations.model)
-    columns = [[point.value(c[i]) for i in infected if i in c] for c in (equations.noise if piece.dw else ())]
-    if not any(columns):
-        return None
-    share = 1 / size
-    rate = sum((sum(column[1:], column[0]) * share) ** 2 for column in columns if column)
-    return (rate * (piece.end - piece.start).astype(size.dtype)).astype(jnp.float32)
+def _log_variance(equations: Equations, piece: Piece, size: Scalar) -> Scalar | None:
+    """The variance, in float32, that the piece gives the logarithm of an infected total of `size`."""
+    rate = (
+        equations.variance_of_total(Point(piece.start, piece.first), _cases(equations), 1 / size) if piece.dw else None
+    )
+    return None if rate is None else (rate * (piece.end - piece.start).astype(size.dtype)).astype(jnp.float32)
 
 
 class Survival(NamedTuple):
@@ -75,10 +76,10 @@ class FirstPassage(Observer):
     exp(-2 a b / variance), where a and b are its distances from the level at the two ends.
     """
 
-    def update(self, seen: Survival, equations: Equations, piece: Piece, settings: dict[str, Any]) -> Survival:
-        infected = infected_indices(equations.model)
+    def update(self, seen: Survival, equations: Equations, piece: Piece, settings: Settings) -> Survival:
+        infected = _cases(equations)
         first, last, after = (total_of(y, infected) for y in (piece.first, piece.last, piece.after))
-        threshold = settings["threshold"].astype(first.dtype)
+        threshold = jnp.asarray(settings.threshold, first.dtype)
         chance = seen.chance
         if (variance := once(lambda: _log_variance(equations, piece, at_least(first, threshold)))) is not None:
             a, b = once(
@@ -90,8 +91,8 @@ class FirstPassage(Observer):
             exponent = jnp.where(variance > 1e-18, -2 * a * b / at_least(variance, 1e-18), -math.inf)
             chance = chance * (1 - jnp.exp(exponent).astype(chance.dtype))
         chance = jnp.where((last < threshold) | (after < threshold), 0, chance)
-        chance = jnp.where(jnp.isfinite(sum(piece.after)), chance, jnp.nan)
-        stops = ~(chance > seen.floor) | (after >= settings["established"])
+        chance = jnp.where(jnp.isfinite(sum(map(total, piece.after))), chance, jnp.nan)
+        stops = ~(chance > seen.floor) | (after >= settings.established)
         done = self.finished(seen)
         return Survival(
             jnp.where(done, seen.chance, chance), seen.floor, jnp.where(stops & ~done, piece.end, seen.time)
@@ -117,8 +118,8 @@ class EpidemicCourse(Observer):
 
     spares = 2
 
-    def update(self, seen: Course, equations: Equations, piece: Piece, settings: dict[str, Any]) -> Course:
-        size, infected = piece.end - piece.start, infected_indices(equations.model)
+    def update(self, seen: Course, equations: Equations, piece: Piece, settings: Settings) -> Course:
+        size, infected = piece.end - piece.start, _cases(equations)
         first, last, after = (total_of(y, infected) for y in (piece.first, piece.last, piece.after))
         highest = jnp.maximum(first, last)
         # Where the total more than doubles in a step, its noise at the start is no guide to the rest.
@@ -130,7 +131,7 @@ class EpidemicCourse(Observer):
         if infections is None:
             ends = Point(piece.start, piece.first), Point(just_before(piece.end), piece.last)
             infections = size / 2 * sum(equations.infection_rate_at(point) for point in ends)
-        weight = jnp.where(piece.start >= settings["burn_in"], size / 2, 0)
+        weight = jnp.where(piece.start >= settings.burn_in, size / 2, 0)
         higher = jnp.maximum(highest, after) > seen.peak
         return Course(
             peak=jnp.where(higher, jnp.maximum(highest, after), seen.peak),
@@ -142,6 +143,10 @@ class EpidemicCourse(Observer):
         )
 
 
-def just_before(t: Any) -> Any:
+def just_before(t: Scalar) -> Scalar:
     """The left limit at `t`, at which a parameter that switches at `t` has its old value."""
     return t * (1 - 2 * float(np.finfo(t.dtype).eps))
+
+
+def _cases(equations: Equations) -> tuple[int, ...]:
+    return equations.structure.indices(equations.structure.cases)

@@ -4,33 +4,33 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
-from mpoxjax.core.equations import Equations, State
+from mpoxjax.core.arrays import Scalar, State
 from mpoxjax.core.graph import Point
-from mpoxjax.core.model import Model, read_jumps
-from mpoxjax.core.parameters import take_apart
-from mpoxjax.core.schedules import Piecewise, schedules_in, switch_times
+from mpoxjax.core.terms import SOURCE
 from mpoxjax.kernels.diffusion import Diffusion
 from mpoxjax.kernels.failure import nan_unless
 from mpoxjax.kernels.random import Stream, normals, stream_keys
 from mpoxjax.kernels.schemes.conservative import Conservative
 from mpoxjax.kernels.thinning import NextEvent, apply_event, draw_words, no_past, try_candidate
+from mpoxjax.system.equations import Equations
+from mpoxjax.system.system import System
 
 PHASE_STEPS = 32  # at least, between two switches
 
 
-def _events(motion: Diffusion, model: Model, keys: Any, horizon: Any, most: int) -> tuple[NextEvent, Any]:
+def _events(motion: Diffusion, system: System, keys: Array, horizon: Scalar, most: int) -> tuple[NextEvent, Any]:
     """The first `most` events, with infinite times for those that never come, and whether that is all of them."""
 
-    def baselines(t: Any) -> Any:
-        return sum(process.baseline for process in read_jumps(model, t).values()) + jnp.zeros_like(t)
+    def baselines(t: Scalar) -> Scalar:
+        return sum(process.baseline for process in system.jumps(t).values()) + jnp.zeros_like(t)
 
-    probes = jnp.concatenate([jnp.linspace(0, horizon, 1025), jnp.array(switch_times(model), horizon.dtype).ravel()])
+    probes = jnp.concatenate([jnp.linspace(0, horizon, 1025), jnp.array(system.switch_times(), horizon.dtype).ravel()])
     rise = baseline_rise(jax.vmap(baselines)(jnp.clip(probes, 0, horizon)))
 
     def candidate(event: NextEvent, _: None) -> tuple[NextEvent, Any]:
-        event = try_candidate(model, rise, horizon, event, draw_words(keys, jnp.zeros((), jnp.uint32), event))
+        event = try_candidate(system, rise, horizon, event, draw_words(keys, jnp.zeros((), jnp.uint32), event))
         entry = jnp.where(event.pending, jnp.inf, event.time), event.channel, event.mark
         return event._replace(pending=jnp.isfinite(event.time)), entry
 
@@ -41,14 +41,14 @@ def _events(motion: Diffusion, model: Model, keys: Any, horizon: Any, most: int)
     return NextEvent(time[first], channel[first], mark[first], (), None, None), complete
 
 
-def baseline_rise(baselines: Any) -> Any:
+def baseline_rise(baselines: Array) -> Array:
     """A bound on how far a baseline, given at many times from 0, rises. The margin covers peaks between them."""
     return baselines.max() + 0.1 * (baselines.max() - baselines.min()) - baselines[0]
 
 
-def _inside_brief_phases(model: Model, grid: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _inside_brief_phases(system: System, grid: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Times that cut up each phase between two switches, and which are needed. The others make steps of no length."""
-    switches = jnp.array([s.start for s in schedules_in(model) if isinstance(s, Piecewise)], grid.dtype)
+    switches = jnp.array(system.abrupt_switch_times(), grid.dtype)
     edges = jnp.sort(jnp.concatenate([grid[:1], jnp.clip(switches, 0, grid[-1])]))
     lengths, shares = jnp.diff(edges)[:, None], jnp.arange(1, PHASE_STEPS, dtype=grid.dtype)[None] / PHASE_STEPS
     brief = jnp.broadcast_to(lengths < PHASE_STEPS * jnp.diff(grid).max(initial=0), (len(lengths), PHASE_STEPS - 1))
@@ -59,31 +59,35 @@ def _stable(equations: Equations, times: jax.Array, states: jax.Array) -> jax.Ar
     """Whether no step was so long that a flow would have emptied a sizeable compartment several times over."""
 
     def loads(t: jax.Array, h: jax.Array, y: jax.Array) -> jax.Array:
-        rates, fixed = equations.rates_at(Point(t, tuple(y))), set().union(*equations.exhaustible.values())
-        leaving = [(source, rates[f]) for f, (source, _) in enumerate(equations.flow_ends) if f not in fixed]
-        return h * jnp.array([sum((rate for source, rate in leaving if source == i), 0 * t) for i in range(len(y))])
+        point, fixed = Point(t, layout.split(y)), set().union(*equations.exhaustible.values())
+        rates = [0 * rate if f in fixed else rate for f, rate in enumerate(equations.rates_at(point))]
+        return h * layout.flat([equations.at_end(SOURCE, i, rates, 0 * own) for i, own in enumerate(point.y)])
 
+    layout = equations.structure.layout
     taken = jax.vmap(loads)(times[:-1], jnp.diff(times), states[:-1])
     return ~(jnp.abs(taken) > 4 * jnp.abs(states[:-1]) + 1e-3 * jnp.abs(states).max(0, keepdims=True)).any()
 
 
-def one_path(motion: Diffusion, model: Model, y: State, key: Any, grid: Any, outputs: Any, max_events: int) -> Any:
+def one_path(
+    motion: Diffusion, system: System, y: State, key: Array, grid: Array, outputs: Array, max_events: int
+) -> Array:
     """The states at `grid[outputs]`. Steps end at every time of `grid`, at every switch and at every event."""
     keys, horizon = stream_keys(key), grid[-1]
-    extra = jnp.array(switch_times(model), grid.dtype).ravel()
-    events, complete = None, True
+    extra = jnp.array(system.switch_times(), grid.dtype).ravel()
+    events, complete = None, jnp.array(True)
     if motion.jumping:
-        events, complete = _events(motion, model, keys, horizon, max_events)
+        events, complete = _events(motion, system, keys, horizon, max_events)
         extra = jnp.concatenate([events.time, extra])
     ends = jnp.concatenate([grid, jnp.clip(jnp.nan_to_num(extra), 0, horizon)])
-    inside, needed = _inside_brief_phases(model, grid)
+    inside, needed = _inside_brief_phases(system, grid)
     ends, counted = jnp.concatenate([ends, inside]), jnp.concatenate([jnp.ones(len(ends), bool), needed])
     order = jnp.argsort(ends)
     numbers = (jnp.cumsum(counted[order]) - 1).astype(jnp.uint32)
-    z = normals(keys[:, Stream.BROWNIAN], numbers, 0, motion.normals_per_step)
-    equations = Equations(model, horizon, y)
+    z = normals(keys[:, Stream.BROWNIAN], numbers, 0, motion.draws)
+    z = [jnp.moveaxis(part, -1, 0) for part in z]
+    equations = Equations(system, horizon, y)
 
-    def piece(carry: tuple[Any, State], inputs: Any) -> tuple[tuple[Any, State], Any]:
+    def piece(carry: tuple[Array, State], inputs: Any) -> tuple[tuple[Array, State], Array]:
         (t, y), (end, origin, number, z) = carry, inputs
         step = motion.step(t, end, (number & 1) == 1, z, equations.dtype)
         y = motion.scheme.advance(equations, step, y)
@@ -91,10 +95,10 @@ def one_path(motion: Diffusion, model: Model, y: State, key: Any, grid: Any, out
             event = jax.tree.map(lambda column: column[origin - len(grid)], events)
             listed = (origin >= len(grid)) & (origin < len(grid) + max_events)
             y = apply_event(y, motion.jumping, event, listed & (event.time <= horizon))
-        return (end, y), jnp.stack(y)
+        return (end, y), system.layout.flat(y)
 
     states = lax.scan(piece, (grid[0], y), (ends[order], order, numbers, z))[1]
     if isinstance(motion.scheme, Conservative):
         complete &= _stable(equations, ends[order], states)
     wanted = states[jnp.argsort(order)[outputs]]
-    return nan_unless(complete & jnp.isfinite(wanted).all(1, keepdims=True), wanted, (take_apart(model)[1], y))
+    return nan_unless(complete & jnp.isfinite(wanted).all(1, keepdims=True), wanted, (system.values, y))

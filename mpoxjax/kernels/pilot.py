@@ -5,20 +5,31 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
-from mpoxjax.core.equations import Equations, State
+from mpoxjax.core.arrays import Entries, Scalar, State, Values
 from mpoxjax.core.graph import Point, RealRoots
-from mpoxjax.core.model import without_noise
-from mpoxjax.core.parameters import Skeleton
-from mpoxjax.kernels.observers import just_before
+from mpoxjax.kernels.observers import just_before, total_of
 from mpoxjax.kernels.schemes.base import Scheme, Step
 from mpoxjax.kernels.schemes.positive import inflow_and_growth
 from mpoxjax.kernels.tuning import compiled_for
+from mpoxjax.system.equations import Equations, Quiet
+from mpoxjax.system.factoring import split
+from mpoxjax.system.structure import Structure
+from mpoxjax.system.system import System
+
+
+class Spans(NamedTuple):
+    """Each has an entry for each stretch."""
+
+    start: Array
+    stop: Array
+    steps: Array  # of steps
+    restart: Array  # the state to start it from, or NaN
 
 
 class Pilot(NamedTuple):
-    """Each is (stretch, compartment), at the start of the stretch."""
+    """Each is (stretch, entry), at the start of the stretch."""
 
     state: Any
     growth: Any  # for each head
@@ -27,44 +38,41 @@ class Pilot(NamedTuple):
 
 
 @functools.lru_cache(maxsize=128)
-def pilot(skeleton: Skeleton, scheme: Scheme, platform: str) -> Any:
-    return compiled_for(platform, functools.partial(_run, skeleton, scheme))
+def pilot(structure: Structure, scheme: Scheme, platform: str) -> Any:
+    return compiled_for(platform, functools.partial(_run, structure, scheme))
 
 
-def _run(skeleton: Skeleton, scheme: Scheme, values: Any, y: State, spans: Any, threshold: Any) -> Pilot:
-    """`spans` holds each stretch's start, stop, number of steps, and the state to start it from, or NaN."""
-    model, starts = skeleton.build(values), spans[0]
-    infected = [model.compartments.index(name) for name in model.infected]
-    noisy, quiet = Equations(model, starts[0], y), Equations(without_noise(model), starts[0], y)
+def _run(
+    structure: Structure, scheme: Scheme, values: Values, start: Entries, spans: Spans, threshold: Scalar
+) -> Pilot:
+    system, layout, cases = System(structure, values), structure.layout, structure.indices(structure.cases)
+    noisy, quiet = (kind(system, spans.start[0], layout.split(start)) for kind in (Equations, Quiet))
 
-    def stretch(y: State, span: Any) -> tuple[State, Any]:
-        start, stop, count, restart = span
-        size = (stop - start) / jnp.maximum(count, 1)
+    def stretch(state: Entries, span: Spans) -> tuple[Entries, Entries]:
+        size = (span.stop - span.start) / jnp.maximum(span.steps, 1)
 
-        def step(n: Any, y: State) -> State:
-            end = just_before(jnp.minimum(start + (n + 1) * size, stop))
-            return scheme.advance(quiet, Step(start + n * size, end, size, False, ()), y)
+        def step(n: Array, y: State) -> State:
+            end = just_before(jnp.minimum(span.start + (n + 1) * size, span.stop))
+            return scheme.advance(quiet, Step(span.start + n * size, end, size, False, ()), y)
 
-        first = tuple(jnp.where(jnp.isnan(given), value, given) for given, value in zip(restart, y))
-        return lax.fori_loop(jnp.zeros_like(count), count, step, first), y
+        first = layout.split(jnp.where(jnp.isnan(span.restart), state, span.restart))
+        return layout.flat(lax.fori_loop(jnp.zeros_like(span.steps), span.steps, step, first)), state
 
-    def rates(t: Any, y: State) -> jax.Array:
-        point = RealRoots(t, y)
-        shrink = threshold / sum((y[i] for i in infected), 0.0)
-        near = noisy.noise_at(Point(t, [value * shrink if i in infected else value for i, value in enumerate(y)]))
+    def rates(t: Scalar, state: Entries) -> Pilot:
+        y = layout.split(state)
+        point, shrink = RealRoots(t, y), threshold / total_of(y, cases) if cases else 1.0
+        near = Point(
+            t, [value * shrink if name in structure.infected else value for name, value in zip(layout.compartments, y)]
+        )
         # A fixed loss is no rate for each head: it grows without bound as its source runs dry.
         growth = [
-            _or_zero(point.split(quiet.drift[i], i)[1])
-            if i in quiet.exhaustible
-            else inflow_and_growth(quiet, point, i)[1]
+            split(point, quiet.drift[i], i)[1] if i in quiet.exhaustible else inflow_and_growth(quiet, point, i)[1]
             for i in range(len(y))
         ]
-        at_threshold = sum((sum(column.get(i, 0) for i in infected) / threshold) ** 2 for column in near)
-        return jnp.array([*y, *growth, *noisy.variance_at(point), at_threshold], float)
+        growths = layout.flat([0 * value + (0 if own is None else own) for value, own in zip(y, growth)])
+        at_threshold = noisy.variance_of_total(near, cases, 1 / threshold)
+        return Pilot(
+            state, growths, noisy.variance_at(point), jnp.reshape(0 * t if at_threshold is None else at_threshold, 1)
+        )
 
-    table = jax.vmap(rates)(starts, lax.scan(stretch, y, spans)[1])
-    return Pilot(*jnp.split(table, [len(y), 2 * len(y), 3 * len(y)], axis=1))
-
-
-def _or_zero(value: jax.Array | None) -> jax.Array | float:
-    return 0.0 if value is None else value
+    return jax.vmap(rates)(spans.start, lax.scan(stretch, start, spans)[1])

@@ -6,13 +6,17 @@ The generator is Threefry-2x32 with 13 rounds (Salmon, Moraes, Dror and Shaw, "P
 
 import enum
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jax.typing import DTypeLike
+from jaxtyping import PyTree, UInt32
 
+from mpoxjax.core.arrays import Shape
 from mpoxjax.kernels.elementary import log32, polynomial
 from mpoxjax.kernels.tuning import once
 
@@ -22,6 +26,9 @@ _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 # Chebyshev fits of sin(x) / x and cos(x) in x^2, on [-pi/2, pi/2]
 _SINE = (0.999999996, -0.16666658, 0.00833305062, -0.000198090464, 2.60516628e-06)
 _COSINE = (0.999999953, -0.499999051, 0.0416635789, -0.00138536669, 2.31531742e-05)
+
+
+Words = UInt32[Array, "..."] | UInt32[np.ndarray, "..."]
 
 
 class Stream(enum.IntEnum):
@@ -34,12 +41,12 @@ class Stream(enum.IntEnum):
     RESAMPLING = 4
 
 
-def _mix(a: Any, b: Any, round_number: int) -> tuple[Any, Any]:
+def _mix(a: Words, b: Words, round_number: int) -> tuple[Words, Words]:
     rotation, a = _ROTATIONS[round_number % 8], a + b
     return a, ((b << rotation) | (b >> (32 - rotation))) ^ a
 
 
-def threefry(key: Any, a: Any, b: Any, rounds: int = ROUNDS) -> tuple[Any, Any]:
+def threefry(key: Words, a: Words, b: Words, rounds: int = ROUNDS) -> tuple[Words, Words]:
     """Two random 32-bit words from a key and the counter words `a` and `b`. Works on NumPy arrays too."""
     keys = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
     a, b = a + keys[0], b + keys[1]
@@ -51,7 +58,7 @@ def threefry(key: Any, a: Any, b: Any, rounds: int = ROUNDS) -> tuple[Any, Any]:
     return a, b
 
 
-def stream_keys(key: Any) -> Any:
+def stream_keys(key: Words) -> Any:
     """A key for each `Stream`, as an array of shape (2, streams), from one key of two words."""
     streams = np.arange(len(Stream), dtype=np.uint32)
     words = threefry(key, streams, np.zeros_like(streams), rounds=20)
@@ -62,14 +69,14 @@ def seed_keys(seed: int) -> np.ndarray:
     return stream_keys(np.array([seed >> 32, seed & 0xFFFFFFFF], np.uint32))
 
 
-def words(key: Any, path: Any, counter: Any) -> tuple[jax.Array, jax.Array]:
+def words(key: Words, path: Words, counter: Words) -> tuple[Words, Words]:
     """`threefry`'s two words, computed once. A fused loop has one output, so they travel as one complex number.
 
     The last round is left to whoever uses them, so that each loop reads both halves. One that read a single half
     would skip every other word in memory, and LLVM would run its last lanes one by one.
     """
 
-    def packed(key: Any, path: Any, counter: Any) -> jax.Array:
+    def packed(key: Words, path: Words, counter: Words) -> jax.Array:
         counter, path = jnp.broadcast_arrays(counter, path)
         a, b = threefry(key, counter, path, ROUNDS - 1)
         return lax.complex(lax.bitcast_convert_type(a, jnp.float32), lax.bitcast_convert_type(b, jnp.float32))
@@ -79,12 +86,12 @@ def words(key: Any, path: Any, counter: Any) -> tuple[jax.Array, jax.Array]:
     return _mix(a, b, ROUNDS - 1)
 
 
-def uniform(word: Any, dtype: Any) -> Any:
+def uniform(word: Words, dtype: DTypeLike) -> Any:
     """Uniform on (0, 1) in steps of 2^-31. Rounding to float32 can give 1."""
     return ((word >> 1).astype(np.int32).astype(dtype) + 0.5) * 2.0**-31
 
 
-def exponential(word: jax.Array) -> jax.Array:
+def exponential(word: Words) -> jax.Array:
     """Exponential with mean 1, in float32. The largest value is 32 ln 2 = 22.18."""
     return -log32(uniform(word, jnp.float32))
 
@@ -99,11 +106,22 @@ def normal_pair(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
     return radius * sine, radius * cosine
 
 
-def normals(key: Any, path: Any, draw: Any, count: int) -> list[jax.Array]:
-    """The first `count` standard normals of draw number `draw` of each path."""
-    if count == 0:
+def normals(
+    key: Array | np.ndarray, path: Array | np.ndarray, draw: Array | int, shapes: Sequence[Shape], skip: int = 0
+) -> list[Array]:
+    """Standard normals of draw number `draw` of each path, after the first `skip`: (*shape, path) for each shape."""
+    starts = np.cumsum([skip, *map(math.prod, shapes)]).tolist()
+    if not shapes:
         return []
-    pairs = jnp.arange((count + 1) // 2, dtype=jnp.uint32).reshape((-1,) + (1,) * jnp.ndim(path))
+    first, last = skip // 2, (starts[-1] + 1) // 2
+    pairs = jnp.arange(first, last, dtype=jnp.uint32).reshape((-1,) + (1,) * jnp.ndim(path))
+    keys: PyTree = key
+    if last > 256:  # the counter has 8 bits for the pair, and the key takes the rest
+        keys, pairs = (key[0] + (pairs >> 8), key[1] + 0 * pairs), pairs & 255
     counter = (jnp.asarray(draw).astype(jnp.uint32) << 8)[(None,) * (pairs.ndim - jnp.ndim(draw))] | pairs
-    halves = once(lambda *inputs: normal_pair(*words(*inputs)), key, path[None], counter)
-    return [halves[k % 2][k // 2] for k in range(count)]
+    halves = once(lambda *inputs: normal_pair(*words(*inputs)), keys, path[None], counter)
+    if not any(shapes):
+        return [halves[k % 2][k // 2 - first] for k in starts[:-1]]
+    every = jnp.stack(halves, 1).reshape(-1, *jnp.shape(path))
+    spans = zip(starts, starts[1:], shapes)
+    return [every[a - 2 * first : b - 2 * first].reshape(*shape, *jnp.shape(path)) for a, b, shape in spans]

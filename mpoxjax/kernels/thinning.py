@@ -9,13 +9,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jax.typing import DTypeLike
 
+from mpoxjax.core.arrays import Numbers
 from mpoxjax.core.checks import MAX_STEPS
-from mpoxjax.core.model import Model, read_jumps
 from mpoxjax.kernels.elementary import at_most, exp
 from mpoxjax.kernels.random import Stream, exponential, uniform, words
 from mpoxjax.kernels.tuning import once
+from mpoxjax.system.system import System
 
 
 class NextEvent(NamedTuple):
@@ -29,7 +31,7 @@ class NextEvent(NamedTuple):
     pending: Any  # the event has been used, and the next is still to be drawn
 
 
-def no_past(terms: int, shape: tuple[int, ...], dtype: Any = float) -> NextEvent:
+def no_past(terms: int, shape: tuple[int, ...], dtype: DTypeLike = float) -> NextEvent:
     return NextEvent(
         np.zeros(shape, dtype),
         np.zeros(shape, np.int32),
@@ -40,19 +42,23 @@ def no_past(terms: int, shape: tuple[int, ...], dtype: Any = float) -> NextEvent
     )
 
 
-def draw_words(keys: Any, path: Any, event: NextEvent) -> tuple[jax.Array, jax.Array, jax.Array]:
+def draw_words(
+    keys: Array | np.ndarray, path: Array | np.ndarray, event: NextEvent
+) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The random words of the next candidate: for its wait, its acceptance and its mark."""
     return (*words(keys[:, Stream.EVENTS], path, event.draws), words(keys[:, Stream.MARKS], path, event.draws)[0])
 
 
-def try_candidate(model: Model, rise: Any, horizon: Any, event: NextEvent, random: Any) -> NextEvent:
+def try_candidate(
+    system: System, rise: Numbers, horizon: Numbers, event: NextEvent, random: Sequence[Array]
+) -> NextEvent:
     """One round of thinning for one path. The sum of the baselines never exceeds its first value by `rise`."""
     dtype = event.time.dtype
-    ceiling = lax.stop_gradient(sum(p.baseline for p in read_jumps(model).values()) + rise + sum(event.excitation))
+    ceiling = lax.stop_gradient(sum(p.baseline for p in system.jumps().values()) + rise + sum(event.excitation))
     wait = jnp.where(ceiling > 0, exponential(random[0]).astype(dtype) / ceiling, jnp.inf)
     time = event.time + wait
     beyond = time > horizon
-    current = list(read_jumps(model, at_most(time, horizon)).values())
+    current = list(system.jumps(at_most(time, horizon)).values())
 
     terms = [(c, *lax.stop_gradient(term)) for c, process in enumerate(current) for term in process.kernel]
     decayed = once(
@@ -79,7 +85,7 @@ def try_candidate(model: Model, rise: Any, horizon: Any, event: NextEvent, rando
     return jax.tree.map(lambda new, old: jnp.where(event.pending, new, old), candidate, event)
 
 
-def apply_event(y: Sequence[Any], jumping: Sequence[int], event: NextEvent, now: Any) -> tuple[Any, ...]:
+def apply_event(y: Sequence[Array], jumping: Sequence[int], event: NextEvent, now: Array) -> tuple[Array, ...]:
     """The state after the event, if it happens `now`."""
     new = list(y)
     for channel, i in enumerate(jumping):

@@ -5,27 +5,30 @@ A lane is one path of one grid cell. A tile is few enough lanes to stay in cache
 
 import abc
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
+from jax import Array, lax
+from jaxtyping import PyTree
 
-from mpoxjax.core.equations import State
-from mpoxjax.core.model import varying_parameters
-from mpoxjax.core.parameters import Skeleton
+from mpoxjax.core.arrays import Scalar, Values
 from mpoxjax.kernels.observers import Observer
+from mpoxjax.kernels.settings import Settings
 from mpoxjax.kernels.tuning import compiled_for
+from mpoxjax.system.structure import Structure
+from mpoxjax.system.system import System
 
 
 class Lanes(NamedTuple):
-    """What changes as paths advance. Every leaf has one entry a lane."""
+    """What changes as paths advance. Every leaf has lanes along its last axis."""
 
-    y: State
-    events: Any  # the motion's own record of past and coming events
-    seen: Any  # the observer's
+    y: PyTree  # an array for each compartment, on the host or on a device
+    events: PyTree  # the motion's own record of past and coming events
+    seen: PyTree  # the observer's
 
 
 class Labels(NamedTuple):
@@ -38,40 +41,40 @@ class Labels(NamedTuple):
 class Shared(NamedTuple):
     """Run-time values that all lanes have in common."""
 
-    keys: Any
-    values: dict[str, Any]
-    settings: dict[str, Any]
+    keys: Array | np.ndarray
+    values: Values
+    settings: Settings
 
 
 class Stretch(NamedTuple):
     """Steps `first` up to `last` of the `count` equal steps from `start` to `stop`, `before` steps into the run."""
 
-    start: Any
-    stop: Any
+    start: Scalar
+    stop: Scalar
     count: Any
-    first: Any
-    last: Any
-    before: Any
+    first: Array
+    last: Array
+    before: Array
 
 
 @dataclass(frozen=True)
 class Tile:
     """What a motion needs to move one tile."""
 
-    skeleton: Skeleton
+    structure: Structure
     observer: Observer
     shared: Shared
     labels: Labels
 
-    def each(self, function: Callable[..., Any], common: Any, own: Any) -> Any:
-        """`function(model, common, own)` for every lane, where `own` has one entry a lane."""
+    def each(self, function: Callable[..., Any], common: PyTree, own: PyTree) -> PyTree:
+        """`function(system, common, own)` for every lane, where `own` has one entry a lane."""
 
-        def lane(swept: dict[str, Any], own: Any) -> Any:
-            return function(self.skeleton.build(self.shared.values | swept), common, own)
+        def lane(swept: dict[str, Any], own: PyTree) -> PyTree:
+            return function(System(self.structure, {**self.shared.values, **swept}), common, own)
 
-        return jax.vmap(lane, axis_size=len(self.labels.path))(self.labels.swept, own)
+        return jax.vmap(lane, -1, -1, axis_size=len(self.labels.path))(self.labels.swept, own)
 
-    def running(self, lanes: Lanes) -> Any:
+    def running(self, lanes: Lanes) -> Array:
         finished = self.observer.finished(lanes.seen)
         return jnp.ones(len(self.labels.path), bool) if finished is None else ~finished
 
@@ -80,13 +83,13 @@ class Motion(abc.ABC):
     """A way to move lanes through a stretch of time."""
 
     @abc.abstractmethod
-    def no_events(self, lanes: int) -> Any:
+    def no_events(self, lanes: int) -> PyTree:
         """`Lanes.events` at time 0, in NumPy."""
 
     @abc.abstractmethod
     def cross(self, tile: Tile, stretch: Stretch, lanes: Lanes) -> Lanes: ...
 
-    def behind(self, events: Any, stop: float) -> Any:
+    def behind(self, events: PyTree, stop: float) -> np.ndarray | None:
         """Which lanes came back before `stop` and need another call, or None if none ever does."""
         return None
 
@@ -95,32 +98,34 @@ class Motion(abc.ABC):
 class Kernel:
     """All that is fixed when a kernel is compiled."""
 
-    skeleton: Skeleton
+    structure: Structure
     motion: Motion
     observer: Observer
     dtype: str = "float64"
     dispatched: bool = False  # whether XLA's runtime must start each operation, which wider tiles make up for
     differentiated: tuple[str, ...] = ()
 
-    def _cross_all(self, shared: Shared, labels: Labels, leg: Stretch, stretches: Any, lanes: Lanes) -> Lanes:
-        values, swept = narrowed((shared.values, labels.swept), self.skeleton, self.dtype)
-        tile = Tile(self.skeleton, self.observer, shared._replace(values=values), labels._replace(swept=swept))
+    def _cross_all(self, shared: Shared, labels: Labels, leg: Stretch, stretches: Array, lanes: Lanes) -> Lanes:
+        values, swept = narrowed((shared.values, labels.swept), self.structure, self.dtype)
+        tile = Tile(self.structure, self.observer, shared._replace(values=values), labels._replace(swept=swept))
 
-        def cross(index: Any, lanes: Lanes) -> Lanes:
+        def cross(index: Array, lanes: Lanes) -> Lanes:
             return self.motion.cross(tile, jax.tree.map(lambda column: column[index], leg), lanes)
 
         return lax.fori_loop(jnp.zeros_like(stretches), stretches, cross, lanes)
 
-    def _cross_with_tangents(self, shared: Shared, labels: Labels, leg: Stretch, stretches: Any, both: Any) -> Any:
+    def _cross_with_tangents(
+        self, shared: Shared, labels: Labels, leg: Stretch, stretches: Array, both: PyTree
+    ) -> PyTree:
         lanes, tangents = both
         leaves, tree = jax.tree.flatten(lanes)
         real = [index for index, leaf in enumerate(leaves) if jnp.issubdtype(leaf.dtype, jnp.floating)]
 
-        def moved(shifts: Any, reals: list[Any]) -> tuple[list[Any], Lanes]:
+        def moved(shifts: Array, reals: list[Array]) -> tuple[list[Array], Lanes]:
             shift = dict(zip(self.differentiated, shifts))
             values, swept = (
                 {
-                    name: value + shift[name].astype(value.dtype) if name in shift else value
+                    name: value + shift[name].astype(jnp.result_type(value)) if name in shift else value
                     for name, value in group.items()
                 }
                 for group in (shared.values, labels.swept)
@@ -131,14 +136,16 @@ class Kernel:
             end = self._cross_all(shared._replace(values=values), labels._replace(swept=swept), leg, stretches, start)
             return [jax.tree.leaves(end)[index] for index in real], end
 
-        def along(direction: Any, tangents: list[Any]) -> tuple[Lanes, list[Any]]:
+        def along(direction: Array, tangents: list[Array]) -> tuple[Lanes, list[Array]]:
             primals = jnp.zeros_like(direction), [leaves[index] for index in real]
             _, tangents, end = jax.jvp(moved, primals, (direction, tangents), has_aux=True)
             return end, tangents
 
         return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(self.differentiated)), tangents)
 
-    def advance(self, shared: Shared, labels: Labels, leg: Stretch, stretches: Any, tiles: Any, state: Any) -> Any:
+    def advance(
+        self, shared: Shared, labels: Labels, leg: Stretch, stretches: Array, tiles: Array, state: PyTree
+    ) -> PyTree:
         """Move the first `tiles` tiles through the first `stretches` stretches of `leg`.
 
         `state` is `Lanes`, with tiles along the first axis. If parameters are differentiated it is a pair of that
@@ -146,7 +153,7 @@ class Kernel:
         """
         cross = self._cross_with_tangents if self.differentiated else self._cross_all
 
-        def one_tile(index: Any, state: Any) -> Any:
+        def one_tile(index: Array, state: PyTree) -> PyTree:
             own_labels, own_state = jax.tree.map(lambda leaf: leaf[index], (labels, state))
             new = cross(shared, own_labels, leg, stretches, own_state)
             return jax.tree.map(lambda leaf, part: lax.dynamic_update_index_in_dim(leaf, part, index, 0), state, new)
@@ -154,9 +161,9 @@ class Kernel:
         return lax.fori_loop(jnp.zeros_like(tiles), tiles, one_tile, state)
 
 
-def narrowed(groups: tuple[dict[str, Any], ...], skeleton: Skeleton, dtype: str) -> list[dict[str, Any]]:
+def narrowed(groups: tuple[Mapping[str, Any], ...], structure: Structure, dtype: str) -> list[dict[str, Any]]:
     """Parameters in the precision of the state. A schedule's own numbers hold times, which stay in float64."""
-    varying = tuple(f"{name}." for name in varying_parameters(skeleton.build(groups[0])))
+    varying = tuple(f"{name}." for name in structure.varying)
     return [{k: v if k.startswith(varying) else v.astype(dtype) for k, v in group.items()} for group in groups]
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jaxlib
+from jaxtyping import PyTree
 
 # The tuning uses attributes that XLA does not document, and a wrong one can abort the process.
 TRIED_SERIES = ((0, 10), (0, 11), (0, 12))
@@ -41,7 +42,7 @@ def is_tuned(platform: str) -> bool:
     return platform == "cpu" and all(series in TRIED_SERIES for series in versions)
 
 
-def _marked(values: Any, **attributes: str) -> Any:
+def _marked(values: PyTree, **attributes: str) -> PyTree:
     from jax.experimental.xla_metadata import set_xla_metadata
 
     return set_xla_metadata(values, **attributes)
@@ -56,7 +57,7 @@ def tracing_for(platform: str) -> Iterator[None]:
         _for_cpu.reset(token)
 
 
-def once(function: Callable[..., Any], *arguments: Any) -> Any:
+def once(function: Callable[..., Any], *arguments: PyTree) -> PyTree:
     """Call `function` so that its results are stored, not computed again inside each consumer.
 
     XLA removes `optimization_barrier` before it fuses, but it cannot fuse across a call that it may not inline.
@@ -67,7 +68,7 @@ def once(function: Callable[..., Any], *arguments: Any) -> Any:
     return None if results is None else _marked(results, inlineable="false")
 
 
-def _as_one_function(loop: Callable[..., Any], *arguments: Any) -> Any:
+def _as_one_function(loop: Callable[..., Any], *arguments: PyTree) -> PyTree:
     """No step of such a function goes back to XLA's runtime, and one function compiles faster than many."""
     if not _for_cpu.get():
         return loop(*arguments)
@@ -92,7 +93,7 @@ def compiled_for(platform: str, function: Callable[..., Any], **settings: Any) -
     """`jax.jit(function)`, as one machine function on a CPU if it can be."""
 
     @functools.wraps(function)
-    def tuned(*arguments: Any) -> Any:
+    def tuned(*arguments: PyTree) -> PyTree:
         with tracing_for(platform):
             return _as_one_function(function, *arguments)
 

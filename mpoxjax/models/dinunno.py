@@ -1,10 +1,9 @@
 """Di Nunno, Giordano, Martinucci and Tymoshenko, "Stochastic dynamics with self-exciting factor for Monkeypox
 transmission"."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
+from mpoxjax.core.arrays import Numbers
 from mpoxjax.core.claims import DIES_OUT, PERSISTS, Claim
 from mpoxjax.core.hawkes import Hawkes
 from mpoxjax.core.parameters import parameter
@@ -19,23 +18,23 @@ class DiNunno(AbstractHumansAndRodents):
     This is system (1). System (13) is the same process with the compensator added and taken away.
     """
 
-    lambda_1: Any = parameter("baseline intensity of jumps in S_h", RATE)
-    lambda_2: Any = parameter("baseline intensity of jumps in I_h", RATE)
-    lambda_3: Any = parameter("baseline intensity of jumps in Q_h", RATE)
-    lambda_4: Any = parameter("baseline intensity of jumps in R_h", RATE)
-    alpha_1: Any = parameter("excitation by a jump in S_h", RATE)
-    alpha_2: Any = parameter("excitation by a jump in I_h", RATE)
-    alpha_3: Any = parameter("excitation by a jump in Q_h", RATE)
-    alpha_4: Any = parameter("excitation by a jump in R_h", RATE)
-    beta_1: Any = parameter("decay of the excitation in S_h", RATE, above=True)
-    beta_2: Any = parameter("decay of the excitation in I_h", RATE, above=True)
-    beta_3: Any = parameter("decay of the excitation in Q_h", RATE, above=True)
-    beta_4: Any = parameter("decay of the excitation in R_h", RATE, above=True)
-    G_1: Any = parameter("mean relative jump in S_h, before the cap")
-    G_2: Any = parameter("mean relative jump in I_h, before the cap")
-    G_3: Any = parameter("mean relative jump in Q_h, before the cap")
-    G_4: Any = parameter("mean relative jump in R_h, before the cap")
-    epsilon_max: Any = parameter("cap on a relative jump", default=3.0)
+    lambda_1: Numbers = parameter("baseline intensity of jumps in S_h", RATE)
+    lambda_2: Numbers = parameter("baseline intensity of jumps in I_h", RATE)
+    lambda_3: Numbers = parameter("baseline intensity of jumps in Q_h", RATE)
+    lambda_4: Numbers = parameter("baseline intensity of jumps in R_h", RATE)
+    alpha_1: Numbers = parameter("excitation by a jump in S_h", RATE)
+    alpha_2: Numbers = parameter("excitation by a jump in I_h", RATE)
+    alpha_3: Numbers = parameter("excitation by a jump in Q_h", RATE)
+    alpha_4: Numbers = parameter("excitation by a jump in R_h", RATE)
+    beta_1: Numbers = parameter("decay of the excitation in S_h", RATE, above=True)
+    beta_2: Numbers = parameter("decay of the excitation in I_h", RATE, above=True)
+    beta_3: Numbers = parameter("decay of the excitation in Q_h", RATE, above=True)
+    beta_4: Numbers = parameter("decay of the excitation in R_h", RATE, above=True)
+    G_1: Numbers = parameter("mean relative jump in S_h, before the cap")
+    G_2: Numbers = parameter("mean relative jump in I_h, before the cap")
+    G_3: Numbers = parameter("mean relative jump in Q_h, before the cap")
+    G_4: Numbers = parameter("mean relative jump in R_h, before the cap")
+    epsilon_max: Numbers = parameter("cap on a relative jump", default=3.0)
 
     def jumps(self) -> dict[str, Hawkes]:
         return {
@@ -45,39 +44,39 @@ class DiNunno(AbstractHumansAndRodents):
             "R_h": Hawkes(self.lambda_4, self.alpha_4, self.beta_4, self.G_4, self.epsilon_max),
         }
 
-    def _jump_growth(self, names: tuple[str, ...], capped: bool) -> Any:
+    def _jump_growth(self, names: tuple[str, ...], capped: bool) -> Numbers:
         """The sum of mean mark times mean rate. The paper's analysis leaves out the cap that its simulations have."""
         jumps = [process for name, process in self.jumps().items() if name in names]
         return sum(process.mean_rate * (process.mean_mark() if capped else process.mean_size) for process in jumps)
 
     @constant_only
-    def published_r0(self, capped: bool = False, jumps: bool = True) -> Any:
+    def published_r0(self, capped: bool = False, jumps: bool = True) -> Numbers:
         """The R0 of equation (19): with the mean of the `capped` marks if asked, or without `jumps`."""
         from_jumps = self._jump_growth(("I_h", "Q_h"), capped) if jumps else 0
         return (self._transmission() + from_jumps) / self._least_removal()
 
     @constant_only
-    def decay_bound(self) -> Any:
+    def decay_bound(self) -> Numbers:
         """The bound on the growth rate of the infected total, from the proof of Theorem 4.1."""
         return self._least_removal() * (self.published_r0() - 1)
 
     @constant_only
-    def rodent_growth(self) -> Any:
+    def rodent_growth(self) -> Numbers:
         """The a of Theorem 5.3. Infected rodents persist if it is positive."""
         return self.eta_3 - self.mu_r - self.delta_r - self.sigma_8**2 / 2
 
     @constant_only
-    def rodent_persistence(self, N_r_floor: Any) -> Any:
+    def rodent_persistence(self, N_r_floor: Numbers) -> Numbers:
         """The lower bound on the time average of I_r, where it is positive (Theorem 5.3)."""
         return N_r_floor / self.eta_3 * self.rodent_growth()
 
     @constant_only
-    def epsilon_h(self, M: Any, K_star: Any) -> Any:
+    def epsilon_h(self, M: Numbers, K_star: Numbers) -> Numbers:
         """The lower bound on the time average of S_h / N_h, given N_h <= M and N_r <= K_star N_h (Lemma 5.4)."""
         return self.theta_h / (M * (self.mu_h + (1 - self.p) * (self.eta_2 + self.eta_1 * K_star)))
 
     @constant_only
-    def human_growth(self, M: Any, K_star: Any, capped: bool = False) -> Any:
+    def human_growth(self, M: Numbers, K_star: Numbers, capped: bool = False) -> Numbers:
         """The lambda_h of equation (36). Infected humans persist if it is positive (Theorem 5.7)."""
         epsilon, others = self.epsilon_h(M, K_star), self._jump_growth(("I_h", "Q_h", "R_h"), capped)
         susceptible = (epsilon**2 * self.mu_h + (epsilon**3 - 1) * self.sigma_3**2 - others) / self.mu_h
@@ -87,7 +86,7 @@ class DiNunno(AbstractHumansAndRodents):
         return (1 - self.p) * self.eta_2 * susceptible - removal + from_jumps
 
     @constant_only
-    def human_persistence(self, M: Any, K_star: Any, N_h_floor: Any, capped: bool = False) -> Any:
+    def human_persistence(self, M: Numbers, K_star: Numbers, N_h_floor: Numbers, capped: bool = False) -> Numbers:
         """The lower bound on the time average of I_h, where it is positive (Theorem 5.7)."""
         damping = (1 - self.p) * self.eta_2 * (self.eta_1 + self.eta_2) / (self.mu_h * N_h_floor)
         return self.human_growth(M, K_star, capped) / damping

@@ -3,41 +3,43 @@ variability"."""
 
 from typing import Any
 
+from mpoxjax.core.arrays import Numbers
 from mpoxjax.core.claims import DIES_OUT, PERSISTS, Claim
-from mpoxjax.core.model import Flow, Model
+from mpoxjax.core.model import Model
 from mpoxjax.core.parameters import parameter
 from mpoxjax.core.scenario import Scenario
+from mpoxjax.core.terms import Flow
 from mpoxjax.models.published import NOISE, RATE, RECRUITMENT, Preset, constant_only
 
 
 class Hussain(Model):
     """SEIR with two infectious classes and saturated incidence: equations (1) to (6). The noise commutes."""
 
-    A: Any = parameter("recruitment", RECRUITMENT)
-    beta: Any = parameter("transmission from I_u", "1/(individual day)")
-    theta: Any = parameter("transmission from I_v", "1/(individual day)")
-    phi_1: Any = parameter("saturation of transmission from I_u", "1/individual")
-    phi_2: Any = parameter("saturation of transmission from I_v", "1/individual")
-    mu: Any = parameter("natural death rate in S, E and R", RATE)
-    epsilon: Any = parameter("rate at which the exposed turn infectious", RATE)
-    d: Any = parameter("death rate from the disease in E", RATE)
-    mu_1: Any = parameter("natural death rate in I_u", RATE)
-    mu_2: Any = parameter("natural death rate in I_v", RATE)
-    alpha_1: Any = parameter("death rate from the disease in I_u", RATE)
-    alpha_2: Any = parameter("death rate from the disease in I_v", RATE)
-    gamma_u: Any = parameter("recovery rate in I_u", RATE)
-    gamma_v: Any = parameter("recovery rate in I_v", RATE)
-    sigma: Any = parameter("rate of moving from I_u to I_v", RATE)
-    eta_S: Any = parameter("noise on S", NOISE)
-    eta_E: Any = parameter("noise on E", NOISE)
-    eta_R: Any = parameter("noise on R", NOISE)
-    eta_V: Any = parameter("noise on I_v", NOISE)
+    A: Numbers = parameter("recruitment", RECRUITMENT)
+    beta: Numbers = parameter("transmission from I_u", "1/(individual day)")
+    theta: Numbers = parameter("transmission from I_v", "1/(individual day)")
+    phi_1: Numbers = parameter("saturation of transmission from I_u", "1/individual")
+    phi_2: Numbers = parameter("saturation of transmission from I_v", "1/individual")
+    mu: Numbers = parameter("natural death rate in S, E and R", RATE)
+    epsilon: Numbers = parameter("rate at which the exposed turn infectious", RATE)
+    d: Numbers = parameter("death rate from the disease in E", RATE)
+    mu_1: Numbers = parameter("natural death rate in I_u", RATE)
+    mu_2: Numbers = parameter("natural death rate in I_v", RATE)
+    alpha_1: Numbers = parameter("death rate from the disease in I_u", RATE)
+    alpha_2: Numbers = parameter("death rate from the disease in I_v", RATE)
+    gamma_u: Numbers = parameter("recovery rate in I_u", RATE)
+    gamma_v: Numbers = parameter("recovery rate in I_v", RATE)
+    sigma: Numbers = parameter("rate of moving from I_u to I_v", RATE)
+    eta_S: Numbers = parameter("noise on S", NOISE)
+    eta_E: Numbers = parameter("noise on E", NOISE)
+    eta_R: Numbers = parameter("noise on R", NOISE)
+    eta_V: Numbers = parameter("noise on I_v", NOISE)
 
     compartments = ("S", "E", "I_u", "I_v", "R")
     infected = ("E", "I_u", "I_v")
     time_unit = "day"
 
-    def flows(self, t: Any, y: Any) -> list[Flow]:
+    def flows(self, t: Numbers, y: Any) -> list[Flow]:
         force = self.beta * y.I_u / (1 + self.phi_1 * y.I_u) + self.theta * y.I_v / (1 + self.phi_2 * y.I_v)
         return [
             Flow(None, "S", self.A),
@@ -53,28 +55,28 @@ class Hussain(Model):
             Flow("R", None, self.mu * y.R),
         ]
 
-    def noise(self, t: Any, y: Any) -> list[dict[str, Any]]:
+    def noise(self, t: Numbers, y: Any) -> list[dict[str, Numbers]]:
         return [
             {"S": -self.eta_S * y.S, "E": -self.eta_E * y.E, "R": -self.eta_R * y.R},
             {"I_v": -self.eta_V * y.I_v},
         ]
 
-    def _m_4(self) -> Any:
+    def _m_4(self) -> Numbers:
         return self.mu_2 + self.gamma_v + self.alpha_2
 
     @constant_only
-    def R_0(self) -> Any:
+    def R_0(self) -> Numbers:
         """The deterministic reproduction number, which the paper uses and does not print."""
         m_2, m_3 = self.epsilon + self.mu + self.d, self.gamma_u + self.mu_1 + self.alpha_1 + self.sigma
         return self.A / self.mu * self.epsilon / (m_2 * m_3) * (self.beta + self.theta * self.sigma / self._m_4())
 
     @constant_only
-    def R_s(self) -> Any:
+    def R_s(self) -> Numbers:
         """The noise-adjusted number of equation (15). As a threshold it errs in both directions."""
         return self.R_0() - self.eta_V**2 / (2 * self._m_4())
 
     @constant_only
-    def decay_bound(self) -> Any:
+    def decay_bound(self) -> Numbers:
         """The bound on the growth rate of the infectious classes in equation (16)."""
         return self._m_4() * (self.R_s() - 1)
 

@@ -1,14 +1,17 @@
 """Leandry and Mureithi (2023), "An investigation on the monkeypox virus dynamics in human and rodent populations
 for a deterministic mathematical model"."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 
+from mpoxjax.core.arrays import Counts, Numbers
 from mpoxjax.core.claims import DIES_OUT, PERSISTS, Claim
-from mpoxjax.core.model import Flow, Model, named_state
+from mpoxjax.core.model import Model, named_state
 from mpoxjax.core.parameters import parameter
 from mpoxjax.core.scenario import Scenario
+from mpoxjax.core.terms import Flow
 from mpoxjax.models.published import Preset, constant_only
 
 _YEARLY = "1/year"
@@ -22,31 +25,31 @@ class Leandry(Model):
     The paper's formulas treat the totals N_H and N_R as free constants. They default to the baseline's initial totals.
     """
 
-    pi_H: Any = parameter("human recruitment", "individuals/year")
-    pi_R: Any = parameter("rodent recruitment", "individuals/year")
-    xi_1: Any = parameter("contact rate from rodents to humans", _YEARLY)
-    xi_2: Any = parameter("contact rate among humans", _YEARLY)
-    xi_3: Any = parameter("contact rate among rodents", _YEARLY)
-    sigma_1: Any = parameter("rate at which exposed humans turn infectious", _YEARLY)
-    sigma_2: Any = parameter("rate at which exposed humans are quarantined", _YEARLY)
-    sigma_3: Any = parameter("rate at which exposed rodents turn infectious", _YEARLY)
-    psi: Any = parameter("rate of release from quarantine", _YEARLY)
-    zeta: Any = parameter("rate at which quarantined humans turn infectious", _YEARLY)
-    lambda_: Any = parameter("recovery rate of humans", _YEARLY)
-    mu_H: Any = parameter("natural death rate of humans", _YEARLY)
-    mu_R: Any = parameter("natural death rate of rodents", _YEARLY)
-    delta_H: Any = parameter("death rate of humans from the disease", _YEARLY)
-    delta_R: Any = parameter("death rate of rodents from the disease", _YEARLY)
-    vartheta_1: Any = parameter("vaccination rate of susceptible humans", _YEARLY)
-    vartheta_2: Any = parameter("vaccination rate of recovered humans", _YEARLY)
-    omega: Any = parameter("rate at which vaccination wanes", _YEARLY)
-    p: Any = parameter("share of recruits who are vaccinated", high=1)
+    pi_H: Numbers = parameter("human recruitment", "individuals/year")
+    pi_R: Numbers = parameter("rodent recruitment", "individuals/year")
+    xi_1: Numbers = parameter("contact rate from rodents to humans", _YEARLY)
+    xi_2: Numbers = parameter("contact rate among humans", _YEARLY)
+    xi_3: Numbers = parameter("contact rate among rodents", _YEARLY)
+    sigma_1: Numbers = parameter("rate at which exposed humans turn infectious", _YEARLY)
+    sigma_2: Numbers = parameter("rate at which exposed humans are quarantined", _YEARLY)
+    sigma_3: Numbers = parameter("rate at which exposed rodents turn infectious", _YEARLY)
+    psi: Numbers = parameter("rate of release from quarantine", _YEARLY)
+    zeta: Numbers = parameter("rate at which quarantined humans turn infectious", _YEARLY)
+    lambda_: Numbers = parameter("recovery rate of humans", _YEARLY)
+    mu_H: Numbers = parameter("natural death rate of humans", _YEARLY)
+    mu_R: Numbers = parameter("natural death rate of rodents", _YEARLY)
+    delta_H: Numbers = parameter("death rate of humans from the disease", _YEARLY)
+    delta_R: Numbers = parameter("death rate of rodents from the disease", _YEARLY)
+    vartheta_1: Numbers = parameter("vaccination rate of susceptible humans", _YEARLY)
+    vartheta_2: Numbers = parameter("vaccination rate of recovered humans", _YEARLY)
+    omega: Numbers = parameter("rate at which vaccination wanes", _YEARLY)
+    p: Numbers = parameter("share of recruits who are vaccinated", high=1)
 
     compartments = ("S_H", "E_H", "I_H", "Q_H", "R_H", "V_H", "S_R", "E_R", "I_R")
     infected = ("E_H", "I_H", "Q_H", "E_R", "I_R")
     time_unit = "year"
 
-    def flows(self, t: Any, y: Any) -> list[Flow]:
+    def flows(self, t: Numbers, y: Any) -> list[Flow]:
         N_H, N_R = y.S_H + y.E_H + y.I_H + y.Q_H + y.R_H + y.V_H, y.S_R + y.E_R + y.I_R
         return [
             Flow(None, "S_H", self.pi_H * (1 - self.p)),
@@ -74,28 +77,28 @@ class Leandry(Model):
             Flow("I_R", None, (self.mu_R + self.delta_R) * y.I_R),
         ]
 
-    def _susceptibles(self, sign: int) -> Any:
+    def _susceptibles(self, sign: int) -> Numbers:
         recruits = self.pi_H * ((1 - self.p) * (self.mu_H + self.omega) + self.p * self.omega)
         return recruits / (
             (self.mu_H + self.vartheta_1) * (self.mu_H + self.omega) + sign * self.omega * self.vartheta_1
         )
 
     @constant_only
-    def disease_free(self) -> Any:
+    def disease_free(self) -> Numbers:
         """The disease-free state that solves the system."""
         S_H = self._susceptibles(-1)
         V_H = (self.vartheta_1 * S_H + self.p * self.pi_H) / (self.mu_H + self.omega)
         return jnp.array([S_H, 0, 0, 0, 0, V_H, self.pi_R / self.mu_R, 0, 0])
 
     @constant_only
-    def published_disease_free(self) -> Any:
+    def published_disease_free(self) -> Numbers:
         """Equation (5) as printed. Its S_H has a wrong sign and its V_H a wrong denominator."""
         S_H = self._susceptibles(+1)
         V_H = (self.vartheta_1 * S_H + self.p * self.pi_H) / (self.mu_H * (self.mu_H + self.vartheta_1))
         return jnp.array([S_H, 0, 0, 0, 0, V_H, self.pi_R / self.mu_R, 0, 0])
 
     @constant_only
-    def published_endemic(self, state: Any) -> Any:
+    def published_endemic(self, state: Sequence[Counts]) -> Numbers:
         """The right sides of the implicit equations (6) at `state`, as printed. No equilibrium satisfies them."""
         y = named_state(self, state)
         force, exposed, infectious = (
@@ -120,24 +123,24 @@ class Leandry(Model):
         )
 
     @constant_only
-    def R_H(self, N_H: Any = _HUMANS) -> Any:
+    def R_H(self, N_H: Numbers = _HUMANS) -> Numbers:
         """The human number of equation (18). It leaves out the route through quarantine, the larger of the two."""
         stays = (self.sigma_1 + self.sigma_2 + self.mu_H) * (self.mu_H + self.delta_H + self.lambda_)
         return self.sigma_1 * self.xi_2 / stays * self._susceptibles(+1) / N_H
 
     @constant_only
-    def R_R(self, N_R: Any = _RODENTS) -> Any:
+    def R_R(self, N_R: Numbers = _RODENTS) -> Numbers:
         """The rodent number of equation (18)."""
         stays = (self.mu_R + self.sigma_3) * (self.mu_R + self.delta_R)
         return self.sigma_3 * self.xi_3 / stays * self.pi_R / (N_R * self.mu_R)
 
     @constant_only
-    def R_v(self, N_H: Any = _HUMANS, N_R: Any = _RODENTS) -> Any:
+    def R_v(self, N_H: Numbers = _HUMANS, N_R: Numbers = _RODENTS) -> Numbers:
         """The effective reproduction number of equation (16)."""
         return jnp.maximum(self.R_H(N_H), self.R_R(N_R))
 
     @constant_only
-    def published_r0(self, N_H: Any = _HUMANS, N_R: Any = _RODENTS, corrected: bool = False) -> Any:
+    def published_r0(self, N_H: Numbers = _HUMANS, N_R: Numbers = _RODENTS, corrected: bool = False) -> Numbers:
         """R0 without vaccination or quarantine, equation (19). Its human term has a factor mu_H that equation (16)
         does not give; `corrected` drops it."""
         stays = (self.sigma_1 + self.mu_H) * (self.mu_H + self.delta_H + self.lambda_)

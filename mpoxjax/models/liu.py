@@ -4,42 +4,44 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from mpoxjax.core.arrays import Numbers
 from mpoxjax.core.claims import DIES_OUT, PERSISTS, Claim
-from mpoxjax.core.model import Flow, Model
+from mpoxjax.core.model import Model
 from mpoxjax.core.parameters import parameter
 from mpoxjax.core.scenario import Scenario
+from mpoxjax.core.terms import Flow
 from mpoxjax.models.published import NOISE, RATE, RECRUITMENT, Preset, constant_only
 
 
 class Liu(Model):
     """Human SEIR and animal SIR, with one Brownian motion a compartment: system (6)."""
 
-    Pi_h: Any = parameter("human recruitment", RECRUITMENT)
-    Pi_a: Any = parameter("animal recruitment", RECRUITMENT)
-    mu_h: Any = parameter("natural death rate of humans", RATE)
-    mu_a: Any = parameter("natural death rate of animals", RATE)
-    beta_a1: Any = parameter("contact rate among animals", RATE)
-    beta_a2: Any = parameter("contact rate from animals to humans", RATE)
-    beta_h: Any = parameter("contact rate among humans", RATE)
-    delta_h: Any = parameter("rate at which exposed humans turn infectious", RATE)
-    d_h: Any = parameter("death rate of humans from the disease", RATE)
-    d_a: Any = parameter("death rate of animals from the disease", RATE)
-    gamma_1: Any = parameter("rate at which exposed humans are isolated", RATE)
-    gamma_2: Any = parameter("recovery rate of humans", RATE)
-    gamma_a: Any = parameter("recovery rate of animals", RATE)
-    sigma_1: Any = parameter("noise on S_h", NOISE)
-    sigma_2: Any = parameter("noise on E_h", NOISE)
-    sigma_3: Any = parameter("noise on I_h", NOISE)
-    sigma_4: Any = parameter("noise on R_h", NOISE)
-    sigma_5: Any = parameter("noise on S_a", NOISE)
-    sigma_6: Any = parameter("noise on I_a", NOISE)
-    sigma_7: Any = parameter("noise on R_a", NOISE)
+    Pi_h: Numbers = parameter("human recruitment", RECRUITMENT)
+    Pi_a: Numbers = parameter("animal recruitment", RECRUITMENT)
+    mu_h: Numbers = parameter("natural death rate of humans", RATE)
+    mu_a: Numbers = parameter("natural death rate of animals", RATE)
+    beta_a1: Numbers = parameter("contact rate among animals", RATE)
+    beta_a2: Numbers = parameter("contact rate from animals to humans", RATE)
+    beta_h: Numbers = parameter("contact rate among humans", RATE)
+    delta_h: Numbers = parameter("rate at which exposed humans turn infectious", RATE)
+    d_h: Numbers = parameter("death rate of humans from the disease", RATE)
+    d_a: Numbers = parameter("death rate of animals from the disease", RATE)
+    gamma_1: Numbers = parameter("rate at which exposed humans are isolated", RATE)
+    gamma_2: Numbers = parameter("recovery rate of humans", RATE)
+    gamma_a: Numbers = parameter("recovery rate of animals", RATE)
+    sigma_1: Numbers = parameter("noise on S_h", NOISE)
+    sigma_2: Numbers = parameter("noise on E_h", NOISE)
+    sigma_3: Numbers = parameter("noise on I_h", NOISE)
+    sigma_4: Numbers = parameter("noise on R_h", NOISE)
+    sigma_5: Numbers = parameter("noise on S_a", NOISE)
+    sigma_6: Numbers = parameter("noise on I_a", NOISE)
+    sigma_7: Numbers = parameter("noise on R_a", NOISE)
 
     compartments = ("S_h", "E_h", "I_h", "R_h", "S_a", "I_a", "R_a")
     infected = ("E_h", "I_h", "I_a")
     time_unit = "day"
 
-    def flows(self, t: Any, y: Any) -> list[Flow]:
+    def flows(self, t: Numbers, y: Any) -> list[Flow]:
         N_h, N_a = y.S_h + y.E_h + y.I_h + y.R_h, y.S_a + y.I_a + y.R_a
         return [
             Flow(None, "S_h", self.Pi_h),
@@ -59,36 +61,36 @@ class Liu(Model):
             Flow("R_a", None, self.mu_a * y.R_a),
         ]
 
-    def noise(self, t: Any, y: Any) -> list[dict[str, Any]]:
+    def noise(self, t: Numbers, y: Any) -> list[dict[str, Numbers]]:
         sigmas = self.sigma_1, self.sigma_2, self.sigma_3, self.sigma_4, self.sigma_5, self.sigma_6, self.sigma_7
         return [{name: sigma * count} for name, sigma, count in zip(self.compartments, sigmas, y)]
 
-    def _exits(self) -> tuple[Any, Any, Any]:
+    def _exits(self) -> tuple[Numbers, Numbers, Numbers]:
         """The rates of leaving E_h, I_h and I_a."""
         exposed, infectious = self.delta_h + self.gamma_1 + self.mu_h, self.d_h + self.gamma_2 + self.mu_h
         return exposed, infectious, self.d_a + self.gamma_a + self.mu_a
 
-    def _n(self) -> Any:
+    def _n(self) -> Numbers:
         exposed, infectious, _ = self._exits()
         return exposed * infectious / self.delta_h
 
     @constant_only
-    def R_h(self) -> Any:
+    def R_h(self) -> Numbers:
         """The reproduction number among humans."""
         return self.beta_h / self._n()
 
     @constant_only
-    def R_a(self) -> Any:
+    def R_a(self) -> Numbers:
         """The reproduction number among animals. The paper's beta_a is `beta_a1`."""
         return self.beta_a1 / self._exits()[2]
 
     @constant_only
-    def R_0(self) -> Any:
+    def R_0(self) -> Numbers:
         """The larger of the two."""
         return jnp.maximum(self.R_h(), self.R_a())
 
     @constant_only
-    def nu(self) -> Any:
+    def nu(self) -> Numbers:
         """The bound of Theorem 3 on the infection's growth rate. It does not always hold."""
         n, animals = self._n(), self._exits()[2]
         f = jnp.maximum(0, 1 - jnp.maximum(2 * self.R_h(), self.R_a()))
@@ -99,7 +101,7 @@ class Liu(Model):
         return jnp.minimum(n, animals) * f + H_2 - H_3
 
     @constant_only
-    def R_0_s(self) -> Any:
+    def R_0_s(self) -> Numbers:
         """The number of equation (8). Above 1 there is a stationary distribution (Theorem 4)."""
         (exposed, infectious, animals), recruits = self._exits(), self.Pi_h + self.Pi_a
         human = 2 * self.delta_h * self.beta_h * self.mu_h * self.Pi_h / recruits
@@ -109,7 +111,7 @@ class Liu(Model):
         animal = self.beta_a1 * self.mu_a * self.Pi_a / recruits
         return human * animal / ((self.mu_a + self.sigma_5**2 / 2) * (animals + self.sigma_6**2 / 2))
 
-    def _state(self, I_h: Any, I_a: Any) -> Any:
+    def _state(self, I_h: Numbers, I_a: Numbers) -> Numbers:
         _, infectious, animals = self._exits()
         E_h = infectious / self.delta_h * I_h
         S_h, R_h = (self.Pi_h - self._n() * I_h) / self.mu_h, (self.gamma_1 * E_h + self.gamma_2 * I_h) / self.mu_h
@@ -117,18 +119,18 @@ class Liu(Model):
         return jnp.array([S_h, E_h, I_h, R_h, S_a, I_a, R_a])
 
     @constant_only
-    def disease_free(self) -> Any:
+    def disease_free(self) -> Numbers:
         """P_0, which is stable if R_0 < 1."""
         return self._state(0, 0)
 
     @constant_only
-    def boundary(self) -> Any:
+    def boundary(self) -> Numbers:
         """P_1, with infection among humans alone. It is NaN unless R_h > 1, and stable if also R_a < 1."""
         I_h = self.Pi_h * (self.R_h() - 1) / (self.beta_h - self.d_h)
         return jnp.where(self.R_h() > 1, self._state(I_h, 0), jnp.nan)
 
     @constant_only
-    def endemic(self) -> Any:
+    def endemic(self) -> Numbers:
         """P*, from the root of equation (4). It is NaN unless R_a > 1."""
         S_a = (1 + self.gamma_a / self.mu_a) * self.Pi_a / (self.beta_a1 - self.d_a)
         I_a = (self.Pi_a - self.mu_a * S_a) / self._exits()[2]

@@ -4,52 +4,54 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from mpoxjax.core.arrays import Numbers
 from mpoxjax.core.claims import DIES_OUT, Claim
-from mpoxjax.core.model import Flow, Model
+from mpoxjax.core.model import Model
 from mpoxjax.core.parameters import parameter
 from mpoxjax.core.scenario import Scenario
+from mpoxjax.core.terms import Flow
 from mpoxjax.models.published import NOISE, RATE, RECRUITMENT, Preset, constant_only, time_average
 
 
 class AbstractHumansAndRodents(Model):
     """System (1): humans with isolation, rodents without recovery, and eight Brownian motions."""
 
-    theta_h: Any = parameter("human recruitment", RECRUITMENT)
-    p: Any = parameter("effectiveness of the awareness campaign", high=1)
-    eta_1: Any = parameter("contact rate from rodents to humans", RATE)
-    eta_2: Any = parameter("contact rate among humans", RATE)
-    eta_3: Any = parameter("contact rate among rodents", RATE)
-    mu_h: Any = parameter("natural death rate of humans", RATE)
-    delta_h: Any = parameter("death rate of humans from the disease", RATE)
-    zeta: Any = parameter("isolation rate", RATE)
-    gamma_h: Any = parameter("recovery rate in isolation", RATE)
-    theta: Any = parameter("effectiveness of isolation and treatment", high=1)
-    theta_r: Any = parameter("rodent recruitment", RECRUITMENT)
-    mu_r: Any = parameter("natural death rate of rodents", RATE)
-    delta_r: Any = parameter("death rate of rodents from the disease", RATE)
-    sigma_1: Any = parameter("noise on contacts from rodents to humans", NOISE)
-    sigma_2: Any = parameter("noise on contacts among humans", NOISE)
-    sigma_3: Any = parameter("noise on S_h", NOISE)
-    sigma_4: Any = parameter("noise on I_h", NOISE)
-    sigma_5: Any = parameter("noise on Q_h", NOISE)
-    sigma_6: Any = parameter("noise on R_h", NOISE)
-    sigma_7: Any = parameter("noise on S_r", NOISE)
-    sigma_8: Any = parameter("noise on I_r", NOISE)
+    theta_h: Numbers = parameter("human recruitment", RECRUITMENT)
+    p: Numbers = parameter("effectiveness of the awareness campaign", high=1)
+    eta_1: Numbers = parameter("contact rate from rodents to humans", RATE)
+    eta_2: Numbers = parameter("contact rate among humans", RATE)
+    eta_3: Numbers = parameter("contact rate among rodents", RATE)
+    mu_h: Numbers = parameter("natural death rate of humans", RATE)
+    delta_h: Numbers = parameter("death rate of humans from the disease", RATE)
+    zeta: Numbers = parameter("isolation rate", RATE)
+    gamma_h: Numbers = parameter("recovery rate in isolation", RATE)
+    theta: Numbers = parameter("effectiveness of isolation and treatment", high=1)
+    theta_r: Numbers = parameter("rodent recruitment", RECRUITMENT)
+    mu_r: Numbers = parameter("natural death rate of rodents", RATE)
+    delta_r: Numbers = parameter("death rate of rodents from the disease", RATE)
+    sigma_1: Numbers = parameter("noise on contacts from rodents to humans", NOISE)
+    sigma_2: Numbers = parameter("noise on contacts among humans", NOISE)
+    sigma_3: Numbers = parameter("noise on S_h", NOISE)
+    sigma_4: Numbers = parameter("noise on I_h", NOISE)
+    sigma_5: Numbers = parameter("noise on Q_h", NOISE)
+    sigma_6: Numbers = parameter("noise on R_h", NOISE)
+    sigma_7: Numbers = parameter("noise on S_r", NOISE)
+    sigma_8: Numbers = parameter("noise on I_r", NOISE)
 
     compartments = ("S_h", "I_h", "Q_h", "R_h", "S_r", "I_r")
     infected = ("I_h", "Q_h", "I_r")
     time_unit = "day"
 
-    def _exposure(self, y: Any) -> Any:
+    def _exposure(self, y: Any) -> Numbers:
         return (1 - self.p) * y.S_h / (y.S_h + y.I_h + y.Q_h + y.R_h)
 
-    def _transmission(self) -> Any:
+    def _transmission(self) -> Numbers:
         return (1 - self.p) * (self.eta_1 + self.eta_2) + self.eta_3
 
-    def _least_removal(self) -> Any:
+    def _least_removal(self) -> Numbers:
         return jnp.minimum(self.mu_h, self.mu_r) + jnp.minimum(self.delta_h, self.delta_r)
 
-    def flows(self, t: Any, y: Any) -> list[Flow]:
+    def flows(self, t: Numbers, y: Any) -> list[Flow]:
         return [
             Flow(None, "S_h", self.theta_h),
             Flow("S_h", "I_h", (self.eta_1 * y.I_r + self.eta_2 * y.I_h) * self._exposure(y), infection=True),
@@ -65,7 +67,7 @@ class AbstractHumansAndRodents(Model):
             Flow("I_r", None, (self.mu_r + self.delta_r) * y.I_r),
         ]
 
-    def noise(self, t: Any, y: Any) -> list[dict[str, Any]]:
+    def noise(self, t: Numbers, y: Any) -> list[dict[str, Numbers]]:
         among_humans = self.sigma_2 * y.I_h * self._exposure(y)
         return [
             {"S_h": -self.sigma_1 * y.I_r * self._exposure(y)},
@@ -83,20 +85,20 @@ class Rahman(AbstractHumansAndRodents):
     """Mpox in humans and rodents under Brownian noise. With time-varying parameters it is system (14)."""
 
     @constant_only
-    def published_r0(self) -> Any:
+    def published_r0(self) -> Numbers:
         """The R0 of Theorem 4.1. It is a sufficient bound for extinction, not a reproduction number."""
         return self._transmission() / self._least_removal()
 
     @constant_only
-    def decay_bound(self) -> Any:
+    def decay_bound(self) -> Numbers:
         """The bound on the growth rate of the infected total, from the proof of Theorem 4.1."""
         return self._transmission() - self._least_removal()
 
-    def averaged_r0(self, horizon: float = 3650.0) -> Any:
+    def averaged_r0(self, horizon: float = 3650.0) -> Numbers:
         """The left side of condition (18) over its right side, averaged up to `horizon` (Corollary 5.6)."""
         return time_average(self, Rahman._transmission, horizon) / time_average(self, Rahman._least_removal, horizon)
 
-    def growth_bound(self, a: Any, C_1: Any, C_2: Any, horizon: float = 3650.0) -> Any:
+    def growth_bound(self, a: Numbers, C_1: Numbers, C_2: Numbers, horizon: float = 3650.0) -> Numbers:
         """The bound of Theorem 5.4. `a`, `C_1` and `C_2` come from the Lyapunov function that the user chooses."""
         b = time_average(self, lambda m: jnp.maximum(m.mu_h, m.mu_r), horizon)
         c = time_average(self, lambda m: (2 - m.theta) * m.delta_h + m.delta_r, horizon)

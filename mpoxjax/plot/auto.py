@@ -4,11 +4,11 @@ from typing import Any
 
 import pandas as pd
 
-from mpoxjax.analysis.results import grid_dimensions
 from mpoxjax.core.errors import InputError
 from mpoxjax.core.scenario import Scenario
 from mpoxjax.plot import distributions, grids, series
 from mpoxjax.plot.style import Figure
+from mpoxjax.study.results import grid_dimensions
 
 # The numbers of grid dimensions that each verb's figure can show
 _DIMENSIONS = {
@@ -19,7 +19,7 @@ _DIMENSIONS = {
 }
 
 
-def check_drawable(verb: Any, dimensions: int) -> None:
+def check_drawable(verb: object, dimensions: int) -> None:
     if verb not in _DIMENSIONS:
         raise InputError(f"There is no figure for {verb}. Leave out the plot.")
     if dimensions not in _DIMENSIONS[verb]:
@@ -29,7 +29,7 @@ def check_drawable(verb: Any, dimensions: int) -> None:
         )
 
 
-def draw(result: Any, scenario: Scenario | None = None) -> Figure:
+def draw(result: Any, scenario: Scenario | None = None, *, by_group: bool = False) -> Figure:
     """The figure that `--plot` draws. With the `scenario`, a fan chart gains the solution without noise."""
     verb = getattr(result, "attrs", {}).get("verb")
     dims = [] if verb is None or isinstance(result, pd.DataFrame) else grid_dimensions(result)
@@ -39,14 +39,14 @@ def draw(result: Any, scenario: Scenario | None = None) -> Figure:
     if verb == "hawkes":
         return series.intensity(result)
     if verb == "outcomes":
-        return distributions.histograms(result, stationary="stationary_histogram" in result)
+        return distributions.histograms(result, stationary="stationary_histogram" in result, by_group=by_group)
     if verb == "solve" or (verb == "simulate" and dims):
-        return series.lines(result)
+        return series.lines(result, by_group=by_group)
     if verb == "simulate":
-        from mpoxjax.analysis.solve import solve
+        from mpoxjax.verbs.solve import solve
 
         ode = None if scenario is None else solve(scenario, times=result["time"].values)
-        return series.paths(result, ode) if "jump_time" in result else series.fan(result, ode)
+        return (series.paths if "jump_time" in result else series.fan)(result, ode, by_group=by_group)
     if not dims:
         return distributions.extinction_times(result)
     return (

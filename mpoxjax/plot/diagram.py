@@ -6,19 +6,21 @@ from typing import Any
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
 
-from mpoxjax.core.equations import hosts, require_flows
-from mpoxjax.core.model import Flow, Model
-from mpoxjax.core.scenario import Scenario, require_model
+from mpoxjax.core.model import Model
+from mpoxjax.core.scenario import Scenario
+from mpoxjax.core.terms import Link
 from mpoxjax.plot import style
 from mpoxjax.plot.style import BLUE, RED, Figure
+from mpoxjax.system.system import system_or_model
 
 _ROW = 2.0  # between hosts
 
 
 def flow_diagram(model: Model | Scenario) -> Figure:
     """A row for each host, a box for each compartment and an arrow for each flow."""
-    model = model.model if isinstance(model, Scenario) else require_model(model)
-    flows, rows = require_flows(model, "A flow diagram"), hosts(model)
+    structure = system_or_model(model).structure
+    structure.require_flows("A flow diagram")
+    flows, rows = [link for link in structure.flows if link.source != link.target], structure.hosts
     places = {name: (float(x), -_ROW * y) for y, row in enumerate(rows) for x, name in enumerate(row)}
     widest = max(map(len, rows))
     figure = style.new_figure(max(6, 1.5 * widest + 1), 2.1 * len(rows) + 0.6)
@@ -26,7 +28,7 @@ def flow_diagram(model: Model | Scenario) -> Figure:
     axes.axis("off")
     boxes = {}
     for name, place in places.items():
-        colour = RED if name in model.infected else BLUE
+        colour = RED if name in structure.infected else BLUE
         box = {"boxstyle": "round,pad=0.55", "facecolor": (colour, 0.2), "edgecolor": colour}
         boxes[name] = axes.text(
             *place, style.literal(name), ha="center", va="center", fontsize=12, bbox=box
@@ -39,7 +41,7 @@ def flow_diagram(model: Model | Scenario) -> Figure:
     return figure
 
 
-def _arrow(flow: Flow, flows: Sequence[Flow], places: dict[str, tuple[float, float]], boxes: dict[str, Any]) -> Any:
+def _arrow(flow: Link, flows: Sequence[Link], places: dict[str, tuple[float, float]], boxes: dict[str, Any]) -> Any:
     x, y = places[str(flow.source or flow.target)]
     start = places[flow.source] if flow.source else (x - 0.5, y + 0.55)
     end = places[flow.target] if flow.target else (x + 0.15, y - 0.65)

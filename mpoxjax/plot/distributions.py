@@ -5,17 +5,22 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from mpoxjax.analysis.results import grid_dimensions
 from mpoxjax.plot import style
 from mpoxjax.plot.style import Figure
+from mpoxjax.study.results import grid_dimensions
 
 
 def histograms(
-    result: xr.Dataset, compartments: Sequence[str] | str | None = None, *, stationary: bool = False
+    result: xr.Dataset,
+    compartments: Sequence[str] | str | None = None,
+    *,
+    stationary: bool = False,
+    by_group: bool = False,
 ) -> Figure:
     """From `outcomes`: the states at the horizon, or after the burn-in. A share beyond the bins is named."""
     variable = "stationary_histogram" if stationary else "final_histogram"
     style.require(result, variable, f"Use outcomes{' with burn_in=' * stationary}.", 1)
+    result = style.grouped(result, compartments, by_group)
     figure, axes = style.panels(style.chosen(result, compartments))
     dim = next(iter(grid_dimensions(result)), None)
     for name, panel in axes.items():

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mpoxjax.analysis.intervals import Z
-from mpoxjax.analysis.results import grid_dimensions
 from mpoxjax.core.errors import InputError
 from mpoxjax.plot import style
 from mpoxjax.plot.style import BLUE, RED, Figure
+from mpoxjax.study.intervals import Z
+from mpoxjax.study.results import grid_dimensions
 
 
 def main_variable(result: xr.Dataset) -> tuple[str, str, float | None]:

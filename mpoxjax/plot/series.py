@@ -5,14 +5,16 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 
-from mpoxjax.analysis.results import grid_dimensions
 from mpoxjax.core.errors import InputError
+from mpoxjax.core.groups import split_entry
 from mpoxjax.core.hawkes import Hawkes
 from mpoxjax.core.model import read_jumps, varying_parameters
 from mpoxjax.core.scenario import Scenario
 from mpoxjax.plot import style
 from mpoxjax.plot.style import BLUE, COLOURS, RED, Figure
+from mpoxjax.study.results import grid_dimensions
 
 Names = Sequence[str] | str | None
 _MOST_PATHS = 100
@@ -25,6 +27,14 @@ def _panels(result: xr.Dataset, compartments: Names) -> tuple[Figure, dict[str, 
     return figure, axes
 
 
+def _grouped(
+    result: xr.Dataset, ode: xr.Dataset | None, compartments: Names, by_group: bool
+) -> tuple[xr.Dataset, xr.Dataset | None]:
+    return style.grouped(result, compartments, by_group), None if ode is None else style.grouped(
+        ode, compartments, by_group
+    )
+
+
 def _by_cell(result: xr.Dataset, variable: str, compartments: Names) -> tuple[Figure, dict[str, Any]]:
     figure, axes = _panels(result, compartments)
     for cell, look in style.cells(result, next(iter(grid_dimensions(result)), None)):
@@ -33,25 +43,28 @@ def _by_cell(result: xr.Dataset, variable: str, compartments: Names) -> tuple[Fi
     return style.legend(figure), axes
 
 
-def lines(result: xr.Dataset, compartments: Names = None) -> Figure:
+def lines(result: xr.Dataset, compartments: Names = None, *, by_group: bool = False) -> Figure:
     """The solution, or an ensemble's mean, with a line for each cell of a one-dimensional grid."""
     variable = "state_mean" if "state_mean" in result else "state"
     style.require(result, variable, "Use solve or simulate.", 1)
-    return _by_cell(result, variable, compartments)[0]
+    return _by_cell(style.grouped(result, compartments, by_group), variable, compartments)[0]
 
 
-def standard_deviations(result: xr.Dataset, compartments: Names = None) -> Figure:
+def standard_deviations(result: xr.Dataset, compartments: Names = None, *, by_group: bool = False) -> Figure:
     """Each compartment's standard deviation over the ensemble."""
     style.require(result, "state_std", "Use simulate.", 1)
-    figure, axes = _by_cell(result, "state_std", compartments)
+    figure, axes = _by_cell(style.grouped(result, compartments, by_group), "state_std", compartments)
     for name, panel in axes.items():
         panel.set_ylabel(style.count_label(f"s.d. of {name}"))
     return figure
 
 
-def fan(result: xr.Dataset, ode: xr.Dataset | None = None, compartments: Names = None) -> Figure:
+def fan(
+    result: xr.Dataset, ode: xr.Dataset | None = None, compartments: Names = None, *, by_group: bool = False
+) -> Figure:
     """Bands between quantiles, any kept paths, the mean, and the result of `solve` if it is given as `ode`."""
     style.require(result, "state_mean", "Use simulate.")
+    result, ode = _grouped(result, ode, compartments, by_group)
     figure, axes = _panels(result, compartments)
     levels = result["quantile"].values if "state_quantiles" in result else ()
     for name, panel in axes.items():
@@ -70,17 +83,23 @@ def fan(result: xr.Dataset, ode: xr.Dataset | None = None, compartments: Names =
     return style.legend(figure)
 
 
-def _draw_ode(panel: Any, ode: xr.Dataset | None, name: str) -> None:
+def _draw_ode(panel: Axes, ode: xr.Dataset | None, name: str) -> None:
     if ode is not None:
         style.require(ode, "state", "Give ode= the result of solve.")
         panel.plot(ode["time"], ode.state.sel(compartment=name), "--", color=RED, linewidth=1.6, label="without noise")
 
 
 def paths(
-    result: xr.Dataset, ode: xr.Dataset | None = None, compartments: Names = None, *, log: bool = False
+    result: xr.Dataset,
+    ode: xr.Dataset | None = None,
+    compartments: Names = None,
+    *,
+    log: bool = False,
+    by_group: bool = False,
 ) -> Figure:
     """The kept paths with a mark at each jump, their ensemble's mean if it has several, and `ode` if given."""
     style.require(result, "trajectories", "Use simulate with keep=.")
+    result, ode = _grouped(result, ode, compartments, by_group)
     figure, axes = _panels(result, compartments)
     kept, time = result.isel(path=slice(_MOST_PATHS)), result["time"].values
     few = kept.sizes["path"] <= 3
@@ -90,7 +109,7 @@ def paths(
             "paths"
         )
         if "jump_time" in kept:
-            own = kept.jump_compartment.values == name
+            own = kept.jump_compartment.values == split_entry(name)[0]
             at = kept.jump_time.values[own]
             heights = values[own.nonzero()[0], np.minimum(np.searchsorted(time, at), len(time) - 1)]
             panel.plot(
@@ -110,7 +129,7 @@ def paths(
     return style.legend(figure)
 
 
-def _draw_intensity(panel: Any, process: Hawkes, events: np.ndarray, horizon: float, **look: Any) -> None:
+def _draw_intensity(panel: Axes, process: Hawkes, events: np.ndarray, horizon: float, **look: Any) -> None:
     events = events[~np.isnan(events)]
     time = np.sort(np.concatenate([np.linspace(0, horizon, 2000), events, np.nextafter(events, np.inf)]))
     latest, value = np.searchsorted(events, time), np.full(len(time), float(process.baseline))

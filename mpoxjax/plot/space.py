@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mpoxjax.analysis.results import grid_dimensions
 from mpoxjax.core.errors import InputError
 from mpoxjax.plot import style
 from mpoxjax.plot.style import Figure
+from mpoxjax.study.results import grid_dimensions
 
 
 def new_space(x: str, y: str, z: str) -> tuple[Figure, Any]:

@@ -10,9 +10,11 @@ import matplotlib
 import matplotlib.figure
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 
-from mpoxjax.analysis.results import grid_dimensions
 from mpoxjax.core.errors import InputError, unknown_name
+from mpoxjax.core.groups import split_entry
+from mpoxjax.study.results import grid_dimensions, with_groups_as_compartments
 
 # Okabe and Ito's palette, which stays distinct under colour blindness
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000", "#999999")
@@ -33,18 +35,18 @@ def new_figure(width: float = 6.4, height: float = 4.2) -> Figure:
     return Figure((width, height), layout="constrained")
 
 
-def tidy(axes: Any, x: str, y: str) -> Any:
+def tidy(axes: Axes, x: str, y: str) -> Any:
     axes.set(xlabel=x, ylabel=y)
     axes.spines[["top", "right"]].set_visible(False)
     return axes
 
 
-def literal(text: Any) -> str:
+def literal(text: object) -> str:
     """Text that matplotlib will not read as mathematics."""
     return str(text).replace("$", r"\$")
 
 
-def with_unit(name: Any, unit: str) -> str:
+def with_unit(name: object, unit: str) -> str:
     return literal(f"{name} ({unit})" if unit else name)
 
 
@@ -53,7 +55,7 @@ def time_label(result: xr.Dataset) -> str:
     return with_unit("time", f"{unit}s" if unit in ("day", "year", "week", "hour", "month") else unit or "model units")
 
 
-def count_label(name: Any) -> str:
+def count_label(name: object) -> str:
     return with_unit(name, "individuals")
 
 
@@ -92,9 +94,16 @@ def cells(result: xr.Dataset, dim: str | None) -> Iterator[tuple[xr.Dataset, dic
         yield result.isel({dim: index}), {"color": colour, "label": label}
 
 
+def grouped(result: xr.Dataset, compartments: Sequence[str] | str | None, by_group: bool) -> xr.Dataset:
+    """The result with a panel's worth for each group, if that is asked for or an entry is named."""
+    named = any(split_entry(name)[1] for name in np.atleast_1d(compartments or "").tolist())
+    return with_groups_as_compartments(result) if (by_group or named) and isinstance(result, xr.Dataset) else result
+
+
 def chosen(result: xr.Dataset, compartments: Sequence[str] | str | None) -> list[str]:
     known = list(map(str, result["compartment"].values))
     names = known if compartments is None else [compartments] if isinstance(compartments, str) else list(compartments)
+    names = [own for name in names for own in [entry for entry in known if split_entry(entry)[0] == name] or [name]]
     for name in names:
         if name not in known:
             raise unknown_name("compartment", name, known)

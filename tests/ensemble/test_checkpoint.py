@@ -15,9 +15,9 @@ import xarray as xr
 from toy_models import Geometric, Jumping
 
 import mpoxjax as mx
-from mpoxjax.analysis import step_error
 from mpoxjax.ensemble import checkpoint as storage
 from mpoxjax.ensemble.job import Job
+from mpoxjax.study import step_error
 
 TESTS = Path(__file__).parents[1]
 SCENARIO = mx.Scenario(Jumping(r=-0.2, s=0.3, excitation=0.3, size=0.1), {"X": 5}, 10, dt=1)
@@ -105,7 +105,7 @@ def test_another_study_is_refused_and_the_folder_untouched(tmp_path, change, mes
 
 def test_changed_code_is_seen_across_versions_too(tmp_path, monkeypatch):
     study(checkpoint=tmp_path, paths=10)
-    monkeypatch.setattr("mpoxjax.analysis.fingerprint.versions", lambda: {"jax": "later"})
+    monkeypatch.setattr("mpoxjax.study.fingerprint.versions", lambda: {"jax": "later"})
     study(checkpoint=tmp_path, paths=10)
     with pytest.raises(mx.MpoxjaxError, match="code has changed"):
         study(checkpoint=tmp_path, scenario=changed_code())

@@ -158,5 +158,5 @@ def test_a_library_on_pythonpath_is_not_shipped_but_the_file_beside_it_is(tmp_pa
     monkeypatch.setattr(Job, "run", lambda job, *a, run=Job.run: (packed.append(pack(job)), run(job, *a))[1])
     mx.simulate(scenario, paths=1)
     monkeypatch.setitem(sys.modules, "beside", None)
-    (rate,) = filter(callable, pickle.loads(packed[-1]).kernel.skeleton.fixed)
+    (rate,) = filter(callable, pickle.loads(packed[-1]).kernel.structure.skeleton.fixed)
     assert rate(0) == 0.1

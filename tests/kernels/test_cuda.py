@@ -5,6 +5,7 @@ import re
 import jax
 import numpy as np
 import pytest
+from grouped_models import GROUPED
 from toy_models import SEIR, Jumping
 
 import mpoxjax as mx
@@ -35,6 +36,8 @@ KERNELS = {  # each with the number of kernels that it uses
     "diffrax": (lambda: mx.simulate(JUMPING, method="diffrax.Heun", paths=1), 1),
     "ssa": (lambda: mx.extinction(FORCED, method="ssa", paths=1), 1),
     "gradient": (lambda: mx.simulate(JUMPING, gradient="s", paths=1), 1),
+    "groups": (lambda: mx.simulate(GROUPED.replace(dt=1), method="conservative", paths=1), 1),
+    "groups in the chain": (lambda: mx.extinction(GROUPED.without_noise(), method="ssa", paths=1), 1),
     "hawkes": (lambda: mx.hawkes(mx.Hawkes(1), 1, paths=1), 1),
     "lyapunov": (lambda: mx.lyapunov(JUMPING, paths=2, duration=1), 1),
     "conservative": (lambda: mx.simulate(JUMPING, method="conservative", paths=1), 1),

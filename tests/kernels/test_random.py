@@ -44,7 +44,7 @@ def test_words_survive_travelling_as_floats():
 
 @jax.jit
 def draw(keys, step):
-    return jnp.stack(random.normals(keys[:, 0], jnp.arange(2**20, dtype=jnp.uint32), step, 8))
+    return jnp.stack(random.normals(keys[:, 0], jnp.arange(2**20, dtype=jnp.uint32), step, [()] * 8))
 
 
 def sample(seed=0, step=0):

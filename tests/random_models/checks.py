@@ -33,6 +33,12 @@ def _agree_in_law(what, result, mean, std, sampled, model_error=0.0):
     _agree(f"{what}: the spread", paths.std(0), std, allowed)
 
 
+def _own(result):
+    """The group that has the recipe's own start."""
+    twins = {name.removesuffix("_by_group"): twin for name, twin in result.items() if name.endswith("_by_group")}
+    return result.assign({name: twin.sel(copy="whole") for name, twin in twins.items()})
+
+
 def check(seed):
     recipe = draw(seed)
     model, times = scenario(recipe), np.linspace(0, recipe.horizon, 11)[1:]
@@ -40,9 +46,9 @@ def check(seed):
 
     exact = references.solution(recipe, times)
     size = np.maximum(np.abs(exact).max(0), recipe.start) + 1e-2 * sum(recipe.start)
-    _agree("solve", mx.solve(model, times=times).state.values, exact, 1e-4 * size)
+    _agree("solve", _own(mx.solve(model, times=times)).state.values, exact, 1e-4 * size)
 
-    result = mx.simulate(model, **options)
+    result = _own(mx.simulate(model, **options))
     paths = result.trajectories.values
     assert result.failed == 0
     if recipe.closed and recipe.noise in ("none", "transfer", "root"):
@@ -56,12 +62,12 @@ def check(seed):
         moments = references.linear_moments(recipe, times)
         _agree_in_law("simulate", result, *moments, 1)
         if recipe.noise == "root":
-            _agree_in_law("ssa", mx.simulate(model.without_noise(), method="ssa", **options), *moments, 1)
+            _agree_in_law("ssa", _own(mx.simulate(model.without_noise(), method="ssa", **options)), *moments, 1)
     elif recipe.noise == "root" and any(term.kind == "constant" and term.source is not None for term in recipe.terms):
         pass  # once a fixed flow's source runs dry, its noise is no longer that of the chain
     elif recipe.noise == "root":
         # A Langevin equation only approximates its chain.
-        chain = mx.simulate(model.without_noise(), method="ssa", **options)
+        chain = _own(mx.simulate(model.without_noise(), method="ssa", **options))
         _agree_in_law("simulate against ssa", result, chain.state_mean.values[1:], chain.state_std.values[1:], 2, 0.02)
     else:
         _agree_in_law("simulate", result, *references.euler_moments(recipe, times, PATHS), 2)

@@ -28,6 +28,7 @@ class Recipe(NamedTuple):
     noisy: int  # the compartment or the flow that the noise acts on
     sigma: float
     forcing: tuple[float, float, float]  # a factor on the forced flow, from when and until when
+    grouped: bool
 
     @property
     def closed(self):
@@ -104,7 +105,9 @@ def draw(seed):
     if noise == "transfer":
         # A noisy rate for each head has heavy tails unless its variance stays below the rate itself.
         sigma = spread(0.1, 0.5) / terms[noisy].speed ** 0.5
-    return Recipe(tuple(np.round(size * shares).tolist()), horizon, tuple(terms), noise, noisy, sigma, forcing)
+    return Recipe(
+        tuple(np.round(size * shares).tolist()), horizon, tuple(terms), noise, noisy, sigma, forcing, seed % 3 == 1
+    )
 
 
 class Drawn(mx.Model):
@@ -115,6 +118,11 @@ class Drawn(mx.Model):
     def compartments(self):
         return tuple("ABCDEF"[: len(self.recipe.start)])
 
+    @property
+    def groups(self):
+        """Two groups that never meet, each of which follows the recipe."""
+        return (mx.Groups("copy", ("half", "whole")),) * self.recipe.grouped
+
     def flows(self, t, y):
         names = {None: None, **dict(enumerate(self.compartments))}
         rates = self.recipe.rates(self.factor, y)
@@ -122,10 +130,12 @@ class Drawn(mx.Model):
 
     def noise(self, t, y):
         columns = self.recipe.columns(self.factor, y, jnp)
-        return [{self.compartments[i]: value for i, value in column.items()} for column in columns]
+        kind = mx.Independent if self.recipe.grouped else dict
+        return [kind({self.compartments[i]: value for i, value in column.items()}) for column in columns]
 
 
 def scenario(recipe):
     factor, opens, closes = recipe.forcing
     schedule = mx.Piecewise(1.0, mx.Piecewise(factor, 1.0, closes), opens) if closes else 1.0
-    return mx.Scenario(Drawn(schedule, recipe), recipe.start, recipe.horizon)
+    start = [[count // 2, count] for count in recipe.start] if recipe.grouped else recipe.start
+    return mx.Scenario(Drawn(schedule, recipe), start, recipe.horizon)

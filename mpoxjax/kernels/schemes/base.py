@@ -3,18 +3,22 @@
 import abc
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
-from mpoxjax.core.equations import Equations, State
+import jax.numpy as jnp
+from jax import Array
+
+from mpoxjax.core.arrays import Scalar, State
+from mpoxjax.system.equations import Entrywise, Equations
 
 
 class Step(NamedTuple):
-    start: Any
-    end: Any  # a hair before start + size, so that a parameter which switches there still has its old value
-    size: Any
-    odd: Any  # alternates from step to step
-    dw: Sequence[Any]  # the Brownian increments
-    spare: Sequence[Any] = ()  # further standard normals, for a scheme that asks for them
+    start: Scalar
+    end: Scalar  # a hair before start + size, so that a parameter which switches there still has its old value
+    size: Scalar
+    odd: Array | bool  # alternates from step to step
+    dw: Sequence[Array]  # the Brownian increments
+    spare: Sequence[Array] = ()  # further standard normals, for a scheme that asks for them
 
 
 @dataclass(frozen=True)
@@ -27,3 +31,19 @@ class Scheme(abc.ABC):
     @abc.abstractmethod
     def advance(self, equations: Equations, step: Step, y: State) -> State:
         """One path's state at the end of the step."""
+
+
+class EntrywiseScheme(Scheme):
+    """A scheme that is written for scalars. With groups it sees every entry, and every motion, on its own."""
+
+    @abc.abstractmethod
+    def advance_entries(self, equations: Equations, step: Step, y: State) -> State: ...
+
+    def advance(self, equations: Equations, step: Step, y: State) -> State:
+        layout = equations.structure.layout
+        if not layout.groups:
+            return self.advance_entries(equations, step, y)
+        entries = tuple(layout.flat(y))
+        dw, spare = ([value for part in parts for value in jnp.ravel(part)] for parts in (step.dw, step.spare))
+        scalars = Entrywise(equations.system, step.start, entries)
+        return layout.split(jnp.stack(self.advance_entries(scalars, step._replace(dw=dw, spare=spare), entries)))

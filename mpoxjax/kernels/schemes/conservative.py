@@ -7,17 +7,19 @@ variance.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import jax.numpy as jnp
 from jax import Array
 
-from mpoxjax.core.equations import Equations, State
+from mpoxjax.core.arrays import Counts, State
 from mpoxjax.core.graph import Point, RealRoots, finite_slope_sqrt
+from mpoxjax.core.terms import SOURCE, TARGET
 from mpoxjax.kernels.elementary import at_least, at_most, normal_tail32, sloped_log32
 from mpoxjax.kernels.schemes.base import Scheme, Step
 from mpoxjax.kernels.tuning import once
+from mpoxjax.system.equations import Equations
 
 _LARGEST_SPREAD = 1e8  # where a compartment is as good as empty
 _MOST_PASSES = 3
@@ -58,28 +60,27 @@ def _move(equations: Equations, t: Array, at: State, h: Array, y: State) -> Stat
     """`y` after a time h at the rates of the state `at`."""
     if not equations.flows:
         return once(lambda: tuple(value + h * rate for value, rate in zip(y, equations.drift_at(Point(t, at)))))
-    ends = equations.flow_ends
 
-    def total(amounts: Sequence[Array], side: int, i: int) -> Array:
-        return sum((amount for amount, own in zip(amounts, ends) if own[side] == i), jnp.zeros_like(y[i]))
+    def gathered(amounts: Sequence[Counts], side: int, i: int) -> Counts:
+        return equations.at_end(side, i, amounts, jnp.zeros_like(y[i]))
 
-    def allowed() -> list[Array]:
+    def allowed() -> list[Counts]:
         wanted = [h * rate for rate in equations.rates_at(Point(t, at))]
-        asked = [total([at_least(amount, 0) for amount in wanted], 0, i) for i in range(len(y))]
+        asked = [gathered([at_least(amount, 0) for amount in wanted], SOURCE, i) for i in range(len(y))]
         held, amounts = list(y), wanted
         # A source that runs dry passes on what enters it. Each pass counts one more link of such a chain.
         for _ in range(min(1 + len(equations.exhaustible), _MOST_PASSES)):
             shares = [_share(at_least(have, 0), want) for have, want in zip(held, asked)]
             amounts = [
-                amount if source is None else jnp.where(amount > 0, amount * shares[source], amount)
-                for amount, (source, _) in zip(wanted, ends)
+                amount if i is None else jnp.where(amount > 0, amount * link.spread(SOURCE, shares[i]), amount)
+                for amount, link, (i, _) in zip(wanted, equations.flows, equations.flow_ends)
             ]
-            held = [value + total(amounts, 1, i) for i, value in enumerate(y)]
+            held = [value + gathered(amounts, TARGET, i) for i, value in enumerate(y)]
         return amounts
 
-    def settled(i: int) -> Array:
-        taken = total(amounts, 0, i)
-        value = y[i] + total(amounts, 1, i) - taken
+    def settled(i: int) -> Counts:
+        taken = gathered(amounts, SOURCE, i)
+        value = y[i] + gathered(amounts, TARGET, i) - taken
         return jnp.where(jnp.abs(value) < 8 * jnp.finfo(equations.dtype).eps * taken, 0, value)
 
     amounts = once(allowed)
@@ -102,6 +103,10 @@ def _shake(
         point = RealRoots(t, state)
         return {i: root * point.value(node) for i, node in equations.noise[k].items()}
 
+    def over_groups(extreme: Callable[[Array], Array], values: Counts) -> Array:
+        """One motion for all groups must respect the tightest of them."""
+        return extreme(values) if values.ndim > z.ndim else values
+
     def platen() -> dict[int, Array]:
         """The explicit weak order 2 step of Kloeden and Platen, without drift."""
         above, below = (
@@ -116,7 +121,10 @@ def _shake(
     def near_zero() -> Array:
         """The draw to use in place of z where a compartment could reach 0, and infinity elsewhere."""
         spreads = [_relative(here[i], y[i]) for i in bounded]
-        falling, rising = (functools.reduce(at_least, [side * s for s in spreads], 0.0) for side in (1, -1))
+        falling, rising = (
+            functools.reduce(at_least, [over_groups(jnp.max, side * s) for s in spreads], jnp.zeros_like(z))
+            for side in (1, -1)
+        )
         sign = jnp.where(falling >= rising, 1, -1).astype(z.dtype)
         near, far = jnp.maximum(falling, rising), jnp.minimum(falling, rising)
         # Between two nearly empty compartments there is no room for the whole variance, but the mean is kept.
@@ -134,7 +142,7 @@ def _shake(
 
     def stopped_at_zero() -> dict[int, Array]:
         shares = [_share(jnp.abs(y[i]), jnp.where(y[i] < 0, moves[i], -moves[i])) for i in bounded]
-        share = functools.reduce(at_most, shares)
+        share = functools.reduce(at_most, [over_groups(jnp.min, own) for own in shares])
         new = {i: y[i] + share * move for i, move in moves.items()}
         rounding = 8 * jnp.finfo(equations.dtype).eps
         return new | {i: jnp.where(jnp.abs(new[i]) < rounding * jnp.abs(y[i]), 0, new[i]) for i in bounded}

@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 
-from mpoxjax.core.equations import Equations, State
+from mpoxjax.core.arrays import State
 from mpoxjax.core.graph import Point
 from mpoxjax.kernels.schemes.base import Scheme, Step
+from mpoxjax.system.equations import Equations
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,14 @@ from typing import Any
 
 import diffrax
 import jax.numpy as jnp
+from jax import Array
 
-from mpoxjax.core.equations import Equations, State
+from mpoxjax.core.arrays import Scalar, State
 from mpoxjax.core.errors import InputError
 from mpoxjax.core.graph import Point, finite_slope_sqrt
-from mpoxjax.kernels.schemes.base import Scheme, Step
+from mpoxjax.kernels.schemes.base import EntrywiseScheme, Step
 from mpoxjax.kernels.schemes.milstein import noise_derivatives
+from mpoxjax.system.equations import Equations
 
 
 class _OneIncrement(diffrax.AbstractPath):
@@ -29,7 +31,7 @@ class _OneIncrement(diffrax.AbstractPath):
 
 
 @dataclass(frozen=True)
-class FromDiffrax(Scheme):
+class FromDiffrax(EntrywiseScheme):
     solver: Any
     relative_cost = 20
 
@@ -64,26 +66,26 @@ class FromDiffrax(Scheme):
                     f"{self.name} needs space-time-time Lévy areas, which are not drawn. Use diffrax.SPaRK()."
                 )
 
-    def advance(self, equations: Equations, step: Step, y: State) -> State:
+    def advance_entries(self, equations: Equations, step: Step, y: State) -> State:
         dtype, motions = equations.dtype, len(step.dw)
 
-        def time(elapsed: Any) -> Any:
+        def time(elapsed: Scalar) -> Scalar:
             return jnp.minimum(step.start + elapsed, step.end)
 
-        def drift(elapsed: Any, state: Any, _: Any) -> Any:
+        def drift(elapsed: Scalar, state: Array, _: Any) -> Array:
             rates = list(equations.drift_at(Point(time(elapsed), tuple(state))))
             for j in range(motions) if isinstance(self.solver, diffrax.AbstractStratonovichSolver) else ():
                 for (k, i), derivative in noise_derivatives(equations, time(elapsed), tuple(state), j).items():
                     rates[i] = rates[i] - derivative / 2 if k == j else rates[i]
             return jnp.array(rates, dtype)
 
-        def diffusion(elapsed: Any, state: Any, _: Any) -> Any:
+        def diffusion(elapsed: Scalar, state: Array, _: Any) -> Array:
             columns = equations.noise_at(Point(time(elapsed), tuple(state))) or [{}]
             return jnp.array([[column.get(i, 0.0) for column in columns] for i in range(len(y))], dtype)
 
         dw = jnp.array(list(step.dw) or [0.0], dtype)
         area = jnp.array(list(step.spare) or [0.0] * len(dw), dtype) * finite_slope_sqrt(step.size / 12)
         path = _OneIncrement(diffrax.SpaceTimeLevyArea(step.size, dw, area))
-        terms: Any = diffrax.MultiTerm(diffrax.ODETerm(drift), diffrax.ControlTerm(diffusion, path))
+        terms: Any = diffrax.MultiTerm(diffrax.ODETerm(drift), diffrax.ControlTerm(diffusion, path))  # type: ignore[arg-type]
         span = jnp.zeros_like(step.size), step.size, jnp.stack(y), None
         return tuple(self.solver.step(terms, *span, self.solver.init(terms, *span), False)[0])

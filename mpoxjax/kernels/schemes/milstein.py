@@ -4,17 +4,18 @@ The strong order is 1 where the noise commutes. Elsewhere the Lévy areas are mi
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
+from jax import Array
 
-from mpoxjax.core.equations import Equations, State
+from mpoxjax.core.arrays import Scalar, State
 from mpoxjax.core.graph import Point
-from mpoxjax.kernels.schemes.base import Scheme, Step
+from mpoxjax.kernels.schemes.base import EntrywiseScheme, Step
 from mpoxjax.kernels.schemes.euler import Euler
+from mpoxjax.system.equations import Equations
 
 
-def noise_derivatives(equations: Equations, t: Any, y: State, j: int) -> dict[tuple[int, int], Any]:
+def noise_derivatives(equations: Equations, t: Scalar, y: State, j: int) -> dict[tuple[int, int], Array]:
     """By (k, i): the derivative of Brownian motion k's coefficient on compartment i, along motion j's coefficients."""
     direction = equations.noise_at(Point(t, y))[j]
     affected = {
@@ -24,7 +25,7 @@ def noise_derivatives(equations: Equations, t: Any, y: State, j: int) -> dict[tu
         if node.depends & direction.keys()
     }
 
-    def coefficients(moved: dict[int, Any]) -> dict[tuple[int, int], Any]:
+    def coefficients(moved: dict[int, Array]) -> dict[tuple[int, int], Array]:
         point = Point(t, [moved.get(i, value) for i, value in enumerate(y)])
         return {entry: point.value(node) for entry, node in affected.items()}
 
@@ -33,12 +34,12 @@ def noise_derivatives(equations: Equations, t: Any, y: State, j: int) -> dict[tu
 
 
 @dataclass(frozen=True)
-class Milstein(Scheme):
+class Milstein(EntrywiseScheme):
     name = "milstein"
     relative_cost = 2
     wants_commuting_noise = True
 
-    def advance(self, equations: Equations, step: Step, y: State) -> State:
+    def advance_entries(self, equations: Equations, step: Step, y: State) -> State:
         new = list(Euler().advance(equations, step, y))
         for j, dw in enumerate(step.dw):
             for (k, i), derivative in noise_derivatives(equations, step.start, y, j).items():

@@ -13,12 +13,15 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import Array
 
-from mpoxjax.core.equations import Equations, State
+from mpoxjax.core.arrays import Scalar, State
 from mpoxjax.core.graph import Point, finite_slope_sqrt
 from mpoxjax.kernels.elementary import at_least, at_most, exp_and_mean
 from mpoxjax.kernels.schemes.base import Scheme, Step
 from mpoxjax.kernels.tuning import once
+from mpoxjax.system.equations import Equations
+from mpoxjax.system.factoring import split
 
 _LARGEST_VOLATILITY = 1e8  # where a compartment is as good as empty; keeps fourth powers finite in float32
 SAFE_DISTANCE = 4  # standard deviations of a step
@@ -26,10 +29,10 @@ SAFE_DISTANCE = 4  # standard deviations of a step
 
 class _Terms(NamedTuple):
     inflow: Any  # None if it is surely 0
-    growth: Any
-    volatility: dict[int, Any]  # by Brownian motion
+    growth: Array
+    volatility: dict[int, Array]  # by Brownian motion
 
-    def variance(self, h: Any) -> Any:
+    def variance(self, h: Scalar) -> Any:
         return h * sum(value * value for value in self.volatility.values())
 
     def shock(self, step: Step) -> Any:
@@ -62,13 +65,13 @@ class Positive(Scheme):
         return tuple(_fail_near_zero(equations, start, i, h, value) for i, value in enumerate(new))
 
 
-def _per_head(amount: Any, count: Any) -> Any:
+def _per_head(amount: Array | float, count: Array | float) -> Array:
     return amount / jnp.where(count == 0, jnp.inf, count)
 
 
-def inflow_and_growth(equations: Equations, point: Point, i: int) -> tuple[Any, Any]:
-    inflow, growth = point.split(equations.drift[i], i)
-    growth = 0 if growth is None else growth
+def inflow_and_growth(equations: Equations, point: Point, i: int) -> tuple[Array | None, Any]:
+    inflow, factor = split(point, equations.drift[i], i)
+    growth = 0 if factor is None else factor
     if inflow is None:
         return None, growth
     if equations.has_plain_inflow(point, i):
@@ -78,7 +81,7 @@ def inflow_and_growth(equations: Equations, point: Point, i: int) -> tuple[Any, 
 
 
 def _volatility(equations: Equations, point: Point, k: int, i: int) -> Any:
-    rest, factor = point.split(equations.noise[k][i], i)
+    rest, factor = split(point, equations.noise[k][i], i)
     if rest is None:
         return factor
     volatility = _per_head(rest, point.y[i]) + (0 if factor is None else factor)
@@ -95,7 +98,7 @@ def _terms(equations: Equations, point: Point) -> list[_Terms]:
     ]
 
 
-def _predict(h: Any, value: Any, terms: _Terms, shock: Any) -> Any:
+def _predict(h: Scalar, value: Array, terms: _Terms, shock: Array) -> Array:
     """The step with its coefficients held, and a positive rational function in place of the exponential."""
     x = h * terms.growth + shock
     size = jnp.abs(x)
@@ -105,7 +108,9 @@ def _predict(h: Any, value: Any, terms: _Terms, shock: Any) -> Any:
     return (jnp.where(x < 0, 1, factor) * value + gained) / jnp.where(x < 0, factor, 1)
 
 
-def _average(h: Any, early: _Terms, late: _Terms, shock: Any, refined: dict[int, Any], steady: bool) -> tuple[Any, Any]:
+def _average(
+    h: Scalar, early: _Terms, late: _Terms, shock: Array, refined: dict[int, Array], steady: bool
+) -> tuple[Array, Array | None]:
     """The exponent over the step, and what flows in."""
     drift, variance = h / 2 * (early.growth + late.growth), early.variance(h)
     if refined:
@@ -121,22 +126,22 @@ def _average(h: Any, early: _Terms, late: _Terms, shock: Any, refined: dict[int,
     return drift + shock, h * inflow * (1 + variance * (1 / 12))
 
 
-def _exponential_step(value: Any, exponent: Any, gained: Any) -> Any:
+def _exponential_step(value: Array, exponent: Array, gained: Any) -> Array:
     factor, mean_factor = exp_and_mean(exponent)
     return factor * value if gained is None else factor * value + gained * mean_factor
 
 
-def _noise_corrections(equations: Equations, step: Step, y: State, early: list[_Terms]) -> list[dict[int, Any]]:
+def _noise_corrections(equations: Equations, step: Step, y: State, early: list[_Terms]) -> list[dict[int, Array]]:
     """What each volatility's change during the step adds to its integral, to weak order 2.
 
     Motion k meets a state already moved by the motions before it. Reversing their order from step to step stands
     in for the Lévy areas. Two points either side of that state give the motion's effect on itself.
     """
     h, reach = step.size, finite_slope_sqrt(step.size / 2)
-    corrections: list[dict[int, Any]] = [{} for _ in y]
+    corrections: list[dict[int, Array]] = [{} for _ in y]
     centres: dict[tuple[Any, ...], Any] = {}
 
-    def centre(k: int, i: int) -> Any:
+    def centre(k: int, i: int) -> Array:
         others = tuple((j, j < k) for j in early[i].volatility if j != k)
         if (i, others) not in centres:
             centres[i, others] = once(lambda: _halfway(step, y[i], early[i], others))
@@ -160,7 +165,7 @@ def _noise_corrections(equations: Equations, step: Step, y: State, early: list[_
     return corrections
 
 
-def _halfway(step: Step, value: Any, terms: _Terms, others: tuple[tuple[int, bool], ...]) -> Any:
+def _halfway(step: Step, value: Array, terms: _Terms, others: tuple[tuple[int, bool], ...]) -> Array:
     """A compartment after half the drift and the motions that come first. The model never meets a negative one."""
     moves = (terms.volatility[j] * (step.odd == earlier) * step.dw[j] for j, earlier in others)
     moved = value * at_least(sum(moves, 1 + step.size / 2 * terms.growth), 1 / 4)
@@ -169,12 +174,12 @@ def _halfway(step: Step, value: Any, terms: _Terms, others: tuple[tuple[int, boo
 
 def noise_when_empty(equations: Equations, point: Point, i: int) -> Any:
     """The variance rate that compartment i would have if it were empty, or None if that is surely 0."""
-    nodes = [column[i] for column in equations.noise if i in column and point.split(column[i], i)[0] is not None]
+    nodes = [column[i] for column in equations.noise if i in column and split(point, column[i], i)[0] is not None]
     emptied = Point(point.t, [jnp.zeros_like(value) if j == i else value for j, value in enumerate(point.y)])
     return sum(emptied.value(node) ** 2 for node in nodes) if nodes else None
 
 
-def _fail_near_zero(equations: Equations, start: Point, i: int, h: Any, value: Any) -> Any:
+def _fail_near_zero(equations: Equations, start: Point, i: int, h: Scalar, value: Array) -> Array:
     """Noise that goes on at 0 takes the true solution below 0. Staying positive there would change the model."""
     variance = noise_when_empty(equations, start, i)
     if variance is None:

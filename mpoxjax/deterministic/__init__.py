@@ -1,0 +1,1 @@
+"""ODE solves, steady states and linearisation."""

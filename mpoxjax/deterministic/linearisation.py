@@ -1,0 +1,154 @@
+"""A model near its disease-free state: what R0 and the branching process are built from."""
+
+import enum
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mpoxjax.core.arrays import Entries
+from mpoxjax.core.checks import is_traced
+from mpoxjax.core.errors import InputError, ModelError
+from mpoxjax.core.graph import FromAbove, Point
+from mpoxjax.core.scenario import Scenario, read_counts
+from mpoxjax.core.terms import TARGET
+from mpoxjax.deterministic.steady import disease_free, placed
+from mpoxjax.system.equations import Equations
+from mpoxjax.system.structure import Structure
+from mpoxjax.system.system import System, system_or_model
+
+_STEEPEST = 1e30  # a square root's slope just above 0 is past this
+
+
+class Fault(enum.IntEnum):
+    NONE = 0
+    NO_STATE = 1
+    IMPORTED = 2
+    NO_EXIT = 3
+    NOT_FINITE = 4
+    NO_SUSCEPTIBLES = 5
+
+
+_MESSAGES = {
+    Fault.NO_STATE: "has no unique disease-free state with anyone in it, as happens in a closed population. Say which "
+    "one is meant with at=, as in at={'S': 1000}.",
+    Fault.IMPORTED: "has no disease-free state: infections arrive even when there are none. Set that inflow to 0.",
+    Fault.NO_EXIT: "has infected individuals who never leave, or growth that is not marked as infection. Check the "
+    "flows of the infected compartments.",
+    Fault.NOT_FINITE: "has flows with no finite derivative at the disease-free state. Check the flows.",
+    Fault.NO_SUSCEPTIBLES: "starts with no susceptibles, so its population before the infection is not known. Give "
+    "it with at=, as in at={'S': 1000}.",
+}
+
+
+class Subject(NamedTuple):
+    """A checked system, with where to linearise it."""
+
+    system: System
+    at: Entries | None
+    start: Entries | None  # for a model with no unique disease-free state
+
+
+def read_subject(subject: object, at: Mapping[str, object] | None, verb: str) -> Subject:
+    """A scenario lends its initial counts to a model that has no unique disease-free state."""
+    system = system_or_model(subject)
+    system.structure.require_infected()
+    system.require_steady(verb, "Use lyapunov for the threshold under forcing.")
+    system.structure.require_infections(verb)
+    return Subject(system, read_at(system, at), system.start if isinstance(subject, Scenario) and at is None else None)
+
+
+def uninfected(structure: Structure, start: Entries) -> Entries:
+    """The population before any infection: the infected of each host and group are shared out among its others."""
+    members, layout = structure.populations(across_groups=False), structure.layout
+    living, healthy = ~layout.mask(structure.tallies), ~layout.mask([*structure.infected, *structure.tallies])
+    everyone, others = (_by_population(members & own, start)[members.argmax(0)] for own in (living, healthy))
+    # A population that is wholly infected came from its susceptibles, if it has only one kind.
+    origin = _susceptible(structure) & ((members & _susceptible(structure)).sum(1) == 1)[members.argmax(0)]
+    return jnp.where(healthy, start * everyone / (others + (others == 0)), 0) + jnp.where(
+        origin & (others == 0), everyone, 0
+    )
+
+
+def lacks_susceptibles(structure: Structure, start: Entries, state: Entries) -> Array:
+    """Whether a host that starts with infected has no one to infect, either then or in `state`."""
+    hosts = np.array([structure.layout.mask(host) for host in structure.hosts])
+    susceptible, infected = hosts & _susceptible(structure), hosts & structure.layout.mask(structure.infected)
+    return (
+        susceptible.any(1) & (_by_population(susceptible, start + state) == 0) & (_by_population(infected, start) > 0)
+    ).any()
+
+
+def read_at(system: System, at: Mapping[str, object] | None) -> Entries | None:
+    if at is None:
+        return None
+    counts = read_counts(system.scenario.model, at, "at")
+    for name in system.structure.infected:
+        if not is_traced(count := counts[name]) and np.any(count):
+            raise InputError(
+                f"at gives {name} = {np.sum(count):g}, but a disease-free state has no infected. Leave it out."
+            )
+    return system.layout.flat(list(counts.values()))
+
+
+class Linearised(NamedTuple):
+    state: jax.Array
+    per_head: jax.Array  # (flow, infected compartment): the rate that each infected individual adds
+    fault: jax.Array
+
+
+def disease_free_state(
+    system: System, at: Entries | None, start: Entries | None, settled: bool = True
+) -> tuple[Entries, Array]:
+    """The state, and whether one was found."""
+    dtype = jnp.result_type(float)
+    if at is not None:
+        return jnp.asarray(at, dtype), jnp.array(True)
+    state, unique = disease_free(system, dtype, None if start is None else uninfected(system.structure, start), settled)
+    return state, unique | (start is not None)
+
+
+def linearise(system: System, at: Entries | None, start: Entries | None, settled: bool = True) -> Linearised:
+    structure, (state, found) = system.structure, disease_free_state(system, at, start, settled)
+    infected, where = infected_entries(structure), system.layout.mask(structure.infected)
+    t, none = jnp.zeros((), state.dtype), jnp.zeros(len(infected), state.dtype)
+    equations = Equations(system, t, system.layout.split(state))
+
+    def rates(counts: Array, kind: type[Point]) -> Array:
+        whole = placed(counts[np.argsort(infected)], where, state)
+        return equations.flat_rates_at(kind(t, system.layout.split(whole))).astype(state.dtype)
+
+    per_head, idle = jax.jacfwd(rates)(none, FromAbove), rates(none, Point)
+    imported = (np.isin(structure.entry_ends[TARGET], infected) & (idle > 0)).any()
+    faults = [~found, jnp.asarray(imported), ~(jnp.abs(per_head) < _STEEPEST).all()]
+    return Linearised(
+        state, per_head, jnp.select(faults, [Fault.NO_STATE, Fault.IMPORTED, Fault.NOT_FINITE], Fault.NONE)
+    )
+
+
+def flow_ends(structure: Structure) -> tuple[np.ndarray, np.ndarray]:
+    """Where each flow starts and where it ends, as 0 or 1 by (infected entry, flow's entry)."""
+    sources, targets = (infected_entries(structure)[:, None] == structure.entry_ends[:, None]).astype(float)
+    return sources, targets
+
+
+def raise_fault(structure: Structure, fault: Array | np.ndarray) -> None:
+    """Under a JAX transformation nothing can be raised, and the result is NaN instead."""
+    if not is_traced(fault) and fault != Fault.NONE:
+        raise ModelError(f"{structure.title} {_MESSAGES[Fault(int(fault))]}")
+
+
+def _susceptible(structure: Structure) -> np.ndarray:
+    return structure.layout.mask({link.source for link in structure.flows if link.infection} - {*structure.infected})
+
+
+def _by_population(members: np.ndarray, counts: Entries) -> Array:
+    return jnp.where(members, counts[None], 0).sum(1)
+
+
+def infected_entries(structure: Structure) -> np.ndarray:
+    """In the order of `infected`."""
+    return np.concatenate([structure.layout.positions(i).ravel() for i in structure.indices(structure.infected)])

@@ -1,0 +1,67 @@
+"""The next-generation matrix of van den Driessche and Watmough."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from mpoxjax.core.arrays import Entries, Scalar, Values
+from mpoxjax.deterministic.linearisation import Fault, flow_ends, infected_entries, lacks_susceptibles, linearise
+from mpoxjax.deterministic.small_matrices import LARGEST_UNROLLED, inverse, product, spectral_radius
+from mpoxjax.system.structure import Structure
+from mpoxjax.system.system import System
+
+
+class Matrices(NamedTuple):
+    state: Entries
+    F: Float[Array, "to from"]
+    V: Float[Array, "to from"]
+    K: Float[Array, "to from"]
+    fault: Array
+
+
+@functools.partial(jax.jit, static_argnums=(0, 4))
+def generation_matrices(
+    structure: Structure, values: Values, at: Entries | None, start: Entries | None, settled: bool = True
+) -> Matrices:
+    state, per_head, fault = linearise(System(structure, values), at, start, settled)
+    sources, targets = flow_ends(structure)
+    new = targets * structure.by_entry([link.infection for link in structure.flows])
+
+    def weighted(weights: np.ndarray) -> Array:
+        if len(weights) > LARGEST_UNROLLED or weights.shape[1] > LARGEST_UNROLLED**2:
+            return product(jnp.asarray(weights, per_head.dtype), per_head)
+        nothing = jnp.zeros_like(per_head[0])
+        return jnp.stack([sum((float(row[f]) * per_head[f] for f in np.flatnonzero(row)), nothing) for row in weights])
+
+    F, V = weighted(new), weighted(sources - (targets - new))
+    stays = inverse(V)
+    leaves = jnp.isfinite(stays).all() & (stays >= -1e-5 * jnp.abs(stays).max()).all()
+    fault = jnp.where((fault == Fault.NONE) & ~leaves, Fault.NO_EXIT, fault)
+    if start is not None:
+        fault = jnp.where(lacks_susceptibles(structure, start, state), Fault.NO_SUSCEPTIBLES, fault)
+    return Matrices(state, F, V, product(F, stays), fault)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 2, 5))
+def spectral_r0(
+    structure: Structure,
+    values: Values,
+    host: tuple[str, ...],
+    at: Entries | None,
+    start: Entries | None,
+    settled: bool = True,
+) -> tuple[Scalar, Array]:
+    found = generation_matrices(structure, values, at, start, settled)
+    # Only compartments that new infections enter have a row that is not 0, so the rest add no eigenvalue.
+    rows = np.flatnonzero(structure.layout.mask(newly_infected(structure) & {*host})[infected_entries(structure)])
+    radius = spectral_radius(found.K[rows][:, rows])
+    return radius * jnp.where(found.fault == Fault.NONE, 1.0, jnp.nan), found.fault
+
+
+def newly_infected(structure: Structure) -> set[str | None]:
+    return {link.target for link in structure.flows if link.infection}

@@ -1,0 +1,74 @@
+"""Counting the paths that die out, and the derivatives of their share."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpoxjax.ensemble.job import Job, Statistic, Task
+from mpoxjax.ensemble.partials import Partial, Record, moments, stored
+from mpoxjax.ensemble.swarm import Swarm
+from mpoxjax.kernels.observers import Survival
+from mpoxjax.kernels.tile import Lanes
+from mpoxjax.study.gradients import Slopes, with_tangents
+from mpoxjax.study.passage import first_survival
+
+SHIFT = 0.01  # of a parameter, to either side, where its derivative is a difference
+
+
+@dataclass(frozen=True)
+class Fates(Record):
+    extinct: np.ndarray = stored("sum/extinct")  # by each of the times, since the one before, and by the horizon
+    valid: np.ndarray = stored("sum/valid")
+    failed: np.ndarray = stored("sum/failed")
+
+
+@dataclass(frozen=True)
+class Extinctions(Statistic):
+    times: np.ndarray
+    differentiated: tuple[str, ...]
+    by_differences: bool
+
+    def first_sight(self, job: Job, path: np.ndarray, y: tuple[np.ndarray, ...]) -> Survival:
+        return first_survival(job, path, y)
+
+    def measure(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
+        partials = self._derivatives(job, task, swarm) if self.differentiated else [{} for _ in task.firsts]
+        for leg in job.plan.legs():
+            swarm.advance(leg)
+        seen = swarm.read().seen
+        # Each path falls in one class: extinct by one of the times, by the horizon, alive, or failed.
+        alive, failed = len(self.times) + 1, len(self.times) + 2
+        classes = np.where(seen.chance <= seen.floor, np.searchsorted(self.times, seen.time), alive)
+        for partial, n in zip(partials, task.counts(np.where(np.isnan(seen.chance), failed, classes), failed + 1)):
+            partial |= Fates(n[:, :alive], n[:, :failed].sum(1), n[:, failed]).partial()
+        return partials
+
+    def _derivatives(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
+        """A path's chance of never crossing is continuous in the parameters, though its fate is not."""
+        lanes = swarm.read()
+        weighted = lanes._replace(seen=first_survival(job, swarm.labels.path, lanes.y, weighted=True))
+        if self.by_differences:
+            return self._differences(job, task, swarm, weighted)
+        end, slope = with_tangents(job, swarm, weighted, self.differentiated)
+        chance = end.seen.chance
+        parts = (
+            task.slices(-slope.seen.chance.T),
+            task.slices(~np.isnan(chance)[None]),
+            task.slices((chance > 0.01) & (chance < 0.99)),
+        )
+        return [Slopes(moments(d, valid), near=near.sum(-1)).partial() for d, valid, near in zip(*parts)]
+
+    def _differences(self, job: Job, task: Task, swarm: Swarm, start: Lanes) -> list[Partial]:
+        """Central differences on the same noise."""
+
+        def chance(name: str, factor: float) -> np.ndarray:
+            run = swarm.shifted(name, factor, start)
+            for leg in job.plan.legs():
+                run.advance(leg)
+            return run.read().seen.chance
+
+        changes = np.array([chance(name, 1 - SHIFT) - chance(name, 1 + SHIFT) for name in self.differentiated])
+        values = {**job.shared.values, **swarm.labels.swept}
+        slopes = np.array([change / (2 * SHIFT * values[name]) for change, name in zip(changes, self.differentiated)])
+        parts = task.slices(slopes), task.slices((np.abs(changes) > 1e-3).any(0))
+        return [Slopes(moments(part), near=near.sum(-1)).partial() for part, near in zip(*parts)]

@@ -1,0 +1,110 @@
+"""What a scenario must be like to run as an integer-valued chain."""
+
+import numpy as np
+
+from mpoxjax.core.errors import InputError, LimitError, ModelError, warn
+from mpoxjax.core.graph import walk
+from mpoxjax.core.groups import split_entry
+from mpoxjax.ensemble.grid import Grid
+from mpoxjax.system.bounds import unbounded_operations
+from mpoxjax.system.equations import Equations
+from mpoxjax.system.structure import OWN_FORCING_LOOKS
+from mpoxjax.system.system import System
+
+LARGEST_COUNT = 2**52
+
+
+def check_chain(system: System, grid: Grid) -> None:
+    structure = system.structure
+    structure.require_flows("method='ssa'")
+    if not structure.flows:
+        raise ModelError(f"{structure.title} has no flows, so method='ssa' has no events to draw.")
+    swept = {name: column for name, column in grid.columns().items() if split_entry(name)[0] in system.initial}
+    for name, given in {**system.initial, **swept}.items():
+        counts = np.ravel(given)
+        if (fractional := counts[counts % 1 != 0]).size:
+            raise InputError(
+                f"initial {name} = {fractional[0]:g} is not a whole number, which method='ssa' needs. Round it."
+            )
+        if counts.max() > LARGEST_COUNT:
+            raise LimitError(f"initial {name} = {counts.max():g} is past the limit of 2^52 for method='ssa'.")
+    for one in grid.spread(system):
+        y = one.layout.split(one.start + 1)
+        for t in one.probe_times(33):
+            jumps = any(min(p.baseline, p.mean_size, p.max_size) > 0 for p in one.jumps(t).values())
+            if jumps or one.has_noise(t, y):
+                raise InputError(
+                    f"method='ssa' counts individuals, and this model has {'jumps' if jumps else 'Brownian noise'}. "
+                    "Use scenario.without_noise(), or --without-noise on the command line."
+                )
+            for link, rate in zip(structure.flows, one.rates(t, y)):
+                if (lowest := np.min(np.asarray(rate))) < 0:
+                    raise InputError(
+                        f"The rate of {link} is negative ({lowest:g}), and method='ssa' "
+                        "needs rates of events. Write births and deaths as flows of their own."
+                    )
+    equations = Equations(system, np.zeros(()), tuple(np.asarray(count) for count in system.counts))
+    _warn_of_unbounded_rates(system, equations)
+    _warn_of_counters(system, equations)
+
+
+def thinning_window(system: System, grid: Grid) -> float:
+    """The time over which the total rate is bounded."""
+    if system.dt is not None or system.structure.autonomous:
+        return system.dt or system.horizon
+    # Nothing is known of a user's own function of time, so it is looked at more often.
+    windows = OWN_FORCING_LOOKS if system.structure.own_forcing else 100
+    return float(min(system.horizon / windows, _within_a_period(system, grid)))
+
+
+def needs_intervals(system: System, grid: Grid) -> bool:
+    """Whether a rate could rise and fall between three looks in a window."""
+    return system.structure.own_forcing or (system.dt or 0) > _within_a_period(system, grid)
+
+
+def _within_a_period(system: System, grid: Grid) -> float:
+    return min((float(np.min(period)) for period in system.over_cells(grid.columns()).periods()), default=np.inf) / 16
+
+
+def _warn_of_unbounded_rates(system: System, equations: Equations) -> None:
+    unknown = unbounded_operations(equations.rates)
+    if unknown and system.dt is None and system.structure.own_forcing:
+        warn(
+            f"A rate passes the time through {', '.join(sorted(unknown))}, so method='ssa' cannot bound it, and may "
+            f"miss a pulse shorter than {system.horizon / OWN_FORCING_LOOKS:g}. Use Piecewise or Interpolated, or "
+            "set dt below the shortest pulse."
+        )
+
+
+def _warn_of_counters(system: System, equations: Equations) -> None:
+    """A flow into a compartment that no one leaves, at the rate of other flows, is meant to count their events."""
+    links, nodes = system.structure.flows, equations.rates
+    in_use = {*(link.source for link in links), *system.structure.infected}
+    counters = [
+        f for f, link in enumerate(links) if not link.source and link.target not in in_use and nodes[f].depends_on_state
+    ]
+    if not counters:
+        return
+    states = (1 + system.start.sum()) * np.random.default_rng(0).uniform(0.01, 1, (8, system.layout.size))
+    probes = zip(np.resize(system.probe_times(5), len(states)), map(system.layout.split, states))
+    rates = np.array([[np.sum(np.asarray(rate)) for rate in system.rates(t, y)] for t, y in probes]).T
+    real = [f for f in range(len(links)) if f not in counters and rates[f].any()]
+    infections = rates[[f for f in real if links[f].infection]].sum(0)
+
+    def copies(counter: int, f: int) -> bool:
+        reused = nodes[f] in walk([nodes[counter]]) and bool(nodes[f].equation)
+        return reused or any(
+            _proportional(rates[counter], rate) for rate in (rates[f], infections)[: 1 + links[f].infection]
+        )
+
+    for counter in counters:
+        if rates[counter].any() and (copied := [links[f] for f in real if copies(counter, f)]):
+            warn(
+                f"Under method='ssa', {links[counter]} fires apart from {copied[0]}, whose rate it copies. "
+                f"{links[counter].target} has the right mean, but is no count of those events. Read them "
+                "from the compartments that they change, or from the infections in outcomes."
+            )
+
+
+def _proportional(a: np.ndarray, b: np.ndarray) -> bool:
+    return bool(np.allclose(a / np.abs(a).max(), b / np.abs(b).max(), rtol=1e-9, atol=0))

@@ -1,0 +1,95 @@
+"""Whole trajectories and their jumps. A path depends only on the seed and its number, so kept paths are run again."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mpoxjax.core.checks import check_memory, whole_number
+from mpoxjax.ensemble.driver import collect
+from mpoxjax.ensemble.job import Job, Statistic, Task
+from mpoxjax.ensemble.partials import Partial
+from mpoxjax.ensemble.plan import Plan, Steps
+from mpoxjax.ensemble.swarm import Swarm
+from mpoxjax.kernels.listing import Listing, Page
+from mpoxjax.kernels.observers import Observer
+from mpoxjax.kernels.tile import Lanes
+from mpoxjax.study.results import Variables
+from mpoxjax.study.study import Study
+
+
+def kept_count(study: Study, keep: Any, times: np.ndarray) -> int:
+    keep = min(whole_number("keep", keep, 0), study.paths)
+    per_path = len(times) * len(study.system.layout.rows) + 6 * study.method.event_rate * study.system.horizon
+    check_memory(f"Keeping {keep:,} paths", study.grid.size * keep * per_path, "Lower keep, or give fewer times.")
+    return keep
+
+
+def _by_path(task: Task, arrays: dict[str, np.ndarray]) -> list[Partial]:
+    return [{name: v.reshape(len(task.cells), task.paths, *v.shape[1:]) for name, v in arrays.items()}]
+
+
+@dataclass(frozen=True)
+class _Trajectories(Statistic):
+    times: np.ndarray
+
+    def measure(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
+        states = np.empty((task.lanes, len(self.times), len(job.layout.rows)))
+        for index in swarm.visit(job.plan.legs(self.times), self.times):
+            states[:, index] = swarm.states().T
+        return _by_path(task, {"trajectories": states})
+
+
+@dataclass(frozen=True)
+class _Events(Statistic):
+    columns: tuple[str, ...]
+
+    def _wanted(self, lanes: Lanes) -> list[Any]:
+        return [getattr(lanes.events[1], name) for name in self.columns]
+
+    def measure(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
+        (leg,) = job.plan.legs()
+        pages: dict[str, list[np.ndarray]] = {name: [] for name in self.columns}
+        while True:
+            swarm.advance(leg)
+            for found, column in zip(pages.values(), swarm.peek(self._wanted)):
+                found.append(column)
+            if not (swarm.peek(lambda lanes: lanes.events[0].time) <= leg.end).any():
+                break
+        accepted = np.concatenate([times <= leg.end for times in pages["time"]], axis=1)
+        counts, places = accepted.sum(1), np.flatnonzero(accepted)
+        filled, table = np.arange(counts.max()) < counts[:, None], {}
+        for name, found in pages.items():
+            table[name] = np.full(filled.shape, np.nan)
+            table[name][filled] = np.concatenate(found, axis=1).take(places)
+        return _by_path(task, table)
+
+
+def kept_paths(study: Study, times: np.ndarray, keep: int) -> np.ndarray:
+    """(cell, path, time, row)"""
+    return collect(study.job(_Trajectories(times), Observer(), times), study.grid, keep, study.resources)[
+        "trajectories"
+    ]
+
+
+def kept_events(study: Study, end: float, keep: int, columns: tuple[str, ...] = Page._fields) -> Partial:
+    """`time`, `channel` and `mark`, each (cell, path, event), padded with NaN."""
+    job = study.job(_Events(columns), Observer(), [end])
+    kernel = dataclasses.replace(job.kernel, motion=Listing(study.method.motion.kernel_terms))
+    job = dataclasses.replace(job, kernel=kernel, plan=Plan(np.array([0, end]), Steps.uniform(end), 1))
+    return collect(job, study.grid, keep, study.resources, ragged=True)
+
+
+def kept_variables(study: Study, times: np.ndarray, keep: int) -> Variables:
+    if not keep:
+        return {}
+    variables: Variables = {"trajectories": (("path", "time", "compartment"), kept_paths(study, times, keep))}
+    structure = study.system.structure
+    if study.method.event_rate and times[-1] > 0:
+        events = kept_events(study, times[-1], keep)
+        names = np.array([*(structure.compartments[i] for i in structure.jumping), ""])
+        variables["jump_time"] = ("path", "jump"), events["time"]
+        variables["jump_size"] = ("path", "jump"), events["mark"]
+        variables["jump_compartment"] = ("path", "jump"), names[np.nan_to_num(events["channel"], nan=-1).astype(int)]
+    return variables

@@ -1,0 +1,106 @@
+"""Means, standard deviations and quantiles of the states at the output times."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mpoxjax.core.checks import as_numbers, check_memory, check_range
+from mpoxjax.ensemble.job import Job, Statistic, Task
+from mpoxjax.ensemble.partials import (
+    Partial,
+    Record,
+    mean_and_error,
+    mean_and_std,
+    moments,
+    slice_quantiles,
+    stored,
+    streamed_quantiles,
+)
+from mpoxjax.ensemble.swarm import Swarm
+from mpoxjax.kernels.observers import Observer
+from mpoxjax.study.gradients import Gradient, Slopes, with_tangents
+from mpoxjax.study.results import Variables
+from mpoxjax.study.study import Study
+
+DEFAULT_QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
+
+
+_LARGEST = 1e150  # a count whose square still fits
+
+
+def quantile_levels(quantiles: Any) -> np.ndarray:
+    levels = np.unique(as_numbers("quantiles", () if quantiles is None else quantiles))
+    check_range("quantiles", levels, 0.001, 0.999)
+    return levels
+
+
+@dataclass(frozen=True)
+class _Moments(Record):
+    state: np.ndarray = stored("moments/state")
+
+
+def summarise_states(
+    study: Study, times: np.ndarray, levels: np.ndarray, options: dict[str, Any], slopes: Gradient
+) -> Variables:
+    series = len(times) * len(study.system.layout.rows)
+    places = study.sketch_places(series * len(levels))
+    per_cell = series * (3 + (1 + places) * len(levels))
+    check_memory("The statistics", 4 * study.grid.size * per_cell, "Use fewer times, quantiles or grid cells.")
+    stops = [*times, study.system.horizon] if slopes.asked else times
+    ledger = study.tally(study.job(_States(times, levels, places, slopes.computed), Observer(), stops), options)
+    totals = ledger.totals()
+    state, derivatives = _Moments.of(totals).state, Slopes.of(totals)
+    mean, std = mean_and_std(state)
+    failed = ledger.paths - state[:, -1, 0, 0].astype(np.int64)
+    study.report_failures(failed)
+    variables: Variables = {"state_mean": (("time", "compartment"), mean), "state_std": (("time", "compartment"), std)}
+    if levels.size:
+        variables["state_quantiles"] = (
+            ("quantile", "time", "compartment"),
+            np.moveaxis(streamed_quantiles(totals), -1, 1),
+        )
+    if slopes.asked:
+        final = mean_and_std(derivatives.final)[0]
+        variables |= slopes.variables(study, final, *mean_and_error(derivatives.derivative), "compartment")
+    return variables | {"failed": ((), failed)}
+
+
+def without_failures(states: np.ndarray) -> np.ndarray:
+    """(row, lane), with NaN in every row of a lane that has failed in one."""
+    finite = (np.abs(states) < min(_LARGEST, float(np.finfo(states.dtype).max))).all(0)
+    return states if finite.all() else np.where(finite, states, np.nan)
+
+
+@dataclass(frozen=True)
+class _States(Statistic):
+    times: np.ndarray
+    levels: np.ndarray
+    places: int
+    differentiated: tuple[str, ...]
+
+    def measure(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
+        partials = self._derivatives(job, task, swarm) if self.differentiated else [{} for _ in task.firsts]
+        by_time = [
+            [self._summary(part) for part in task.slices(without_failures(swarm.states()))]
+            for _ in swarm.visit(job.plan.legs(self.times), self.times)
+        ]
+        for partial, series in zip(partials, zip(*by_time)):
+            partial |= {key: np.stack([one[key] for one in series], 1) for key in series[0]}
+        return partials
+
+    def _derivatives(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
+        end, slope = with_tangents(job, swarm, swarm.read(), self.differentiated)
+        final, slopes = (
+            without_failures(job.layout.tabulate(end.y).astype(float)),
+            job.layout.tabulate([np.moveaxis(part, 1, -1) for part in slope.y]),
+        )
+        slopes = np.moveaxis(slopes.astype(float), -1, 0)
+        return [
+            Slopes(moments(part, ~np.isnan(states)[:, None]), moments(states)).partial()
+            for states, part in zip(task.slices(final), task.slices(slopes))
+        ]
+
+    def _summary(self, states: np.ndarray) -> Partial:
+        quantiles = slice_quantiles(states, self.levels, self.places)
+        return _Moments(moments(states.astype(float, copy=False))).partial() | quantiles

@@ -1,0 +1,161 @@
+"""The error of a job's steps with the noise on: a few paths at those steps and at half of them, on the same noise."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import PyTree
+
+from mpoxjax.ensemble.driver import Resources, tally
+from mpoxjax.ensemble.grid import Grid
+from mpoxjax.ensemble.job import Job, Statistic, Task
+from mpoxjax.ensemble.partials import Partial, Record, stored
+from mpoxjax.ensemble.swarm import Swarm
+from mpoxjax.kernels.diffusion import Diffusion
+from mpoxjax.kernels.observers import FirstPassage
+from mpoxjax.kernels.random import seed_keys
+from mpoxjax.study.passage import first_survival
+
+FIRST_PATHS, SECOND_PATHS = 256, 2048
+PROBABILITY = "the extinction probability"
+_SEED = 2**63  # which no study can have, so that the steps depend on none of its paths
+_DIVERGED = 1e3  # times the other run's largest count
+_FLOOR = 0.3  # the change in the logarithm of a typical path that shows a count to rest on the step
+
+
+class Tolerance(NamedTuple):
+    mean: float  # as a share of the compartment's size
+    spread: float  # as a share of the compartment's own spread
+    probability: float
+    smallest_size: float = 1.0  # as a share of the largest: errors in counts below it are judged against it
+
+
+class StepError(NamedTuple):
+    excess: dict[str, float]  # the errors that are surely past their tolerance, as multiples of it
+    floors: tuple[str, ...]  # compartments whose typical small counts are made by the step
+    diverges: bool
+    failing: float  # the share of paths, in the worst cell
+
+    @property
+    def worst(self) -> float:
+        return max(self.excess.values(), default=0.0)
+
+
+@dataclass(frozen=True)
+class _Evidence(Record):
+    likely: np.ndarray = stored("max/likely")  # the error in tolerances, where it is two standard errors from 0
+    sure: np.ndarray = stored("max/sure")  # and where it is four
+    floor: np.ndarray = stored("max/floor")
+    diverges: np.ndarray = stored("max/diverges")
+    failing: np.ndarray = stored("max/failing")
+
+
+def step_error(
+    job: Job,
+    grid: Grid,
+    marks: np.ndarray,
+    tolerance: Tolerance,
+    order: int,
+    reference: Diffusion | None,
+    workers: int | None,
+) -> StepError:
+    """`marks` are the stops to compare at. The finer run moves by `reference`, if the job's own motion is in doubt."""
+    paired = _Paired(job.statistic, marks, tolerance, order, reference)
+    trial = dataclasses.replace(job, statistic=paired, shared=job.shared._replace(keys=seed_keys(_SEED)))
+
+    def run(cells: np.ndarray, paths: int) -> _Evidence:
+        few = Grid({"cell": grid.columns(cells)} if grid.axes else {})
+        return _Evidence.of(tally(trial, few, paths, Resources(workers, progress=False)).totals())
+
+    cells = grid.sample(16)
+    found = run(cells, FIRST_PATHS)
+    sure = found.sure
+    if (unsure := ((found.likely > 1) & ~(sure > 1)).any(1)).any() and not (sure > 1).any():
+        sure = run(cells[unsure], SECOND_PATHS).sure
+    names = [PROBABILITY] if isinstance(job.kernel.observer, FirstPassage) else job.layout.rows
+    return StepError(
+        {name: float(excess) for name, excess in zip(names, sure.max(0)) if excess > 1},
+        tuple(name for name, rests in zip(names, found.floor.max(0)) if rests > 0),
+        bool(found.diverges.max() > 0),
+        float(found.failing.max()),
+    )
+
+
+@dataclass(frozen=True)
+class _Paired(Statistic):
+    own: Statistic
+    marks: np.ndarray
+    tolerance: Tolerance
+    order: int
+    reference: Diffusion | None
+
+    def first_sight(self, job: Job, path: np.ndarray, y: tuple[np.ndarray, ...]) -> PyTree:
+        if isinstance(job.kernel.observer, FirstPassage):
+            return first_survival(job, path, y, weighted=True)
+        return self.own.first_sight(job, path, y)
+
+    def measure(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
+        passage = isinstance(job.kernel.observer, FirstPassage)
+        finer = swarm.halved(dataclasses.replace(swarm.kernel, motion=self.reference or swarm.kernel.motion))
+        coarse, fine = (
+            np.array(
+                [
+                    1 - run.read().seen.chance[None] if passage else run.states()
+                    for _ in run.visit(job.plan.legs(self.marks), self.marks)
+                ],
+                float,
+            )
+            for run in (swarm, finer)
+        )
+        cells = [self._judge(one, other, passage) for one, other in zip(*task.slices(coarse), *task.slices(fine))]
+        return [{key: np.array([cell[key] for cell in cells], float) for key in cells[0]}]
+
+    def _judge(self, coarse: np.ndarray, fine: np.ndarray, passage: bool) -> Partial:
+        """Both are (mark, compartment, path)."""
+        whole = [np.isfinite(run).all(1, keepdims=True) for run in (coarse, fine)]
+        both = whole[0] & whole[1]
+        count = np.maximum(both.sum(-1), 1)
+        coarse, fine = (np.where(both, run, 0) for run in (coarse, fine))
+
+        def mean(values: np.ndarray) -> np.ndarray:
+            return np.where(both, values, 0).sum(-1) / count
+
+        size = mean(np.abs(fine))
+        if passage:
+            comparisons = [(coarse - fine, np.full_like(size, self.tolerance.probability))]
+        else:
+            spreads = [np.abs(run - mean(run)[..., None]) for run in (coarse, fine)]
+            comparisons = [
+                (coarse - fine, self.tolerance.mean * self._scale(size)),
+                (spreads[0] - spreads[1], self.tolerance.spread * (self._scale(mean(spreads[1])) + 1e-3 * size.max(0))),
+            ]
+        if self.reference and not passage:
+            # A scheme that does not suit the noise keeps its mean in paths too rare to sample. This sees the rest.
+            unit = (size + 0.01 * size.max(0) + 1e-300)[..., None]
+            comparisons.append((np.tanh(coarse / unit) - np.tanh(fine / unit), np.full_like(size, 0.1)))
+        likely = sure = np.zeros(size.shape[1])
+        for changes, allowed in comparisons:
+            change = mean(changes)
+            error = np.sqrt(mean(np.square(changes - change[..., None])) / count)
+            excess = np.nan_to_num(np.abs(change) / (1 - 0.5**self.order) / (allowed + 1e-300), nan=np.inf)
+            likely = np.maximum(likely, np.where(np.abs(change) < 2 * error, 0, excess).max(0))
+            sure = np.maximum(sure, np.where(np.abs(change) < 4 * error, 0, excess).max(0))
+
+        lost = [1 - own[-1].mean() for own in whole]
+        largest = [np.median(np.abs(run), axis=-1).max() for run in (coarse, fine)]
+        diverges = not passage and max(largest) > _DIVERGED * min(largest) > 0
+        if diverges or lost[0] > max(0.05, 2 * lost[1]):
+            sure = np.maximum(sure, 2)
+        # A count that has fallen far, unlike one that is still filling up, and that is not yet as good as 0.
+        usual = np.median(fine, axis=-1)
+        typical = (usual > 1e-15 * size.max(0)) & (usual < 1e-3 * np.maximum.accumulate(size))
+        shift = np.median(np.nan_to_num(np.log(coarse / fine), nan=0), axis=-1)
+        floor = (typical & (np.abs(shift) > _FLOOR)).any(0) & (not passage)
+        return _Evidence(likely, sure, floor, np.array(diverges), np.array(lost[0])).partial()
+
+    def _scale(self, sizes: np.ndarray) -> np.ndarray:
+        """The largest size over time, or less where the compartment spends most of the run far below it."""
+        largest = sizes.max(0)
+        usual = 3 * np.maximum(sizes, np.median(sizes, axis=0))
+        return np.clip(usual, self.tolerance.smallest_size * largest, largest)

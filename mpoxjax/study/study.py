@@ -1,0 +1,264 @@
+"""What the Monte Carlo verbs share: checking a request, choosing its kernel and steps, and running it."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+from jax.typing import DTypeLike
+
+from mpoxjax.core.checks import MAX_PATHS, whole_number
+from mpoxjax.core.errors import InputError, warn
+from mpoxjax.core.plain import describe, to_plain
+from mpoxjax.core.scenario import Scenario
+from mpoxjax.ensemble import driver
+from mpoxjax.ensemble.checkpoint import Checkpoint, Folder, stored_study
+from mpoxjax.ensemble.driver import Resources
+from mpoxjax.ensemble.grid import Grid, GridLike, make_grid
+from mpoxjax.ensemble.job import Job, Statistic
+from mpoxjax.ensemble.ledger import Ledger
+from mpoxjax.ensemble.partials import SLICE, Partial
+from mpoxjax.ensemble.plan import DEFAULT_INTERVALS, Plan, Steps, check_step_count, output_times, stops_between
+from mpoxjax.kernels.observers import Observer
+from mpoxjax.kernels.random import seed_keys
+from mpoxjax.kernels.settings import Settings
+from mpoxjax.kernels.tile import Kernel, Shared
+from mpoxjax.kernels.tuning import EMITTABLE
+from mpoxjax.study import stepping
+from mpoxjax.study.fingerprint import identity
+from mpoxjax.study.methods import Method, MethodLike, choose_method, explain_failures, fitted, order_attributes
+from mpoxjax.study.results import Variables, dataset
+from mpoxjax.study.step_error import StepError, Tolerance, step_error
+from mpoxjax.study.step_size import predicted_steps
+from mpoxjax.study.stepping import Verdict
+from mpoxjax.system.system import System, system_of
+
+DEFAULT_PATHS = 10_000
+_WORK_PER_LEG = 2048  # compartment steps: a fraction of a second for a task, after which an interrupt is seen
+_DIVERGED = 1e6  # times the initial population, below 0
+_PLACES, _PLACES_FOR_WHOLE_NUMBERS, _FEWEST_PLACES, _ALL_PLACES = 64, 512, 16, 2**24
+_MOST_COMPARED = 4000  # counts in a path, when the step is checked
+_MANY_SCALARS = 36
+MAX_SEED = 2**63 - 1
+
+
+@dataclass(frozen=True)
+class Study:
+    """A checked request. Making one compiles nothing."""
+
+    verb: str
+    system: System
+    grid: Grid
+    method: Method
+    paths: int
+    seed: int
+    dtype: str
+    resources: Resources
+    threshold: float | None = None
+    stored_step: float | None = None  # what an earlier release chose for this same study
+    verifies: bool = True
+    complains: bool = True
+    _verdicts: list[Verdict] = field(default_factory=list, init=False)  # the first job settles the steps of all
+
+    @property
+    def verdict(self) -> Verdict:
+        return self._verdicts[0]
+
+    @functools.cached_property
+    def fitted(self) -> Method:
+        if not self.verifies:
+            return self.method
+        return fitted(self.method, self.system, self.grid, self.stored_step is not None)
+
+    @functools.cached_property
+    def _orders(self) -> dict[str, Any]:
+        return order_attributes(self.fitted, self.system, self.grid)
+
+    @functools.cached_property
+    def _size(self) -> float:
+        return max(1.0, float(self.grid.initial_totals(self.system, self.system.layout.compartments).max()))
+
+    def job(
+        self,
+        statistic: Statistic,
+        observer: Observer,
+        stops: Sequence[float] | np.ndarray,
+        **settings: float,
+    ) -> Job:
+        """A job that runs to the last of `stops`, and ends a step at each. The keywords are `Settings`."""
+        system = self.system
+        structure, method = system.structure, self.fitted
+        own = Settings(system.horizon, lowest=-_DIVERGED * self._size, baseline_rise=method.baseline_rise)
+        own = own._replace(window=method.window, max_events=method.max_events, **settings)
+        dispatched = method.name.startswith("diffrax") or not structure.operations <= EMITTABLE
+        job = Job(
+            kernel=Kernel(structure, method.motion, observer, self.dtype, dispatched),
+            shared=Shared(seed_keys(self.seed), system.values, jax.tree.map(np.float64, own)),
+            initial=system.initial,
+            plan=Plan(np.array([0, system.horizon]), Steps.uniform(system.horizon), 1),
+            statistic=statistic,
+        )
+        if not self._verdicts:
+            self._verdicts.append(self._settle(job, np.ravel(stops)))
+            if self.verdict.complaint and self.complains:
+                warn(self.verdict.complaint)
+        if self.verdict.diverges:
+            limited = job.shared.settings._replace(highest=np.float64(_DIVERGED * self._size))
+            job = dataclasses.replace(job, shared=job.shared._replace(settings=limited))
+        return self._planned(job, stops, self.verdict.steps)
+
+    def _planned(self, job: Job, stops: Sequence[float] | np.ndarray, steps: Steps) -> Job:
+        switches = self.system.over_cells(self.grid.columns()).switch_times()
+        work = self.system.layout.size * self.fitted.relative_cost * (1 + self.fitted.event_rate * steps.longest)
+        plan = Plan(stops_between(stops, switches, np.max(stops)), steps, max(1, round(_WORK_PER_LEG / work)))
+        return dataclasses.replace(job, plan=plan)
+
+    def _settle(self, job: Job, stops: np.ndarray) -> Verdict:
+        system, method = self.system, self.fitted
+        if not (method.takes_steps and self.verifies):
+            return Verdict(Steps.uniform((method.takes_steps and system.dt) or system.horizon))
+        # The run's own times, and enough others to know how large each compartment gets.
+        looks = int(np.clip(_MOST_COMPARED // len(system.layout.rows), 10, DEFAULT_INTERVALS))
+        usual = output_times(None, system.horizon, system.dt, 4 if self.threshold else looks)
+        own = stops[-1:] if self.threshold else stops[:: 1 + len(stops) // (looks + 2)]
+        marks = np.union1d(usual[usual < stops.max()], [*own, stops.max()])
+
+        def check(steps: Steps, tolerance: Tolerance, against_reference: bool) -> StepError:
+            trial = self._planned(job, np.union1d(marks, stops), steps)
+            return step_error(
+                trial,
+                self.grid,
+                marks,
+                tolerance,
+                method.order,
+                method.reference if against_reference else None,
+                self.resources.workers,
+            )
+
+        if self.stored_step is not None and (system.dt is None or method.doubt):
+            verdict, wrong = stepping.inherited(Steps.uniform(self.stored_step), method, check)
+            if not wrong:
+                return verdict
+            if self.resources.checkpoint is not None:
+                return verdict._replace(refuted=wrong)
+            warn(f"This run will differ from the stored one, because {wrong}.")
+        if system.dt is not None:
+            return (
+                stepping.given(system, self.grid, method, check)
+                if self.complains
+                else Verdict(Steps.uniform(system.dt))
+            )
+        job.start_compiling(self.grid.columns([0]))
+        steps = predicted_steps(system, self.grid, method.pilot_scheme, self.threshold).divided(method.step_divisor)
+        self._rehearse()
+        return stepping.refined(steps, system.horizon, method, check)
+
+    def _rehearse(self) -> None:
+        """Done early, this warns before the run, and xarray's slow first use overlaps the compilation."""
+        dataset(
+            self.verb, self.system.scenario, self.grid, {"failed": ((), np.zeros(self.grid.size))}, {}, **self._orders
+        )
+
+    def tally(
+        self,
+        job: Job,
+        options: Mapping[str, object],
+        enough: Callable[[Partial], np.ndarray] | None = None,
+        table: np.ndarray | None = None,
+    ) -> Ledger:
+        """Run the job. `options` are the verb's own settings, which a checkpoint must match."""
+        self._rehearse()
+        folder: contextlib.AbstractContextManager[Checkpoint | None] = contextlib.nullcontext()
+        if self.resources.checkpoint is not None:
+            settings = {"verb": self.verb, **self._settings(), **options}
+            folder = Checkpoint(
+                self.resources.checkpoint, identity(self.system, self.grid, settings), self.verdict.refuted
+            )
+        with folder as checkpoint:
+            return driver.tally(job, self.grid, self.paths, self.resources, checkpoint, enough, table)
+
+    def sketch_places(self, series: int) -> int:
+        """How many values each of `series` quantiles in a cell may keep. One slice of paths needs none."""
+        if self.paths <= SLICE and self.resources.checkpoint is None:
+            return 0
+        wanted = _PLACES if self.method.takes_steps else _PLACES_FOR_WHOLE_NUMBERS
+        return int(np.clip(_ALL_PLACES // max(1, self.grid.size * series), _FEWEST_PLACES, wanted))
+
+    def report_failures(self, failed: np.ndarray, fate: str = "left out of every other figure") -> None:
+        if failed.any():
+            advice = explain_failures(self.system, self.grid, self.fitted)
+            warn(
+                f"{int(failed.sum()):,} paths failed: they diverged, turned NaN or ran out of events. They are "
+                f"counted in `failed`, and {fate}. {advice}"
+            )
+
+    def dataset(self, variables: Variables, coords: Mapping[str, object], options: Mapping[str, object]) -> xr.Dataset:
+        settings = self._settings() | {"paths": self.paths, **self._orders, "options": options}
+        settings |= {"unresolved": ", ".join(self.verdict.unresolved) or None}
+        return dataset(self.verb, self.system.scenario, self.grid, variables, coords, **settings)
+
+    def _settings(self) -> dict[str, Any]:
+        steps = self.verdict.steps
+        return {
+            "method": self.fitted.name,
+            "seed": self.seed,
+            "dtype": self.dtype,
+            "dt": steps.longest if self.fitted.takes_steps else self.fitted.window,
+            "shortest_dt": float(steps.sizes.min()) if np.ptp(steps.sizes) else None,
+            "inherited_step": self.verdict.inherited or None,
+        }
+
+
+def make_study(
+    verb: str,
+    scenario: Scenario,
+    resources: Resources,
+    *,
+    paths: int | None,
+    seed: int,
+    grid: GridLike,
+    method: MethodLike,
+    dtype: DTypeLike = "float64",
+    threshold: float | None = None,
+    max_events: int | None = None,
+) -> Study:
+    system = system_of(scenario)
+    paths = whole_number("paths", DEFAULT_PATHS if paths is None else paths, 1, MAX_PATHS)
+    seed = whole_number("seed", seed, 0, MAX_SEED)
+    if system.dt is not None:
+        check_step_count(system.horizon, system.dt)
+    cells = make_grid(system, grid)
+    stored_step = stepping.rerun_step.get()
+    if earlier := _earlier_choices(verb, system, resources.checkpoint):
+        overruled = isinstance(method, str) and method == "auto" and earlier["method"] == "positive"
+        method, stored_step = "positive" if overruled else method, earlier["dt"]
+    chosen = choose_method(method, system, cells, max_events)
+    if (precision := _dtype(dtype)) == "float32" and not chosen.takes_steps:
+        raise InputError("method='ssa' needs dtype='float64', in which counts stay whole past 16 million.")
+    if (scalars := system.layout.shapes.count(())) >= _MANY_SCALARS:
+        warn(
+            f"{system.structure.title} has {scalars} separate compartments, which is slow to compile and to run. If "
+            "they repeat by age, place or risk, write them as arrays with mpoxjax.Groups."
+        )
+    return Study(verb, system, cells, chosen, paths, seed, precision, resources, threshold, stored_step)
+
+
+def _earlier_choices(verb: str, system: System, checkpoint: Folder | None) -> dict[str, Any] | None:
+    """This study's description, if it was begun by a release whose default method and step were other ones."""
+    stored = None if checkpoint is None else stored_study(checkpoint)
+    if not stored or not (stored["format_version"] == 1 or stored.get("inherited_step")):
+        return None
+    wanted = to_plain({"verb": verb, **describe(system.scenario)})
+    return stored if all(stored.get(key) == value for key, value in wanted.items()) else None
+
+
+def _dtype(dtype: DTypeLike) -> str:
+    with contextlib.suppress(TypeError):
+        if (name := np.dtype(dtype).name) in ("float32", "float64"):
+            return name
+    raise InputError(f"dtype = {dtype!r} is not valid. Give 'float64' or 'float32'.")

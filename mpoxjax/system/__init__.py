@@ -1,0 +1,1 @@
+"""Tracing: the `System`, its equations as a graph, and what depends on what."""

@@ -1,0 +1,22 @@
+"""The chance that a few cases in a large population die out."""
+
+from collections.abc import Mapping
+
+import jax
+
+from mpoxjax.core.scenario import Scenario, require_scenario
+from mpoxjax.deterministic.branching import extinction_chance
+from mpoxjax.deterministic.linearisation import raise_fault, read_subject
+
+
+def branching(scenario: Scenario, at: Mapping[str, object] | None = None) -> jax.Array:
+    """The probability that the initial infections and all their descendants die out, in a large population.
+
+    It comes from the flows alone, at the disease-free state, and is fit for `jit`, `vmap` and `grad`. A model with no
+    unique disease-free state is taken at `at`, or else as the first cases meet it: at the scenario's start.
+    """
+    subject = read_subject(require_scenario(scenario), at, "branching")
+    system = subject.system
+    value, fault = extinction_chance(system.structure, system.values, system.start, subject.at, subject.start)
+    raise_fault(system.structure, fault)
+    return value

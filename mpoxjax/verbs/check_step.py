@@ -1,0 +1,100 @@
+"""Is the step small enough? The same study at half the step, on the same Brownian paths."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+from jaxtyping import PyTree
+
+from mpoxjax.core.checks import positive_number
+from mpoxjax.core.errors import InputError, unknown_name
+from mpoxjax.core.scenario import Scenario
+from mpoxjax.ensemble.checkpoint import Folder
+from mpoxjax.ensemble.driver import Resources
+from mpoxjax.ensemble.grid import GridLike
+from mpoxjax.ensemble.job import Job, Statistic, Task
+from mpoxjax.ensemble.partials import Partial, Record, mean_and_error, moments, stored
+from mpoxjax.ensemble.plan import output_times
+from mpoxjax.ensemble.swarm import Swarm
+from mpoxjax.kernels.diffusion import Diffusion
+from mpoxjax.kernels.observers import FirstPassage, Observer
+from mpoxjax.study.methods import MethodLike
+from mpoxjax.study.passage import first_survival
+from mpoxjax.study.results import in_float64
+from mpoxjax.study.study import make_study
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+@in_float64
+def check_step(
+    scenario: Scenario,
+    *,
+    of: str = "extinction",
+    paths: int | None = None,
+    seed: int = 0,
+    grid: GridLike = None,
+    method: MethodLike = "auto",
+    threshold: float = 1.0,
+    dtype: str = "float64",
+    workers: int | None = None,
+    checkpoint: Folder | None = None,
+    client: "Client | None" = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """How a result changes when the step is halved: `value`, `halved`, their difference `change`, and its
+    `standard_error`.
+
+    `of="extinction"` checks the extinction probability, and `of="simulate"` each compartment's mean at the horizon.
+    The bias at the full step is about `-change` times 4/3 for the default methods, and times 2 for the others.
+    """
+    if of not in ("extinction", "simulate"):
+        raise unknown_name("verb to check", of, ("extinction", "simulate"))
+    level = positive_number("threshold", threshold) if of == "extinction" else None
+    where = Resources(workers, client, progress, checkpoint)
+    study = make_study(
+        "check_step", scenario, where, paths=paths, seed=seed, grid=grid, method=method, dtype=dtype, threshold=level
+    )
+    if not isinstance(study.method.motion, Diffusion):
+        raise InputError(f"method = {method!r} is exact, so there is no step to check.")
+    study = dataclasses.replace(study, complains=False)
+    stops = output_times(None, scenario.horizon, scenario.dt)
+    if level is None:
+        job = study.job(_Paired(), Observer(), stops)
+    else:
+        study.system.structure.require_infected()
+        job = study.job(_Paired(), FirstPassage(), stops, threshold=level)
+    options = {"of": of, "threshold": threshold}
+    ledger = study.tally(job, options)
+    pairs = _Pairs.of(ledger.totals()).pair
+    failed = ledger.paths - pairs[:, 0, 0, 0].astype(np.int64)
+    study.report_failures(failed)
+    mean, error = mean_and_error(pairs if level is None else pairs[:, :, 0])
+    columns = {"value": mean[:, 0], "halved": mean[:, 1], "change": mean[:, 2], "standard_error": error[:, 2]}
+    dims = ("compartment",) if level is None else ()
+    return study.dataset({name: (dims, v) for name, v in columns.items()} | {"failed": ((), failed)}, {}, options)
+
+
+@dataclass(frozen=True)
+class _Pairs(Record):
+    pair: np.ndarray = stored("moments/pair")  # at the step, at half of it, and their difference
+
+
+@dataclass(frozen=True)
+class _Paired(Statistic):
+    def first_sight(self, job: Job, path: np.ndarray, y: tuple[np.ndarray, ...]) -> PyTree:
+        return first_survival(job, path, y, weighted=True) if isinstance(job.kernel.observer, FirstPassage) else None
+
+    def measure(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
+        outcomes = []
+        for run in (swarm, swarm.halved()):
+            for leg in job.plan.legs():
+                run.advance(leg)
+            lanes = run.read()
+            outcomes.append(job.layout.tabulate(lanes.y) if lanes.seen is None else 1 - lanes.seen.chance[None])
+        table = np.array([*outcomes, outcomes[1] - outcomes[0]], float)
+        table = np.where(np.isfinite(table).all((0, 1)), table, np.nan)
+        return [_Pairs(moments(part)).partial() for part in task.slices(table)]

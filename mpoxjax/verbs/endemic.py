@@ -1,0 +1,19 @@
+"""The endemic level, as a pure function."""
+
+import jax
+import jax.numpy as jnp
+
+from mpoxjax.core.scenario import Scenario
+from mpoxjax.deterministic.equilibria import endemic_level
+from mpoxjax.system.system import system_of
+
+
+def endemic(scenario: Scenario) -> jax.Array:
+    """The infected total of the stable steady state that has the most infection, fit for `jit`, `vmap` and `grad`.
+
+    It is 0 where only a disease-free state is stable, and NaN where no stable state is found.
+    """
+    system = system_of(scenario)
+    system.structure.require_infected()
+    system.require_steady("endemic", "Hold the forcing at one value.")
+    return endemic_level(system.structure, system.values, jnp.asarray(system.start, float))

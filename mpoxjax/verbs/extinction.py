@@ -1,0 +1,206 @@
+"""The probability that the infection dies out, and when."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from mpoxjax.core.checks import check_memory, check_range, positive_number
+from mpoxjax.core.errors import InputError, unknown_name, warn
+from mpoxjax.core.scenario import Scenario
+from mpoxjax.deterministic.reproduction import newly_infected
+from mpoxjax.ensemble.checkpoint import Folder
+from mpoxjax.ensemble.driver import Resources
+from mpoxjax.ensemble.grid import GridLike
+from mpoxjax.ensemble.partials import SLICE, Partial, mean_and_error
+from mpoxjax.ensemble.plan import Times, output_times
+from mpoxjax.kernels.observers import FirstPassage
+from mpoxjax.study import splitting
+from mpoxjax.study.extinctions import Extinctions, Fates
+from mpoxjax.study.gradients import Gradient, Slopes, read_gradient
+from mpoxjax.study.intervals import wilson
+from mpoxjax.study.methods import MethodLike
+from mpoxjax.study.results import Variables, in_float64
+from mpoxjax.study.splitting import Replicates
+from mpoxjax.study.step_size import pilot_stops, predicted_steps, run_pilot
+from mpoxjax.study.study import Study, make_study
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+DEFAULT_CAP = 10_000_000
+FEWEST_FOR_A_DERIVATIVE = 10  # paths that came near the threshold without surely crossing it
+
+
+@in_float64
+def extinction(
+    scenario: Scenario,
+    *,
+    paths: int | None = None,
+    seed: int = 0,
+    grid: GridLike = None,
+    method: MethodLike = "auto",
+    threshold: float = 1.0,
+    times: Times = None,
+    established: float | None = None,
+    precision: float | None = None,
+    estimator: str = "direct",
+    gradient: bool | str | Sequence[str] | None = False,
+    max_events: int | None = None,
+    dtype: str = "float64",
+    workers: int | None = None,
+    checkpoint: Folder | None = None,
+    client: "Client | None" = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """The probability that the infected total falls below `threshold` by the horizon, in continuous time.
+
+    Returns `probability`, `standard_error`, the 95% interval `lower` to `upper`, `cumulative` (time), which is the
+    distribution of the extinction time, `paths` (10,000 by default) and `failed`.
+
+    - `established`: an infected total at which a path stops, and counts as surviving.
+    - `precision`: run each cell until its interval's half-width is this small, with `paths` as the cap.
+    - `estimator="splitting"`: for probabilities too small to be seen directly.
+    - `gradient`: True, or parameter names, adds `derivative`, `derivative_error` and `index` by `parameter`.
+    """
+    threshold = positive_number("threshold", threshold)
+    _check_choices(threshold, established, precision, estimator, gradient)
+    if paths is None and (precision or estimator == "splitting"):
+        paths = DEFAULT_CAP if precision else splitting.DEFAULT_REPLICATES * SLICE
+    where = Resources(workers, client, progress, checkpoint)
+    study = make_study(
+        "extinction",
+        scenario,
+        where,
+        paths=paths,
+        seed=seed,
+        grid=grid,
+        method=method,
+        dtype=dtype,
+        max_events=max_events,
+        threshold=threshold,
+    )
+    study.system.structure.require_infected()
+    at = output_times(times, scenario.horizon, scenario.dt)
+    check_memory(
+        "The distribution of the extinction time", 12 * study.grid.size * len(at), "Give fewer times or cells."
+    )
+    slopes = read_gradient(study, gradient)
+    by_differences = bool(slopes.asked) and _noise_pauses(study)
+    _warn_of_hollow_extinction(study, threshold)
+
+    options: dict[str, Any] = {
+        "threshold": threshold,
+        "times": None if times is None else at,
+        "established": established,
+    }
+    options |= {"precision": precision, "estimator": estimator, "gradient": gradient, "max_events": max_events}
+    settings = {"threshold": threshold, "established": established or math.inf}
+    study = dataclasses.replace(study, system=study.system.exposing(slopes.computed))
+    if estimator == "splitting":
+        study = dataclasses.replace(study, paths=splitting.splitting_paths(study.paths))
+        resamplings = output_times(None, scenario.horizon, scenario.dt, splitting.RESAMPLINGS)
+        job = study.job(splitting.Splitting(at, resamplings), FirstPassage(), np.union1d(at, resamplings), **settings)
+    else:
+        # An exact method knows when each path ends, and needs no stop at the output times.
+        stops = [*(at if study.method.takes_steps else ()), scenario.horizon]
+        job = study.job(Extinctions(at, slopes.computed, by_differences), FirstPassage(), stops, **settings)
+    stored = options | ({"derivatives": "differences"} if by_differences else {})
+    ledger = study.tally(job, stored, (lambda totals: _half_width(totals) <= precision) if precision else None)
+    totals = ledger.totals()
+    failed = Fates.of(totals).failed
+    study.report_failures(failed, "the interval holds whether they survived or died out")
+    if precision and (short := _half_width(totals) > precision).any():
+        warn(f"{short.sum():,} cells reached the cap of {study.paths:,} paths short of the precision. Raise paths.")
+
+    variables = (
+        splitting.splitting_estimates(Replicates.of(totals))
+        if estimator == "splitting"
+        else _probabilities(Fates.of(totals))
+    )
+    variables |= {"paths": ((), ledger.paths), "failed": ((), failed)}
+    if slopes.asked:
+        variables |= _derivatives(study, slopes, Slopes.of(totals), variables["probability"][1])
+    return study.dataset(variables, {"time": at, "parameter": list(slopes.asked)}, options)
+
+
+def _check_choices(
+    threshold: float,
+    established: object,
+    precision: object,
+    estimator: object,
+    gradient: bool | str | Sequence[str] | None,
+) -> None:
+    if estimator not in ("direct", "splitting"):
+        raise unknown_name("estimator", estimator, ("direct", "splitting"))
+    if established is not None:
+        check_range("established", positive_number("established", established), threshold, above=True)
+    if precision is not None:
+        check_range("precision", positive_number("precision", precision), 0, 0.5, above=True)
+    if estimator == "splitting" and (precision or gradient):
+        raise InputError("estimator='splitting' takes neither precision nor gradient. Raise paths, or use a grid.")
+    if established and gradient:
+        raise InputError("Stopping established paths has no derivative. Leave out established, or gradient.")
+
+
+def _warn_of_hollow_extinction(study: Study, threshold: float) -> None:
+    structure = study.system.structure
+    for name in sorted(map(str, newly_infected(structure) - {*structure.infected})):
+        warn(f"New infections enter {name}, which is not in `infected`. A path can count as extinct with some there.")
+    total = study.grid.initial_totals(study.system, structure.cases)
+    if study.method.takes_steps and ((total > 0) & (total <= threshold)).any():
+        warn(
+            f"The infected total starts at or below threshold = {threshold:g}, where a path counts as extinct. "
+            "For a few cases use method='ssa' or branching; for shares of a population, lower threshold."
+        )
+
+
+def _noise_pauses(study: Study) -> bool:
+    """Whether paths can cross the threshold with next to no noise, where their fate has no derivative."""
+    scheme, pauses = study.fitted.pilot_scheme, False
+    steps = predicted_steps(study.system, study.grid, scheme, study.threshold)
+    for cell in study.grid.sample(16):
+        one = study.grid.cell(study.system, cell)
+        variance = run_pilot(one, scheme, steps.counts(pilot_stops(one)), study.threshold).variance_at_threshold
+        if not (variance > 0).any():
+            raise InputError(
+                "The infected compartments have no Brownian noise, so a path's fate has no derivative. "
+                "Compare neighbouring values on a grid instead."
+            )
+        pauses |= bool((variance < 1e-3 * np.nanmax(variance)).any())
+    return pauses
+
+
+def _half_width(totals: Partial) -> np.ndarray:
+    """From sampling alone, because more paths do not narrow what failed paths add."""
+    fates = Fates.of(totals)
+    lower, upper = wilson(fates.extinct.sum(1), fates.valid + fates.failed)
+    return (upper - lower) / 2
+
+
+def _probabilities(fates: Fates) -> Variables:
+    """A failed path had not died out when it failed, and counts as surviving. The interval allows for either fate."""
+    extinct, paths = fates.extinct.cumsum(1), fates.valid + fates.failed
+    share = extinct / np.where(fates.valid > 0, paths, np.nan)[:, None]
+    probability = share[:, -1]
+    return {
+        "probability": ((), probability),
+        "standard_error": ((), np.sqrt(probability * (1 - probability) / paths)),
+        "lower": ((), wilson(extinct[:, -1], paths)[0]),
+        "upper": ((), wilson(extinct[:, -1] + fates.failed, paths)[1]),
+        "cumulative": (("time",), share[:, :-1]),
+    }
+
+
+def _derivatives(study: Study, slopes: Gradient, totals: Slopes, probability: np.ndarray) -> Variables:
+    mean, error = mean_and_error(totals.derivative)
+    if (blind := totals.near < FEWEST_FOR_A_DERIVATIVE).any():
+        warn(f"In {blind.sum():,} cells too few paths came near the threshold, so derivatives are NaN. Raise paths.")
+        mean[blind] = error[blind] = np.nan
+    if np.isnan(mean[~blind]).any():
+        warn("The noise pauses, so derivatives are relative differences, and NaN for a parameter at 0. Use a grid.")
+    return slopes.variables(study, probability, mean, error)

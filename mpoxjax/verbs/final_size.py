@@ -1,0 +1,15 @@
+"""The new infections of the solution without noise."""
+
+import jax
+import numpy as np
+
+from mpoxjax.core.scenario import Scenario
+from mpoxjax.deterministic.ode import solve_one
+from mpoxjax.system.system import system_of
+
+
+def final_size(scenario: Scenario, *, stiff: bool = False) -> jax.Array:
+    """The new infections of the solution up to the horizon. Fit for `jit`, `vmap` and `grad`."""
+    system = system_of(scenario)
+    system.structure.require_infections("final_size")
+    return solve_one(system, np.array([scenario.horizon]), stiff).states[0, -1]

@@ -1,0 +1,133 @@
+"""Outcomes of whole paths: peaks, infections, time averages, decay rates and histograms."""
+
+import dataclasses
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from mpoxjax.core.checks import as_numbers, check_memory, check_range, check_single, whole_number
+from mpoxjax.core.errors import InputError
+from mpoxjax.core.scenario import Scenario
+from mpoxjax.deterministic.reproduction import newly_infected
+from mpoxjax.ensemble.checkpoint import Folder
+from mpoxjax.ensemble.driver import Resources, tally
+from mpoxjax.ensemble.grid import GridLike
+from mpoxjax.ensemble.job import Job
+from mpoxjax.ensemble.partials import (
+    mean_and_error,
+    mean_and_std,
+    streamed_quantiles,
+)
+from mpoxjax.ensemble.plan import Times
+from mpoxjax.kernels.observers import EpidemicCourse
+from mpoxjax.study.courses import Courses, Extent, Outcomes, Ranges
+from mpoxjax.study.methods import MethodLike
+from mpoxjax.study.results import Variables, in_float64
+from mpoxjax.study.states import DEFAULT_QUANTILES, quantile_levels
+from mpoxjax.study.study import Study, make_study
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+PILOT_PATHS, SAMPLES, MAX_BINS = 1024, 100, 10_000
+
+
+@in_float64
+def outcomes(
+    scenario: Scenario,
+    *,
+    paths: int | None = None,
+    seed: int = 0,
+    grid: GridLike = None,
+    method: MethodLike = "auto",
+    burn_in: float = 0.0,
+    bins: int | Times = 50,
+    quantiles: Times = DEFAULT_QUANTILES,
+    max_events: int | None = None,
+    dtype: str = "float64",
+    workers: int | None = None,
+    checkpoint: Folder | None = None,
+    client: "Client | None" = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Statistics by `outcome`: the `peak` of the infected total, `peak_time`, cumulative `infections`, the
+    `decay_rate` ln(infected) / t at the horizon, and each compartment's time average after `burn_in`.
+
+    Returns `outcome_mean`, `standard_error`, `outcome_std`, `outcome_min`, `outcome_max`, `outcome_quantiles`, and
+    the paths `counted`, which leave out a decay rate of minus infinity. `final_histogram` and, after a burn-in,
+    `stationary_histogram` give the share of states between `bin_edges`, whose outer bins are open. `bins` is their
+    number, or the edges.
+    """
+    where = Resources(workers, client, progress, checkpoint)
+    study = make_study(
+        "outcomes",
+        scenario,
+        where,
+        paths=paths,
+        seed=seed,
+        grid=grid,
+        method=method,
+        dtype=dtype,
+        max_events=max_events,
+    )
+    rows, levels, given = study.system.layout.rows, quantile_levels(quantiles), _read_bins(bins)
+    study.system.structure.require_infected()
+    check_single("burn_in", burn_in)
+    check_range("burn_in", burn_in, 0, np.nextafter(scenario.horizon, 0))
+    places = study.sketch_places((4 + len(rows)) * len(levels))
+    per_cell = 4 * (4 + len(rows)) * len(levels) * places + len(rows) * (
+        12 * (given if isinstance(given, int) else len(given)) + 30 * (len(levels) + 1)
+    )
+    check_memory("The histograms", study.grid.size * per_cell, "Use fewer bins or grid cells.")
+
+    samples = np.linspace(burn_in, scenario.horizon, SAMPLES + 1)[1:] if burn_in else np.array([scenario.horizon])
+    job = study.job(Ranges(samples), EpidemicCourse(), [burn_in, *samples], burn_in=burn_in)
+    edges = _edges(study, job, given)
+    options = {"burn_in": burn_in, "bins": given, "quantiles": levels, "max_events": max_events}
+    ledger = study.tally(dataclasses.replace(job, statistic=Outcomes(samples, levels, places)), options, table=edges)
+    totals = ledger.totals()
+    courses = Courses.of(totals)
+    counted = courses.moments[..., 0].astype(np.int64)
+    failed = ledger.paths - counted[:, 0]
+    study.report_failures(failed)
+
+    (mean, std), error = mean_and_std(courses.moments), mean_and_error(courses.moments)[1]
+    columns = {"outcome_mean": mean, "standard_error": error, "outcome_std": std}
+    columns |= {"outcome_min": courses.lowest, "outcome_max": courses.highest, "counted": counted}
+    variables: Variables = {name: (("outcome",), values) for name, values in columns.items()}
+    if levels.size:
+        variables["outcome_quantiles"] = ("quantile", "outcome"), np.moveaxis(streamed_quantiles(totals), -1, 1)
+    for name in ("final", "stationary") if burn_in else ("final",):
+        counts = getattr(courses, name)
+        variables[f"{name}_histogram"] = ("compartment", "bin"), counts / np.maximum(counts.sum(-1, keepdims=True), 1)
+    outer = np.full((*edges.shape[:2], 1), np.inf)
+    variables |= {
+        "bin_edges": (("compartment", "edge"), np.concatenate([-outer, edges, outer], -1)),
+        "failed": ((), failed),
+    }
+    names = ["peak", "peak_time", "infections", "decay_rate", *(f"average_{name}" for name in rows)]
+    result = study.dataset(variables, {"outcome": names, "quantile": levels}, options)
+    return result if newly_infected(study.system.structure) else result.drop_sel(outcome="infections")
+
+
+def _read_bins(bins: int | Times) -> int | np.ndarray:
+    edges = as_numbers("bins", bins)
+    if edges.ndim == 0:
+        return whole_number("bins", bins, 1, MAX_BINS)
+    check_range("bins", edges)
+    if edges.ndim != 1 or not 2 <= len(edges) <= MAX_BINS or (np.diff(edges) <= 0).any():
+        raise InputError(f"bins is not valid. Give a number of bins, or from 2 to {MAX_BINS:,} edges that increase.")
+    return edges
+
+
+def _edges(study: Study, job: Job, bins: int | np.ndarray) -> np.ndarray:
+    """(cell, compartment, edge). By default equal bins over the range of the first paths, however many are run."""
+    if not isinstance(bins, int):
+        return np.broadcast_to(bins, (study.grid.size, len(job.layout.rows), len(bins)))
+    ranges = Extent.of(tally(job, study.grid, PILOT_PATHS, study.resources).totals())
+    low, high = (np.nan_to_num(end, posinf=0, neginf=0)[..., None] for end in (ranges.lowest, ranges.highest))
+    if study.method.takes_steps:
+        return low + np.maximum(high - low, 1e-9 * np.abs(high) + 1e-300) * (1 + 1e-6) * np.linspace(0, 1, bins + 1)
+    return low - 0.5 + np.ceil((high - low + 1) / bins) * np.arange(bins + 1)  # as many whole numbers in each

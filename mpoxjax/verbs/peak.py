@@ -1,0 +1,22 @@
+"""The peak of the solution without noise."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mpoxjax.core.scenario import Scenario
+from mpoxjax.deterministic.ode import solve_one
+from mpoxjax.system.system import system_of
+
+
+def peak(scenario: Scenario, *, stiff: bool = False) -> jax.Array:
+    """The largest infected total of the solution up to the horizon. Fit for `jit`, `vmap` and `grad`."""
+    system = system_of(scenario)
+    system.structure.require_infected()
+    infected = np.flatnonzero(system.layout.mask(system.structure.cases))
+    everywhere = jnp.linspace(0, scenario.horizon, 2001)
+    first, last = jax.lax.stop_gradient(solve_one(system, everywhere, stiff).around_peak)
+    # At a maximum the time's own derivative drops out, so it can be held fixed.
+    around = jnp.concatenate([everywhere[:1], jnp.linspace(first, last, 2000)])
+    totals = solve_one(system, jnp.sort(around), stiff).states[:, infected].sum(1)
+    return totals[totals.argmax()]

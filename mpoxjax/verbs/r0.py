@@ -1,0 +1,51 @@
+"""The basic reproduction number."""
+
+from collections.abc import Mapping
+
+import jax
+
+from mpoxjax.core.checks import is_traced
+from mpoxjax.core.errors import InputError, unknown_name, warn
+from mpoxjax.core.model import Model
+from mpoxjax.core.scenario import Scenario
+from mpoxjax.deterministic.linearisation import (
+    Subject,
+    raise_fault,
+    read_subject,
+)
+from mpoxjax.deterministic.reproduction import newly_infected, spectral_r0
+
+
+def r0(model: Model | Scenario, at: Mapping[str, object] | None = None, *, host: str | None = None) -> jax.Array:
+    """The spectral radius of the next-generation matrix, fit for `jit`, `vmap` and `grad`.
+
+    `at` maps compartments to a disease-free state, for a model that has no unique one. `host` names a compartment,
+    and gives the number for transmission within that compartment's population alone. Where two hosts tie the
+    derivative does not exist, and is NaN. Under a transformation a model with no R0 gives NaN, not an error.
+    """
+    subject = read_subject(model, at, "r0")
+    structure, values = subject.system.structure, subject.system.values
+    members = structure.compartments
+    if host is not None:
+        if host not in members:
+            raise unknown_name("compartment", host, members)
+        members = next(own for own in structure.hosts if host in own)
+    if not newly_infected(structure) & {*members}:
+        raise InputError(f"No infection enters the population of {host}. Name a compartment of a host.")
+    value, fault = spectral_r0(structure, values, members, subject.at, subject.start)
+    raise_fault(structure, fault)
+    if subject.start is not None and not is_traced(value):
+        _warn_if_unsettled(subject, members, float(value))
+    return value
+
+
+def _warn_if_unsettled(subject: Subject, members: tuple[str, ...], value: float) -> None:
+    structure = subject.system.structure
+    if all(structure.births & {*host} for host in structure.hosts if {*host} - {*structure.tallies}):
+        return
+    first = float(spectral_r0(structure, subject.system.values, members, None, subject.start, False)[0])
+    if abs(first - value) > 1e-3 * max(first, value):
+        warn(
+            f"R0 is {round(value, 9):.4g} where this population settles without infection, which is the value "
+            f"returned, but {first:.4g} at its start, which the first cases meet. Say which is meant with at=."
+        )

@@ -1,0 +1,68 @@
+"""Each paper's thresholds beside the exact ones."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import pandas as pd
+
+from mpoxjax.core.claims import DIES_OUT, PERSISTS, Claim
+from mpoxjax.core.errors import InputError
+from mpoxjax.core.scenario import Scenario, require_scenario
+from mpoxjax.study.results import in_float64, table
+from mpoxjax.verbs.lyapunov import lyapunov
+from mpoxjax.verbs.r0 import r0
+
+_SURE = 3  # standard errors
+
+
+@in_float64
+def thresholds(
+    scenario: Scenario, *, at: Mapping[str, object] | None = None, paths: int | None = None, seed: int = 0
+) -> pd.DataFrame:
+    """A row for each of the paper's expressions, for the next-generation R0, and for the Lyapunov exponent.
+
+    The columns are the `value`, the `claim` made for that value, `r0`, `lyapunov` with `lyapunov_error`, whether
+    the claim `disagrees` with them, and a `verdict` in words. A formula that does not apply is NaN, with the reason.
+    """
+    model = require_scenario(scenario).model
+    growth = lyapunov(scenario, at=at, paths=paths, seed=seed)
+    exponent, error = growth.exponent.item(), growth.standard_error.item()
+    fate = PERSISTS if exponent > _SURE * error else DIES_OUT if exponent < -_SURE * error else None
+    exact = Claim("r0", lambda: r0(scenario, at), below=DIES_OUT, above=PERSISTS)
+    number = _attempt(exact.value)[0]
+
+    rows = {}
+    for claim in (*getattr(model, "_claims", lambda _: ())(scenario), exact):
+        value, refusal = _attempt(claim.value)
+        claimed = claim.below if value < claim.level else claim.above if value > claim.level else None
+        said = [claimed] if claimed else []
+        said += [f"growth <= {value:.4g}"] if claim.bounds_growth and not refusal else []
+        faults = []
+        if claimed and fate and claimed != fate:
+            faults.append(f"the infection {'can invade' if fate == PERSISTS else fate}")
+        if claim.bounds_growth and exponent > value + _SURE * error:
+            faults.append("the growth rate is above this bound")
+        if claim.is_r0 and math.isfinite(value + number) and not math.isclose(value, number, rel_tol=1e-8):
+            faults.append("it is not the next-generation R0")
+        agreement = "too close to call" if claimed and not fate else "agrees" if said or claim.is_r0 else ""
+        verdict = refusal or (f"DISAGREES: {'; '.join(faults)}" if faults else agreement)
+        rows[claim.name] = (
+            value,
+            ", ".join(said) or "none",
+            bool(faults),
+            "; ".join(filter(None, [verdict, claim.remark])),
+        )
+    rows["lyapunov"] = exponent, fate or "none", False, "the exact threshold" if fate else "too close to 0 to call"
+
+    frame = pd.DataFrame.from_dict(rows, orient="index", columns=["value", "claim", "disagrees", "verdict"])
+    frame = frame.assign(r0=number, lyapunov=exponent, lyapunov_error=error).rename_axis("quantity")
+    frame = frame[["value", "claim", "r0", "lyapunov", "lyapunov_error", "disagrees", "verdict"]]
+    return table("thresholds", scenario, frame, {"at": at, "paths": paths, "seed": seed})
+
+
+def _attempt(formula: Callable[[], Any]) -> tuple[float, str]:
+    try:
+        return float(formula()), ""
+    except InputError as error:
+        return math.nan, f"refused: {str(error).split('. ')[0]}"

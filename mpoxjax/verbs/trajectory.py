@@ -1,0 +1,81 @@
+"""One stochastic path as a pure JAX function."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mpoxjax.core.arrays import Entries, Values
+from mpoxjax.core.checks import MAX_STEPS, is_traced, whole_number
+from mpoxjax.core.errors import InputError, warn
+from mpoxjax.core.scenario import Scenario
+from mpoxjax.ensemble.grid import Grid
+from mpoxjax.ensemble.plan import Times, check_step_count, output_times, step_counts, stops_between
+from mpoxjax.kernels.diffusion import Diffusion
+from mpoxjax.kernels.path import one_path
+from mpoxjax.study.methods import MethodLike, diffusion_for, fitted_scheme
+from mpoxjax.system.structure import Structure
+from mpoxjax.system.system import System, system_of
+
+DEFAULT_STEPS = 2000
+
+
+def trajectory(
+    scenario: Scenario,
+    key: Array,
+    *,
+    times: Times = None,
+    method: MethodLike = "auto",
+    max_events: int = 1000,
+    by_group: bool = False,
+) -> jax.Array:
+    """One path as an array (time, compartment), fit for `jit`, `vmap` and `grad`.
+
+    Rates may be traced, so they cannot choose the step: it is `scenario.dt`, or 1/2000 of the horizon. A path with
+    more than `max_events` jumps is NaN, and so is one whose step is too long to be stable. Derivatives hold the times
+    of the jumps fixed. With groups it holds totals, or with `by_group` an axis for each of the groups too.
+    """
+    system = system_of(scenario)
+    if is_traced(times):
+        raise InputError("times is traced by JAX, but it sets the number of steps. Give a list or a NumPy array.")
+    at, dt = output_times(times, scenario.horizon, scenario.dt), scenario.dt or scenario.horizon / DEFAULT_STEPS
+    check_step_count(scenario.horizon, dt)
+    stops = stops_between(at, (), at[-1])
+    between = (np.linspace(a, b, n, endpoint=False) for a, b, n in zip(stops, stops[1:], step_counts(stops, dt)))
+    grid = np.concatenate([*between, stops[-1:]])
+    motion, most = diffusion_for(method, system.structure), whole_number("max_events", max_events, 1, MAX_STEPS // 8)
+    if isinstance(method, str) and method in ("auto", "positive", "conservative"):
+        motion = dataclasses.replace(motion, scheme=fitted_scheme(method, system, Grid({}))[0])
+    path = _path(
+        system.structure, motion, most, system.values, system.start, _key_words(key), grid, np.searchsorted(grid, at)
+    )
+    if not is_traced(path) and not motion.jumping and np.isnan(path).any():
+        warn(f"The path failed, and is NaN. The model may diverge, or dt = {dt:g} is too long for its rates: set dt.")
+    return system.layout.shaped(path, by_group)
+
+
+def _key_words(key: Array) -> jax.Array:
+    typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    words = jax.random.key_data(key) if typed else key
+    if getattr(words, "dtype", None) != np.uint32 or words.shape != (2,):
+        raise InputError(f"key = {key!r} is not one JAX key. Use jax.random.key(seed), and vmap over several.")
+    return jnp.asarray(words)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _path(
+    structure: Structure,
+    motion: Diffusion,
+    most: int,
+    values: Values,
+    start: Entries,
+    key: Array,
+    grid: Array,
+    at: Array,
+) -> Array:
+    return one_path(
+        motion, System(structure, values), structure.layout.split(start.astype(grid.dtype)), key, grid, at, most
+    )
