@@ -101,7 +101,7 @@ class Linearised(NamedTuple):
 
 
 def disease_free_state(
-    system: System, at: Entries | None, start: Entries | None, settled: bool = True
+    system: System, at: Entries | None, start: Entries | None, settled: Array | bool = True
 ) -> tuple[Entries, Array]:
     """The state, and whether one was found."""
     dtype = jnp.result_type(float)
@@ -111,7 +111,7 @@ def disease_free_state(
     return state, unique | (start is not None)
 
 
-def linearise(system: System, at: Entries | None, start: Entries | None, settled: bool = True) -> Linearised:
+def linearise(system: System, at: Entries | None, start: Entries | None, settled: Array | bool = True) -> Linearised:
     structure, (state, found) = system.structure, disease_free_state(system, at, start, settled)
     infected, where = infected_entries(structure), system.layout.mask(structure.infected)
     t, none = jnp.zeros((), state.dtype), jnp.zeros(len(infected), state.dtype)

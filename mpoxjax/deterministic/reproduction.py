@@ -24,9 +24,9 @@ class Matrices(NamedTuple):
     fault: Array
 
 
-@functools.partial(jax.jit, static_argnums=(0, 4))
+@functools.partial(jax.jit, static_argnums=0)
 def generation_matrices(
-    structure: Structure, values: Values, at: Entries | None, start: Entries | None, settled: bool = True
+    structure: Structure, values: Values, at: Entries | None, start: Entries | None, settled: Array | bool = True
 ) -> Matrices:
     state, per_head, fault = linearise(System(structure, values), at, start, settled)
     sources, targets = flow_ends(structure)
@@ -47,14 +47,14 @@ def generation_matrices(
     return Matrices(state, F, V, product(F, stays), fault)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 2, 5))
+@functools.partial(jax.jit, static_argnums=(0, 2))
 def spectral_r0(
     structure: Structure,
     values: Values,
     host: tuple[str, ...],
     at: Entries | None,
     start: Entries | None,
-    settled: bool = True,
+    settled: Array | bool = True,
 ) -> tuple[Scalar, Array]:
     found = generation_matrices(structure, values, at, start, settled)
     # Only compartments that new infections enter have a row that is not 0, so the rest add no eigenvalue.

@@ -90,7 +90,7 @@ class DiseaseFree(NamedTuple):
 
 
 def disease_free(
-    system: System, dtype: DTypeLike, otherwise: Entries | None = None, settled: bool = True
+    system: System, dtype: DTypeLike, otherwise: Entries | None = None, settled: Array | bool = True
 ) -> DiseaseFree:
     """The steady state that the population settles in without infection, or if that is not unique, the one that
     it reaches from `otherwise`. Unless `settled`, a host without births stays as it is there. Tallies are 0."""
@@ -106,9 +106,10 @@ def disease_free(
     moving, probe = field_of(system), jnp.linspace(1, 2, others.sum(), dtype=dtype)
     counts, unique = probe, jnp.array(False)
     # A population that nothing enters keeps its size or dies out.
-    if not structure.flows or any(
+    entered = not structure.flows or any(
         link.source is None and link.target not in structure.tallies for link in structure.flows
-    ):
+    )
+    if entered:
         counts, unique = _carrying_capacity(field_of(System(structure, lax.stop_gradient(system.values))), probe)
     if otherwise is None:
         return DiseaseFree(placed(implicit(moving, counts), others), unique)
@@ -117,11 +118,11 @@ def disease_free(
     members = structure.populations()
     members = members[(members & others).any(1)]
     born = (members & system.layout.mask(structure.births)).any(1)
-    if settled and not born.all():
-        fallback = relaxed(moving, fallback, members[:, others])
-    elif born.any() and not born.all():
-        renewed = members[born].any(0)[others]
-        fallback = relaxed(lambda y: jnp.where(renewed, moving(y), 0), fallback, members[:, others])
+    if not born.all() and (settled is not False or born.any()):
+        free = settled | jnp.asarray(members[born].any(0)[others])
+        fallback = relaxed(lambda y: jnp.where(free, moving(y), 0), fallback, members[:, others])
+    if not entered:
+        return DiseaseFree(placed(fallback, others), unique)
     state = implicit(lambda y: jnp.where(unique, moving(y), fallback - y), jnp.where(unique, counts, fallback))
     return DiseaseFree(placed(state, others), unique)
 

@@ -96,7 +96,7 @@ def exponential(word: Words) -> jax.Array:
     return -log32(uniform(word, jnp.float32))
 
 
-def normal_pair(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
+def normal_pair(a: Words, b: Words) -> tuple[jax.Array, jax.Array]:
     """Two independent standard normals in float32, by Box and Muller. The largest value is 6.66."""
     radius = jnp.sqrt(2 * exponential(a))
     signed = lax.bitcast_convert_type(b, jnp.int32)

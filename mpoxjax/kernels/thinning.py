@@ -15,7 +15,7 @@ from jax.typing import DTypeLike
 from mpoxjax.core.arrays import Numbers
 from mpoxjax.core.checks import MAX_STEPS
 from mpoxjax.kernels.elementary import at_most, exp
-from mpoxjax.kernels.random import Stream, exponential, uniform, words
+from mpoxjax.kernels.random import Stream, Words, exponential, uniform, words
 from mpoxjax.kernels.tuning import once
 from mpoxjax.system.system import System
 
@@ -42,9 +42,7 @@ def no_past(terms: int, shape: tuple[int, ...], dtype: DTypeLike = float) -> Nex
     )
 
 
-def draw_words(
-    keys: Array | np.ndarray, path: Array | np.ndarray, event: NextEvent
-) -> tuple[jax.Array, jax.Array, jax.Array]:
+def draw_words(keys: Array | np.ndarray, path: Array | np.ndarray, event: NextEvent) -> tuple[Words, Words, Words]:
     """The random words of the next candidate: for its wait, its acceptance and its mark."""
     return (*words(keys[:, Stream.EVENTS], path, event.draws), words(keys[:, Stream.MARKS], path, event.draws)[0])
 

@@ -18,6 +18,7 @@ from mpoxjax.kernels.random import seed_keys
 from mpoxjax.study.passage import first_survival
 
 FIRST_PATHS, SECOND_PATHS = 256, 2048
+_FEW_ENTRIES = 64  # a larger model gets fewer paths in the second round
 PROBABILITY = "the extinction probability"
 _SEED = 2**63  # which no study can have, so that the steps depend on none of its paths
 _DIVERGED = 1e3  # times the other run's largest count
@@ -72,7 +73,8 @@ def step_error(
     found = run(cells, FIRST_PATHS)
     sure = found.sure
     if (unsure := ((found.likely > 1) & ~(sure > 1)).any(1)).any() and not (sure > 1).any():
-        sure = run(cells[unsure], SECOND_PATHS).sure
+        paths = np.clip(SECOND_PATHS * _FEW_ENTRIES // job.layout.size, FIRST_PATHS, SECOND_PATHS)
+        sure = run(cells[unsure], int(paths)).sure if paths > FIRST_PATHS else sure
     names = [PROBABILITY] if isinstance(job.kernel.observer, FirstPassage) else job.layout.rows
     return StepError(
         {name: float(excess) for name, excess in zip(names, sure.max(0)) if excess > 1},

@@ -32,7 +32,7 @@ def r0(model: Model | Scenario, at: Mapping[str, object] | None = None, *, host:
         members = next(own for own in structure.hosts if host in own)
     if not newly_infected(structure) & {*members}:
         raise InputError(f"No infection enters the population of {host}. Name a compartment of a host.")
-    value, fault = spectral_r0(structure, values, members, subject.at, subject.start)
+    value, fault = spectral_r0(structure, values, members, subject.at, subject.start, True)
     raise_fault(structure, fault)
     if subject.start is not None and not is_traced(value):
         _warn_if_unsettled(subject, members, float(value))
