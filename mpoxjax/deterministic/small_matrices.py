@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-LARGEST_UNROLLED = 12  # rows. Beyond this the library is quicker, both to compile and to run
+LARGEST_UNROLLED = 12  # rows. Here the library is about as quick, and at 24 it is three times quicker
 
 
 def product(a: jax.Array, b: jax.Array) -> jax.Array:
