@@ -48,7 +48,7 @@ def draw_words(keys: Array | np.ndarray, path: Array | np.ndarray, event: NextEv
 
 
 def try_candidate(
-    system: System, rise: Numbers, horizon: Numbers, event: NextEvent, random: Sequence[Array]
+    system: System, rise: Numbers, horizon: Numbers, event: NextEvent, random: Sequence[Words]
 ) -> NextEvent:
     """One round of thinning for one path. The sum of the baselines never exceeds its first value by `rise`."""
     dtype = event.time.dtype
