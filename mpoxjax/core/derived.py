@@ -14,7 +14,7 @@ import numpy as np
 from mpoxjax.core.checks import is_traced
 from mpoxjax.core.errors import InputError
 from mpoxjax.core.groups import split_entry
-from mpoxjax.core.model import Model, is_silenced
+from mpoxjax.core.model import Model, model_class
 from mpoxjax.core.parameters import declarations, scalar_values, take_apart, with_fields
 from mpoxjax.core.reading import reading
 
@@ -66,14 +66,13 @@ def _concrete(model: Model) -> Model:
     """With its noise, and with 1 for each traced number."""
     skeleton, values = take_apart(model)
     plain = skeleton.build({name: np.ones(np.shape(v))[()] if is_traced(v) else v for name, v in values.items()})
-    copy: Model = object.__new__(type(model).__bases__[0] if is_silenced(model) else type(model))
+    copy: Model = object.__new__(model_class(model))
     vars(copy).update(vars(plain))
     return copy
 
 
 def _made(model: Model, inputs: Iterable[str]) -> Model:
-    cls = type(model).__bases__[0] if is_silenced(model) else type(model)
-    return cls(**{name: getattr(model, name) for name in inputs})
+    return model_class(model)(**{name: getattr(model, name) for name in inputs})
 
 
 def _differing(a: Model, b: Model) -> list[str]:

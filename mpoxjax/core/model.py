@@ -230,3 +230,7 @@ def groups_in(given: object) -> tuple[Groups, ...]:
     """A field or a method that is merely called `groups` makes no groups."""
     listed = (given,) if isinstance(given, Groups) else tuple(given) if isinstance(given, tuple | list) else ()
     return listed if all(isinstance(groups, Groups) for groups in listed) else ()
+
+
+def model_class(model: Model) -> type[Model]:
+    return type(model).__mro__[1] if is_silenced(model) else type(model)

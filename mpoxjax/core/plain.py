@@ -10,7 +10,7 @@ import numpy as np
 
 from mpoxjax.core.errors import InputError, unknown_name
 from mpoxjax.core.groups import Groups
-from mpoxjax.core.model import Model, individuals_of, is_silenced, layout_of
+from mpoxjax.core.model import Model, individuals_of, is_silenced, layout_of, model_class
 from mpoxjax.core.scenario import Scenario
 from mpoxjax.core.schedules import Interpolated, Piecewise, Seasonal
 
@@ -62,10 +62,6 @@ def parameter_from_plain(name: str, value: Any) -> Any:
     if missing := [key for key, p in accepted.items() if p.default is p.empty and key not in arguments]:
         raise InputError(f"{name}.{kind} lacks {', '.join(missing)}. Add it.")
     return SCHEDULES[kind](**{key: parameter_from_plain(f"{name}.{key}", item) for key, item in arguments.items()})
-
-
-def model_class(model: Model) -> type[Model]:
-    return type(model).__mro__[1] if is_silenced(model) else type(model)
 
 
 def model_source(model: Model) -> str:

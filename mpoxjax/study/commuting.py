@@ -21,7 +21,7 @@ def noise_commutes(system: System, grid: Grid) -> bool:
     """Tested at scattered times and states, in a spread of the grid's cells."""
     scatter = np.random.default_rng(0).lognormal(size=(_PROBES, system.layout.size))
     times = np.linspace(0, system.horizon, _PROBES)
-    cells = (grid.cell(system, cell) for cell in grid.sample(16))
+    cells = grid.spread(system)
     return all(_commutes(one.structure, one.values, times, scatter * (one.start + 1)) for one in cells)
 
 

@@ -187,8 +187,7 @@ def explain_failures(system: System, grid: Grid, method: Method) -> str:
         )
     if method.order == 1:
         return f"method='{method.name}' can overshoot, turn negative and diverge. Leave method out."
-    for cell in grid.sample(16) if method.name == "positive" else ():
-        one = grid.cell(system, cell)
+    for one in grid.spread(system) if method.name == "positive" else ():
         y = tuple(np.asarray(count + 1.0) for count in one.counts)
         equations = Equations(one, np.zeros(()), y)
         for t in one.probe_times(5):

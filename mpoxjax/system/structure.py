@@ -60,10 +60,6 @@ class Structure:
         return self.layout.compartments
 
     @property
-    def brownian_motions(self) -> int:
-        return sum(map(math.prod, self.motions))
-
-    @property
     def births(self) -> set[str | None]:
         return {link.target for link in self.fixed_flows if link.source is None}
 

@@ -163,8 +163,7 @@ def _noise_pauses(study: Study) -> bool:
     """Whether paths can cross the threshold with next to no noise, where their fate has no derivative."""
     scheme, pauses = study.fitted.pilot_scheme, False
     steps = predicted_steps(study.system, study.grid, scheme, study.threshold)
-    for cell in study.grid.sample(16):
-        one = study.grid.cell(study.system, cell)
+    for one in study.grid.spread(study.system):
         variance = run_pilot(one, scheme, steps.counts(pilot_stops(one)), study.threshold).variance_at_threshold
         if not (variance > 0).any():
             raise InputError(
