@@ -1,74 +1,69 @@
-"""Seconds to an extinction probability within 0.005, with bias under 0.002: rahman-4.3, eta_3 = 0.021.
+"""Seconds to extinction probabilities with a total error of 0.005: rahman-4.3, alone and on a 10 x 10 grid.
 
-Each numba loop takes the longest step 2^-k whose bias is under 0.002. That bias is Euler's own, from `check_step`,
-less the crossings that a loop without a bridge misses between its steps.
+The numba loop has a Brownian bridge, stops a path at its extinction, and stops a cell when its interval is narrow
+enough. It is given its step for nothing, the longest 2^-k with a bias under 0.002, and the whole 0.005 for sampling.
 """
 
-import functools
 import math
-from typing import Any
+from concurrent.futures import ThreadPoolExecutor
 
 import numba
 import numpy as np
 
 import mpoxjax as mx
 from benchmarks.peers import START, compiled_step, fast_generator
-from benchmarks.timing import best_times, on_all_cores, report
+from benchmarks.timing import best_times, on_all_cores, report, seconds
+from mpoxjax.ensemble.workers import cores
 
 SCENARIO = mx.preset("rahman-4.3").replace(eta_3=0.021)
-PRECISION, BIAS, CALIBRATION_PATHS = 0.005, 0.002, 200_000
-PATHS = math.ceil(1.96**2 * 0.56 * 0.44 / PRECISION**2)
+GRID = {"eta_3": np.linspace(0.018, 0.024, 10), "sigma_8": np.linspace(0.02, 0.06, 10)}
+ERROR, PEER_STEP = 0.005, 0.25
 
 
 @numba.njit(nogil=True, fastmath=True)
-def _loop(rng: Any, paths: int, dt: float, bridge: bool) -> tuple[float, float]:
-    """The share of paths seen below 1, and the further share that a Brownian bridge takes there."""
-    seen, missed, w = 0.0, 0.0, np.empty(8)
-    for _ in range(paths):
+def _loop(rng, dt, eta_3, sigma_8, error):
+    extinct, paths, w = 0.0, 0, np.empty(8)
+    while paths < 1024 or 1.96**2 * extinct * (paths - extinct) > error**2 * paths**3:
         y, total, survival = START, 140.0, 1.0
         for _ in range(round(800 / dt)):
             for k in range(8):
                 w[k] = rng.standard_normal() * math.sqrt(dt)
-            before, rodents, y = total, y[5], compiled_step(y, w, dt, 0.021)
+            before, rodents, y = total, y[5], compiled_step(y, w, dt, eta_3, sigma_8)
             total = y[1] + y[2] + y[5]
             if total < 1:
-                seen, survival = seen + 1, 1.0
+                survival = 0.0
                 break
-            if bridge and total < 1.5:
-                survival *= 1 - math.exp(
-                    -2 * math.log(before) * math.log(total) / ((0.04 * rodents / before) ** 2 * dt)
-                )
-        missed += 1 - survival
-    return seen / paths, missed / paths
+            if total < 1.5:
+                variance = (sigma_8 * rodents / before) ** 2 * dt
+                survival *= 1 - math.exp(-2 * math.log(before) * math.log(total) / variance)
+        extinct, paths = extinct + 1 - survival, paths + 1
+    return extinct / paths
 
 
-def run_loop(paths: int, dt: float, bridge: bool) -> np.ndarray:
-    return np.mean(on_all_cores(lambda thread, share: _loop(fast_generator(thread), share, dt, bridge), paths), 0)
+def numba_cell():
+    return on_all_cores(lambda k, _: _loop(fast_generator(k), PEER_STEP, 0.021, 0.04, ERROR * cores() ** 0.5), 0)
 
 
-@functools.cache
-def euler_bias(dt: float) -> tuple[float, float]:
-    check = mx.check_step(SCENARIO.replace(dt=dt), method="euler", paths=CALIBRATION_PATHS)
-    return -2 * check.change.item(), 2 * check.standard_error.item()
-
-
-def longest_step(bridge: bool) -> float:
-    for dt in 2.0 ** -np.arange(-1, 8):
-        bias, error = euler_bias(dt)
-        bias -= 0 if bridge else run_loop(CALIBRATION_PATHS // 4, dt, True)[1]
-        report(f"bias of numba {'with' if bridge else 'without'} a bridge, dt = {dt:g}", f"{bias:+.4f} +- {error:.4f}")
-        if abs(bias) < BIAS:
-            return dt
-    raise RuntimeError("no step meets the bound")
+def numba_tenth_of_the_grid():
+    """One cell of each row and column."""
+    cells = zip(GRID["eta_3"], GRID["sigma_8"][np.arange(10) * 3 % 10])
+    with ThreadPoolExecutor(cores()) as pool:
+        return list(pool.map(lambda cell: _loop(fast_generator(0), PEER_STEP, *cell, ERROR), cells))
 
 
 def main() -> None:
-    check = mx.check_step(SCENARIO, paths=CALIBRATION_PATHS)
-    bias, error = -4 / 3 * check.change.item(), 4 / 3 * check.standard_error.item()
-    report(f"bias of mpoxjax, default dt = {check.dt:g}", f"{bias:+.4f} +- {error:.4f}")
-    ways: dict[str, Any] = {"mpoxjax": lambda: mx.extinction(SCENARIO, paths=PATHS)}
-    for name, bridge in (("numba Euler", False), ("numba Euler with a bridge", True)):
-        ways[name] = functools.partial(run_loop, PATHS, longest_step(bridge), bridge)
-    times = best_times(ways, rounds=3)
+    check = mx.check_step(SCENARIO.replace(dt=2 * PEER_STEP), method="euler", paths=20_000)
+    report(f"Euler's bias at dt = {PEER_STEP}", f"{-check.change.item():+.4f} +- {check.standard_error.item():.4f}")
+    ways = {
+        "one cell, tolerance": lambda: mx.extinction(SCENARIO, tolerance=ERROR),
+        "one cell, precision": lambda: mx.extinction(SCENARIO, precision=ERROR),
+        "one cell, numba": numba_cell,
+        "grid, tolerance": lambda: mx.extinction(SCENARIO, grid=GRID, tolerance=ERROR),
+    }
+    times = best_times(ways, rounds=2)
+    plain = SCENARIO.replace(dt=1)
+    mx.extinction(plain, grid=GRID, paths=1)
+    times["grid, precision at dt = 1"] = seconds(lambda: mx.extinction(plain, grid=GRID, precision=ERROR))
+    times["grid, numba, ten times a tenth"] = 10 * seconds(numba_tenth_of_the_grid)
     for name, time in times.items():
-        report(name, f"{time:7.2f}   mpoxjax is {time / times['mpoxjax']:.1f} x")
+        report(name, f"{time:7.2f}   tolerance is {time / times[name.split(',')[0] + ', tolerance']:.1f} x")

@@ -77,8 +77,7 @@ def first_calls(compartments):
     """Run in a process of its own, so that nothing has been compiled."""
     subject = scenario(compartments)
     for name in VERBS if compartments < 1000 else ("r0", "solve", "simulate"):
-        options = {"paths": 1000} if (compartments, name) == (1000, "simulate") else {}
-        taken = seconds(functools.partial(VERBS[name], subject, **options))
+        taken = seconds(functools.partial(VERBS[name], subject))
         print(f"{compartments} compartments, first {name}: {taken:.1f} s", flush=True)
 
 

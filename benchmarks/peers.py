@@ -11,13 +11,14 @@ from typing import Any
 import diffrax
 import jax
 import jax.numpy as jnp
+import lineax
 import numba
 import numpy as np
 
 STEPS, DT, START = 1000, 0.1, (90.0, 60.0, 50.0, 70.0, 80.0, 30.0)
 
 
-def step(y: Any, w: Any, dt: float, eta_3: float) -> Any:
+def step(y: Any, w: Any, dt: float, eta_3: float, sigma_8: float = 0.04) -> Any:
     S, I, Q, R, Sr, Ir = y
     contact = 0.959 * S / (S + I + Q + R)
     human, rodent = contact * (0.009 * Ir + 0.002 * I), eta_3 * Sr * Ir / (Sr + Ir)
@@ -28,14 +29,29 @@ def step(y: Any, w: Any, dt: float, eta_3: float) -> Any:
         Q + (0.5 * I - 0.252871 * Q) * dt + 0.04 * Q * w[4],
         R + (0.2 * Q - 0.05 * R) * dt + 0.01 * R * w[5],
         Sr + (10 - rodent - 0.02 * Sr) * dt + 0.05 * Sr * w[6],
-        Ir + (rodent - 0.024 * Ir) * dt + 0.04 * Ir * w[7],
+        Ir + (rodent - 0.024 * Ir) * dt + sigma_8 * Ir * w[7],
+    )
+
+
+def noise_terms(y: Any, w: Any) -> Any:
+    S, I, Q, R, Sr, Ir = y
+    contact = 0.959 * S / (S + I + Q + R)
+    shared = contact * 0.04 * I * w[1]
+    on_susceptibles = 0.01 * S * w[2] - contact * 0.05 * Ir * w[0] - shared
+    return (
+        on_susceptibles,
+        shared + 0.05 * I * w[3],
+        0.04 * Q * w[4],
+        0.01 * R * w[5],
+        0.05 * Sr * w[6],
+        0.04 * Ir * w[7],
     )
 
 
 def with_numpy(thread: int, paths: int) -> np.ndarray:
-    rng, y = np.random.default_rng(thread), [np.full(paths, value) for value in START]
+    rng, y = fast_generator(thread), [np.full(paths, value) for value in START]
     for _ in range(STEPS):
-        y = step(y, rng.standard_normal((8, paths)) * DT**0.5, DT, 0.027)
+        y = step(y, rng.standard_normal((8, paths), np.float32) * DT**0.5, DT, 0.027)
     return np.stack(y, 1)
 
 
@@ -49,7 +65,7 @@ def _numba_paths(rng: Any, paths: int) -> np.ndarray:
         y = START
         for _ in range(STEPS):
             for k in range(8):
-                w[k] = rng.standard_normal() * DT**0.5
+                w[k] = rng.standard_normal() * DT**0.5  # numba's float32 normals are slower
             y = compiled_step(y, w, DT, 0.027)
         out[path] = y
     return out
@@ -69,14 +85,12 @@ def _diffrax_paths(key: jax.Array) -> Any:
     def drift(t: Any, y: Any, _: None) -> jax.Array:
         return jnp.stack(step(y, [0.0] * 8, 1.0, 0.027)) - y
 
-    def diffusion(t: Any, y: Any, _: None) -> jax.Array:
-        S, I, Q, R, Sr, Ir = y
-        c = 0.959 * S / (S + I + Q + R)
-        on_susceptibles, others = [-c * 0.05 * Ir, -c * 0.04 * I, 0.01 * S], [0.04 * Q, 0.01 * R, 0.05 * Sr, 0.04 * Ir]
-        rows, columns = np.array([0, 0, 0, 1, 1, 2, 3, 4, 5]), np.array([0, 1, 2, 1, 3, 4, 5, 6, 7])
-        return jnp.zeros((6, 8)).at[rows, columns].set(jnp.stack([*on_susceptibles, c * 0.04 * I, 0.05 * I, *others]))
+    def product(t: Any, y: Any, _: None) -> lineax.AbstractLinearOperator:
+        """The noise's nine terms alone, on float32 normals."""
+        structure = jax.ShapeDtypeStruct((8,), jnp.float32)
+        return lineax.FunctionLinearOperator(lambda w: jnp.stack(noise_terms(y, w)), structure)
 
-    noise = diffrax.ControlTerm(diffusion, diffrax.UnsafeBrownianPath((8,), key))
+    noise = diffrax.ControlTerm(product, diffrax.UnsafeBrownianPath(jax.ShapeDtypeStruct((8,), jnp.float32), key))
     terms, span = diffrax.MultiTerm(diffrax.ODETerm(drift), noise), (0, STEPS * DT, DT, jnp.array(START))
     return diffrax.diffeqsolve(terms, diffrax.Euler(), *span, adjoint=diffrax.ForwardMode(), max_steps=STEPS + 10).ys[0]
 

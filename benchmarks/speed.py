@@ -22,6 +22,11 @@ def main() -> None:
         name: (functools.partial(on_all_cores, way, paths), paths) for name, (way, paths) in peers.PEERS.items()
     }
     ways["euler"] = lambda: simulate(SCENARIO), PATHS
+    ways["euler, default times"] = lambda: simulate(SCENARIO, times=None), PATHS
+    ways["euler, 64 cells of 1,024 paths"] = (
+        lambda: simulate(SCENARIO, paths=1024, grid={"eta_3": cells["eta_3"][:64]}),
+        PATHS,
+    )
     ways["positive"] = lambda: simulate(SCENARIO, method="positive"), PATHS
     ways["euler, 1,000 cells of 32 paths"] = lambda: simulate(SCENARIO, paths=32, grid=cells), 32_000
     ways["euler, four Hawkes channels"] = lambda: simulate(with_jumps), PATHS
@@ -29,7 +34,7 @@ def main() -> None:
     ceilings: list[float] = []  # the C program times itself, but takes its turn with the others
     with peers.ceiling() as run_ceiling:
         turns = {name: work for name, (work, _) in ways.items()} | {"C": lambda: ceilings.append(run_ceiling())}
-        times = best_times(turns, rounds=12)
+        times = best_times(turns, rounds=5)
     speeds = {name: paths * peers.STEPS / times[name] / 1e6 for name, (_, paths) in ways.items()}
     if ceiling := max(ceilings):
         speeds["C, vectorised for this one model"] = ceiling

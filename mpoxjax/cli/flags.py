@@ -86,7 +86,7 @@ def _plot_flags(plot: Plot = None) -> None: ...
 
 GRID, SAMPLING, METHOD, RESOURCES, PLOT = _grid_flags, _sampling_flags, _method_flags, _resource_flags, _plot_flags
 
-_NUMBERS = "paths seed workers keep threshold established precision max_events burn_in bins duration samples"
+_NUMBERS = "paths seed workers keep threshold established precision tolerance max_events burn_in bins duration samples"
 _READERS: dict[str, Callable[[str, Any], Any]] = {
     **dict.fromkeys(_NUMBERS.split(), number),
     "times": values,

@@ -243,6 +243,8 @@ def _from_result(path: Path, model: str | None) -> tuple[StudyFile, Any, float |
         raise InputError(f"{path} was made with your own model. To run its code, add --model {about['source']}.")
     recorded = {key: about[key] for key in ("paths", "seed", "method", "dtype") if key in about}
     options = {k: v for k, v in recorded.items() if k in _accepted(verb)} | json.loads(about.get("options", "{}"))
+    if version == 1 and verb == "thresholds":
+        options["paths"] = options.get("paths") or 1024  # the default of that release
     axes = json.loads(about.get("grid", "{}"))
     columns = {
         dim: {n: result[n if n in result.coords else f"{n}_"].values for n in names} for dim, names in axes.items()

@@ -23,6 +23,9 @@ def extinction(
     established: Annotated[
         Text, flag("--established", "X", "Stop a path, as surviving, at this many infected.")
     ] = None,
+    tolerance: Annotated[
+        Text, flag("--tolerance", "X", "Choose step and paths for this half-width, step error included.")
+    ] = None,
     precision: Annotated[Text, flag("--precision", "X", "Run until the interval's half-width is this.")] = None,
     estimator: Annotated[Text, flag("--estimator", "NAME", "direct (default), or splitting for rare events.")] = None,
     gradient: Gradient = None,

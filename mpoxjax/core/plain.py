@@ -26,6 +26,8 @@ def to_plain(value: Any) -> Any:
     if isinstance(value, dict):
         return {str(key): to_plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
+        if all(type(item) is float for item in value):
+            return list(value)
         return [to_plain(item) for item in value]
     if value is None or isinstance(value, str | bool | int):
         return value

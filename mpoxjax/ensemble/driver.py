@@ -66,12 +66,15 @@ def _results(
     ):
         # Small studies are cut finer, so that every worker has a share.
         lanes = int(np.clip(remaining // (4 * workers.count), workers.lanes // 64, workers.lanes))
-        lanes = min(lanes, SLICE) if cautious else lanes  # little is wasted when a cell turns out to have enough
+        lanes = min(lanes, SLICE * -(-grid.size // workers.count)) if cautious else lanes
         pending: collections.deque[tuple[Task, Any]] = collections.deque()
-        upcoming = tasks(grid, done, paths, lanes if workers.platform == "cpu" else workers.lanes, closed)
+        on_cpu = workers.platform == "cpu"
+        upcoming = tasks(grid, done, paths, lanes if on_cpu else workers.lanes, closed, cautious and on_cpu)
         finished = 0
         while True:
-            while len(pending) < workers.in_flight and (task := next(upcoming, None)):
+            while len(pending) < (min(workers.in_flight, workers.count + 1) if cautious else workers.in_flight) and (
+                task := next(upcoming, None)
+            ):
                 task = task if table is None else task._replace(table=table[task.cells])
                 pending.append((task, workers.submit(task)))
             if not pending:
@@ -81,7 +84,7 @@ def _results(
                 future.cancel()
                 continue
             yield task, future.result()
-            finished += task.lanes + (paths - task.first - task.paths) * int(closed[task.cells].sum())
+            finished += len(task.cells) * task.paths + (paths - task.first - task.paths) * int(closed[task.cells].sum())
             show(finished)
 
 

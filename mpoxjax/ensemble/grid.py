@@ -62,6 +62,9 @@ class Grid:
         ends = [np.flatnonzero(c == end)[[0, -1]] for c in columns for end in (c.min(), c.max())]
         return np.unique(np.concatenate([cells[np.linspace(0, len(cells) - 1, count).astype(int)], *ends]))
 
+    def subset(self, cells: np.ndarray) -> "Grid":
+        return Grid({"cell": self.columns(cells)} if self.axes else {})
+
     def cell(self, base: System, cell: int) -> System:
         return base.with_values(self.columns(cell))
 

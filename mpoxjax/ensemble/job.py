@@ -15,8 +15,13 @@ from mpoxjax.core.groups import Layout, split_entry
 from mpoxjax.core.precision import float64
 from mpoxjax.ensemble.partials import SLICE, Partial
 from mpoxjax.ensemble.plan import Plan
-from mpoxjax.ensemble.swarm import Swarm
+from mpoxjax.ensemble.swarm import TILE, Swarm
 from mpoxjax.kernels.tile import Kernel, Labels, Lanes, Shared
+
+
+def padded(paths: int) -> int:
+    """A few more paths, which are thrown away, let each cell fill whole tiles and so share their noise."""
+    return -(-paths // TILE) * TILE if paths > 4 * TILE else paths
 
 
 class Task(NamedTuple):
@@ -29,8 +34,13 @@ class Task(NamedTuple):
     table: np.ndarray | None = None  # these cells' rows of what the statistic needs for each cell
 
     @property
+    def stride(self) -> int:
+        """The lanes of each cell."""
+        return padded(self.paths) if len(self.cells) > 1 else self.paths
+
+    @property
     def lanes(self) -> int:
-        return len(self.cells) * self.paths
+        return len(self.cells) * self.stride
 
     @property
     def firsts(self) -> range:
@@ -45,9 +55,15 @@ class Task(NamedTuple):
                 *part.shape[:-1], kinds
             )
 
+    def by_cell(self, values: np.ndarray) -> np.ndarray:
+        """(..., lane) as (cell, ..., path)."""
+        return values.reshape(*values.shape[:-1], len(self.cells), self.stride)[..., : self.paths].transpose(
+            -2, *range(values.ndim - 1), -1
+        )
+
     def slices(self, values: np.ndarray) -> Iterator[np.ndarray]:
         """Cut (..., lane) into one (cell, ..., path) for each slice of paths."""
-        by_cell = np.moveaxis(values.reshape(*values.shape[:-1], len(self.cells), self.paths), -2, 0)
+        by_cell = self.by_cell(values)
         return (by_cell[..., start : start + SLICE] for start in range(0, self.paths, SLICE))
 
 
@@ -57,6 +73,9 @@ class Statistic(abc.ABC):
     def first_sight(self, job: "Job", path: np.ndarray, y: tuple[np.ndarray, ...]) -> PyTree:
         """What the observer holds at time 0."""
         return None
+
+    def shared(self, job: "Job", task: Task) -> Shared:
+        return job.shared
 
     @abc.abstractmethod
     def measure(self, job: "Job", task: Task, swarm: Swarm) -> list[Partial]:
@@ -85,9 +104,9 @@ class Job:
         swarm.start_compiling(next(self.plan.legs()))
 
     def _swarm(self, task: Task, device: jax.Device, stop: threading.Event) -> Swarm:
-        path = np.tile(np.arange(task.first, task.first + task.paths, dtype=np.uint32), len(task.cells))
+        path = np.tile(np.arange(task.first, task.first + task.stride, dtype=np.uint32), len(task.cells))
         layout, counts = self.layout, {}
-        swept = {name: np.repeat(column, task.paths) for name, column in task.columns.items()}
+        swept = {name: np.repeat(column, task.stride) for name, column in task.columns.items()}
         for name, count in self.initial.items():
             counts[name] = np.full((task.lanes, *np.shape(count)), count, self.kernel.dtype)
         for name in [name for name in swept if split_entry(name)[0] in counts]:
@@ -95,5 +114,7 @@ class Job:
             np.moveaxis(own, 0, -1)[layout.index(name, own.shape[1:]) if own.ndim > 1 else ()] = swept.pop(name)
         y = tuple(counts[name] for name in layout.compartments)
         events = self.kernel.motion.no_events(task.lanes)
-        lanes = Lanes(y, events, self.statistic.first_sight(self, path, y))
-        return Swarm(self.kernel, self.shared, Labels(path, swept), lanes, device, stop)
+        lanes = Lanes(
+            y, events, self.statistic.first_sight(self, path, y), self.kernel.motion.first_drivers(task.lanes)
+        )
+        return Swarm(self.kernel, self.statistic.shared(self, task), Labels(path, swept), lanes, device, stop)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mpoxjax.ensemble.grid import Grid
-from mpoxjax.ensemble.job import Task
+from mpoxjax.ensemble.job import Task, padded
 from mpoxjax.ensemble.partials import SLICE, Partial, merge, nothing
 
 
@@ -47,17 +47,20 @@ def _assign(partial: Partial, cells: np.ndarray, values: Partial) -> None:
         value[cells] = values[key]
 
 
-def tasks(grid: Grid, done: np.ndarray, paths: int, lanes: int, closed: np.ndarray) -> Iterator[Task]:
+def tasks(
+    grid: Grid, done: np.ndarray, paths: int, lanes: int, closed: np.ndarray, cautious: bool = False
+) -> Iterator[Task]:
     """Tasks of about `lanes` lanes that bring every cell from `done` to `paths`, a round of cells at a time.
 
-    `closed` marks cells that need no more, and may change between tasks.
+    `closed` marks cells that need no more, and may change between tasks. A task takes as many cells as it can, because
+    they share their noise. If `cautious` it takes one slice of each, so that little is wasted when one has enough.
     """
     issued = np.where(done < paths, done // SLICE * SLICE, paths)
     while (waiting := (issued < paths) & ~closed).any():
         first = int(issued[waiting].min())
         cells = np.flatnonzero(waiting & (issued == first))
-        count = min(paths - first, max(1, lanes // SLICE) * SLICE)
-        per_task = max(1, lanes // count)
+        count = min(paths - first, (1 if cautious else max(1, lanes // (SLICE * len(cells)))) * SLICE)
+        per_task = max(1, lanes // padded(count))
         for start in range(0, len(cells), per_task):
             group = cells[start : start + per_task]
             if (group := group[~closed[group]]).size:

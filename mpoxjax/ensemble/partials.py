@@ -12,6 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from mpoxjax.ensemble import sketch
+from mpoxjax.ensemble.ordering import sorted_rows
 
 SLICE = 4096
 Partial = dict[str, np.ndarray]
@@ -44,17 +45,26 @@ class Quantiles(Record):
 
 
 def moments(values: np.ndarray, valid: np.ndarray | None = None) -> np.ndarray:
-    """(count, mean, sum of squared deviations) over the last axis, of the finite values or the `valid` ones."""
-    valid = np.isfinite(values) if valid is None else np.broadcast_to(valid, values.shape)
-    everyone = valid.all()
-    count = np.full(values.shape[:-1], float(values.shape[-1])) if everyone else valid.sum(-1).astype(float)
-    # Measuring from one of the values keeps the spread of equal values exactly 0.
-    origin = np.where(count[..., None] > 0, np.take_along_axis(values, valid.argmax(-1)[..., None], -1), 0.0)
-    deviations = np.ascontiguousarray(values - origin if everyone else np.where(valid, values - origin, 0.0), float)
-    mean = deviations.sum(-1) / np.maximum(count, 1)
-    deviations -= mean[..., None]
-    squares = np.square(deviations if everyone else np.where(valid, deviations, 0.0)).sum(-1)
-    return np.stack([count, origin[..., 0] + mean, squares], -1)
+    """(count, mean, sum of squared deviations) over the last axis, of the finite values or the `valid` ones.
+
+    It works on a device too.
+    """
+    xp = values.__array_namespace__()
+    values = values.astype(float, copy=False)
+    if xp is np and valid is None:
+        # Measuring from one of the values keeps the spread of equal values exactly 0.
+        deviations = np.subtract(values, values[..., :1], order="C")
+        if np.isfinite(mean := deviations.mean(-1)).all():
+            deviations -= mean[..., None]
+            squares = np.square(deviations, out=deviations).sum(-1)
+            return np.stack([np.full_like(mean, values.shape[-1]), values[..., 0] + mean, squares], -1)
+    valid = xp.isfinite(values) if valid is None else xp.broadcast_to(valid, values.shape)
+    count = valid.sum(-1).astype(float)
+    origin = xp.where(count[..., None] > 0, xp.take_along_axis(values, valid.argmax(-1)[..., None], -1), 0.0)
+    deviations = xp.where(valid, values - origin, 0.0).copy()
+    mean = deviations.sum(-1) / xp.maximum(count, 1)
+    squares = xp.square(xp.where(valid, deviations - mean[..., None], 0.0)).copy().sum(-1)
+    return xp.stack([count, origin[..., 0] + mean, squares], -1)
 
 
 def _merge_moments(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -97,18 +107,29 @@ def nothing(like: Partial, cells: int) -> Partial:
 
 
 def slice_quantiles(values: np.ndarray, levels: np.ndarray, places: int) -> Partial:
-    """A slice's own quantiles over the last axis, and unless `places` is 0, sketches to merge with other slices."""
+    """A slice's own quantiles over the last axis, and unless `places` is 0, sketches to merge with other slices.
+
+    Values on an accelerator are sorted there, and only those that are picked reach the host.
+    """
     if not levels.size:
         return {}
-    ordered = np.sort(values, axis=-1)  # NaN goes last
-    count = np.full((*values.shape[:-1], 1), values.shape[-1])
-    if np.isnan(ordered[..., -1]).any():
-        count = np.count_nonzero(~np.isnan(ordered), axis=-1, keepdims=True)
+    xp = values.__array_namespace__()
+    ordered = sorted_rows(values) if xp is np else xp.sort(values, axis=-1)  # NaN goes last
+    count = np.full((1,) * values.ndim, values.shape[-1])
+    if xp.isnan(ordered[..., -1]).any():
+        count = np.asarray(xp.count_nonzero(~xp.isnan(ordered), axis=-1, keepdims=True))
+
+    def pick(ranks: np.ndarray) -> np.ndarray:
+        same = count.size == 1
+        return np.asarray(ordered[..., ranks.ravel()] if same else xp.take_along_axis(ordered, ranks, -1), float)
+
     position = levels * np.maximum(count - 1, 0)
     below = position.astype(int)
-    low, high = (np.take_along_axis(ordered, at, -1).astype(float) for at in (below, np.ceil(position).astype(int)))
-    sketches = sketch.from_sorted(ordered, count, levels, places) if places else _ABSENT
-    return Quantiles(low + (position - below) * (high - low), np.ones(len(values), np.int64), sketches).partial()
+    low, high = pick(below), pick(np.ceil(position).astype(int))
+    sketches = sketch.from_ranks(pick, count, levels, places) if places else _ABSENT
+    return Quantiles(
+        low + (position - below) * (high - low), np.ones(values.shape[:-2] or len(values), np.int64), sketches
+    ).partial()
 
 
 def streamed_quantiles(merged: Partial) -> np.ndarray:

@@ -7,80 +7,142 @@ Otherwise neighbours are pooled into as many groups of equal weight as there are
 A sketch is an array (..., 2, places + 1) of values in order and their weights. The last column holds the level.
 """
 
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
+
+from mpoxjax.core.precision import float64
+from mpoxjax.kernels.tuning import compiled_for, once
 
 REACH = 5  # standard errors
+_LANES = 32  # sketches that are merged side by side
 
 
 def _window(count: np.ndarray, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The first and the last rank to tell apart, counted from 0."""
-    last = np.maximum(count - 1, 0)
-    centre, reach = level * last, REACH * np.sqrt(count * level * (1 - level)) + 6
-    return np.floor(np.maximum(centre - reach, 0)), np.ceil(np.minimum(centre + reach, last))
+    xp = count.__array_namespace__()
+    last = xp.maximum(count - 1, 0)
+    centre, reach = level * last, REACH * xp.sqrt(count * level * (1 - level)) + 6
+    return xp.floor(xp.maximum(centre - reach, 0)), xp.ceil(xp.minimum(centre + reach, last))
 
 
-def _packed(values: np.ndarray, weights: np.ndarray, level: np.ndarray) -> np.ndarray:
-    sketch = np.empty((*values.shape[:-1], 2, values.shape[-1] + 1))
-    sketch[..., 0, :-1], sketch[..., 1, :-1], sketch[..., -1] = values, weights, level
-    return sketch
-
-
-def from_sorted(ordered: np.ndarray, count: np.ndarray, levels: np.ndarray, places: int) -> np.ndarray:
-    """A sketch for each level, of the first `count` (..., 1) values along the last axis."""
+def from_ranks(
+    pick: Callable[[np.ndarray], np.ndarray], count: np.ndarray, levels: np.ndarray, places: int
+) -> np.ndarray:
+    """A sketch for each level, of `count` (..., 1) values. `pick` gives the values of some ranks."""
     count, level = count[..., None], levels[:, None]
     first, last = _window(count, level)
     stride = np.maximum((last - first) / (places - 1), 1)
     ranks = np.minimum(np.rint(first + stride * np.arange(places)), last)
-    values = np.take_along_axis(ordered, ranks.astype(int).reshape(*ordered.shape[:-1], -1), -1).reshape(ranks.shape)
+    values = pick(ranks.astype(int).reshape(*ranks.shape[:-2], -1))
     # Each value stands for the paths nearest to it in rank.
     upto = np.where(ranks == last, count, (ranks + np.append(ranks[..., 1:], last, -1) + 1) / 2)
-    weights = np.diff(upto, prepend=0)
-    if (values[..., 1:] == values[..., :-1]).any():
-        values, weights = _pooled(np.where(weights > 0, values, np.inf), weights, level, places)
-    return _packed(values, weights, level)
+    sketch = np.empty((*values.shape[:-1], len(levels), 2, places + 1))
+    sketch[..., 0, :-1], sketch[..., 1, :-1] = values.reshape(sketch[..., 0, :-1].shape), np.diff(upto, prepend=0)
+    sketch[..., -1] = level
+    return sketch
 
 
 def merge(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    level, places = np.maximum(a[..., 0, -1:], b[..., 0, -1:]), a.shape[-1] - 1
-    if not a[..., 1, :-1].any():
+    """The number of places is a power of 2."""
+    if not a[..., 1, 0].any():
         return b
-    used = [
-        part[..., : 1 + np.flatnonzero(part[..., 1, :-1].reshape(-1, places).any(0)).max(initial=0)] for part in (a, b)
-    ]
-    values, weights = (np.concatenate([part[..., row, :] for part in used], -1) for row in (0, 1))
-    values = np.where(weights > 0, values, np.inf)
-    order = np.argsort(values, axis=-1, kind="stable")
-    values, weights = (np.take_along_axis(table, order, -1) for table in (values, weights))
-    return _packed(*_pooled(values, weights, level, places), level)
+    shape, block = a.shape, _block(a.shape[-1] - 1)
+    a, b = (part.reshape(-1, *block[1:]) for part in (a, b))
+    merged = np.empty_like(a)
+    with float64():
+        for first in range(0, len(a), block[0]):
+            own = slice(first, first + block[0])
+            parts = (part if len(part) == block[0] else np.resize(part, block) for part in (a[own], b[own]))
+            merged[own] = np.asarray(compiled_merge(shape[-1] - 1)(*parts))[: len(merged[own])]
+    return merged.reshape(shape)
 
 
-def _pooled(values: np.ndarray, weights: np.ndarray, level: np.ndarray, places: int) -> tuple[np.ndarray, np.ndarray]:
-    """Sorted values in at most `places` groups."""
-    upto = weights.cumsum(-1)
-    first, last = _window(upto[..., -1:], level)
-    values = np.clip(values, _at_rank(values, upto, first), _at_rank(values, upto, last))
-    fresh = np.ones(values.shape, bool)
-    fresh[..., 1:] = values[..., 1:] != values[..., :-1]
-    group = fresh.cumsum(-1) - 1
-    if (crowded := group[..., -1:] >= places).any():
-        # The two ends stay apart from the rest, because they stand for everything beyond them.
-        share = (upto - weights / 2 - first) / (last + 1 - first)
-        inner = 1 + np.clip(share * (places - 2), 0, places - 3).astype(int)
-        group = np.where(crowded, np.where(group == 0, 0, np.where(group == group[..., -1:], places - 1, inner)), group)
-    shape = (*values.shape[:-1], places)
-    slot = group + places * np.arange(group[..., 0].size).reshape(*shape[:-1], 1)
-    totals = np.bincount(slot.ravel(), weights.ravel(), np.prod(shape)).reshape(shape)
-    middle = (totals.cumsum(-1) - totals / 2).ravel()[slot]
-    chosen, pooled = (upto - weights <= middle) & (middle < upto), np.zeros(totals.size)
-    pooled[slot[chosen]] = values[chosen]
-    if crowded.any():
-        # A group's mean adds no error that could build up, but across a gap or beside an atom it is no path's value.
-        offsets = np.where(weights > 0, values - pooled[slot], 0)
-        shift, reach = (np.bincount(slot.ravel(), (weights * x).ravel(), totals.size) for x in (offsets, abs(offsets)))
-        span = (values[..., -1:] - values[..., :1]) / places
-        narrow = (reach.reshape(shape) <= span * totals) & (totals <= 3 * (last + 1 - first) / places) & (totals > 0)
-        pooled += np.where(narrow.ravel(), shift, 0) / np.where(narrow, totals, 1).ravel()
-    return pooled.reshape(shape), totals
+def _block(places: int) -> tuple[int, int, int]:
+    return max(_LANES, 2**14 // places), 2, places + 1
+
+
+@functools.cache
+def compiled_merge(places: int) -> jax.stages.Compiled:
+    """For blocks of one size, so that it is compiled once whatever the model."""
+
+    def in_tiles(a: Array, b: Array) -> Array:
+        tiles = [jnp.moveaxis(part.reshape(-1, _LANES, *part.shape[1:]), 1, -1) for part in (a, b)]
+        return jnp.moveaxis(lax.map(lambda pair: _merged(*pair), tiles), -1, 1).reshape(a.shape)
+
+    with float64():
+        block = jax.ShapeDtypeStruct(_block(places), float)
+        return compiled_for(jax.default_backend(), in_tiles).lower(block, block).compile()
+
+
+def _merged(a: Array, b: Array) -> Array:
+    """Of sketches (2, places + 1, lane)."""
+    places, level = a.shape[1] - 1, jnp.maximum(a[0, -1], b[0, -1])
+    lanes = jnp.arange(a.shape[-1], dtype=jnp.int32)
+    both = jnp.concatenate([a, b], 1)
+    # A sketch of no paths, and the end of each sketch, sort last.
+    real = (np.arange(2 * places + 2) % (places + 1) < places)[:, None]
+    weights, values = once(
+        lambda: (jnp.where(real, both[1], 0), jnp.where(real & ~jnp.isnan(both[0]), both[0], jnp.inf))
+    )
+
+    def take(taken: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        i, j = taken
+        left = (_at(values, i, lanes) <= _at(values, j, lanes)) & (i < places) | (j > 2 * places)
+        return (i + left, j + ~left), jnp.where(left, i, j)
+
+    order = lax.scan(take, (0 * lanes, 0 * lanes + places + 1), length=2 * places)[1]
+    pooled = _pooled(*once(lambda: (_at(values, order, lanes), _at(weights, order, lanes))), level, places)
+    return jnp.stack([jnp.concatenate([part, level[None]]) for part in pooled])
+
+
+def _at(table: Array, rows: Array, lanes: Array) -> Array:
+    flat = rows * len(lanes) + lanes[(None,) * (rows.ndim - 1)]
+    return table.ravel().at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _running(table: Array) -> Array:
+    return lax.scan(lambda reached, row: (reached + row,) * 2, jnp.zeros_like(table[0]), table)[1]
+
+
+def _searched(table: Array, targets: Array, lanes: Array) -> Array:
+    """How many of each lane's rising entries are at most each target, but no more than all except one."""
+
+    def halve(found: Array, reach: Array) -> tuple[Array, None]:
+        return found + jnp.where(_at(table, found + reach - 1, lanes) <= targets, reach, 0), None
+
+    reaches = (len(table) >> np.arange(1, len(table).bit_length())).astype(np.int32)
+    return lax.scan(halve, jnp.zeros(targets.shape, jnp.int32), reaches)[0]
+
+
+def _pooled(values: Array, weights: Array, level: Array, places: int) -> tuple[Array, Array]:
+    """Sorted values (entry, lane) in at most `places` groups."""
+    lanes, upto = jnp.arange(len(level), dtype=jnp.int32), _running(weights)
+    first, last = (end[None] for end in _window(upto[-1], level))
+    low, high = _at(values, _searched(upto, jnp.concatenate([first, last]) + 0.5, lanes), lanes)[:, None]
+    values = jnp.where(upto[-1:] > 0, jnp.clip(values, low, high), 0)
+    group = _running((values != jnp.concatenate([values[:1], values[:-1]])).astype(jnp.int32))
+    # The two ends stay apart from the rest, because they stand for everything beyond them.
+    crowded, share = group[-1:] >= places, (upto - weights / 2 - first) / (last + 1 - first)
+    inner = 1 + jnp.clip(share * (places - 2), 0, places - 3).astype(jnp.int32)
+    group = jnp.where(crowded, jnp.where(group == 0, 0, jnp.where(group == group[-1:], places - 1, inner)), group)
+    numbers = jnp.broadcast_to(jnp.arange(places, dtype=jnp.int32)[:, None], (places, len(lanes)))
+    ends = jnp.where(numbers >= group[-1:], len(values), _searched(once(lambda: group), numbers, lanes))
+    ends = once(lambda: jnp.concatenate([0 * ends[:1], ends]))
+    reached, sums = (
+        _at(jnp.concatenate([0 * table[:1], table]), ends, lanes)
+        for table in (upto, _running(weights * (values - low)))
+    )
+    totals, middle = jnp.diff(reached, axis=0), _searched(upto, (reached[1:] + reached[:-1]) / 2, lanes)
+    # A group's mean adds no error that could build up, but across a gap or beside an atom it is no path's value.
+    least, most = (_at(values, jnp.clip(at, 0, len(values) - 1), lanes) for at in (ends[:-1], ends[1:] - 1))
+    narrow = (most > least) & (most - least <= 4 * (high - low) / places) & (totals <= 3 * (last + 1 - first) / places)
+    mean = jnp.clip(low + jnp.diff(sums, axis=0) / jnp.where(totals > 0, totals, 1), least, most)
+    return jnp.where(narrow, mean, _at(values, middle, lanes)), totals
 
 
 def _at_rank(values: np.ndarray, upto: np.ndarray, rank: np.ndarray) -> np.ndarray:

@@ -1,21 +1,29 @@
 """A set of lanes on one device, as the host steers them from leg to leg."""
 
 import contextlib
+import functools
+import itertools
 import math
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from mpoxjax.core.arrays import State
+from mpoxjax.core.groups import Layout
 from mpoxjax.core.precision import float64
 from mpoxjax.ensemble.partials import SLICE
 from mpoxjax.ensemble.plan import Leg
-from mpoxjax.kernels.tile import Kernel, Labels, Lanes, Shared, jitted
+from mpoxjax.kernels.tile import Kernel, Labels, Lanes, Shared, Tiles, jitted
 from mpoxjax.kernels.tuning import is_tuned
+
+TILE = 128  # lanes, on a CPU
+_LARGEST = 1e150  # a count whose square still fits
 
 
 class Cancelled(Exception):
@@ -30,7 +38,7 @@ def tiling(platform: str, dispatched: bool = False, entries: int = 1) -> tuple[i
     crowding = 2 ** max(0, math.ceil(math.log2(entries / 32)))
     if platform != "cpu":
         return 1, max(SLICE, 2**18 // crowding)
-    width = max(64, (1024 if dispatched or not is_tuned(platform) else 128) // crowding)
+    width = max(64, (1024 if dispatched or not is_tuned(platform) else TILE) // crowding)
     return max(SLICE, 2**14 // crowding) // width, width
 
 
@@ -77,7 +85,7 @@ class Swarm:
 
     def start_compiling(self, leg: Leg) -> None:
         """Trace the kernel now, and compile it on another thread."""
-        lowered = self._advance.lower(self._shared, self._labels, leg.stretches, leg.used, np.int32(1), self._state)
+        lowered = self._advance.lower(self._shared, self._labels, leg.stretches, leg.used, self._order, self._state)
 
         def compile_quietly() -> None:
             with float64(), contextlib.suppress(Exception):  # the first real call reports it
@@ -89,15 +97,17 @@ class Swarm:
         while self._active.size:
             if self._stop.is_set():
                 raise Cancelled
-            tiles = np.int32(-(-self._active.size // self._width))
-            self._state = self._advance(self._shared, self._labels, leg.stretches, leg.used, tiles, self._state)
+            self._state = self._advance(self._shared, self._labels, leg.stretches, leg.used, self._order, self._state)
             lanes = self._state[0] if self.kernel.differentiated else self._state
             jax.block_until_ready(lanes.y[0])
-            finished = self.kernel.observer.finished(self._fetch(lanes.seen))
-            behind = self.kernel.motion.behind(self._fetch(lanes.events), leg.end)
+            finished = self.kernel.observer.finished(jax.tree.map(np.asarray, lanes.seen))
+            behind = self.kernel.motion.behind(jax.tree.map(np.asarray, lanes.events), leg.end)
+            finished, behind = self._fetch((finished, behind))
+            # Lanes that close ranks no longer share their noise with other cells.
+            share = 3 if self.kernel.shares_noise and self._aside is None else 8
             del lanes
             if finished is not None and np.count_nonzero(finished) >= min(
-                finished.size, max(self._width, finished.size / 16)
+                finished.size, max(self._width, finished.size / share)
             ):
                 self._set_aside(finished)
             if behind is None or not (behind if finished is None else behind & ~finished).any():
@@ -121,6 +131,15 @@ class Swarm:
         self._store(current)
         return jax.tree.map(np.array, self._aside)
 
+    def seen(self) -> PyTree:
+        """What the observer holds for every lane. It is only good until the next advance."""
+        current = self._fetch(self._state.seen)
+        if self._aside is None:
+            return current
+        for whole, part in zip(jax.tree.leaves(self._aside.seen), jax.tree.leaves(current)):
+            whole[self._active] = part
+        return self._aside.seen
+
     def peek(self, part: Callable[[Lanes], Any]) -> PyTree:
         """A copy of part of every lane, where no lane is ever set aside and nothing is differentiated."""
         return jax.tree.map(lambda leaf: np.require(leaf, requirements="W"), self._fetch(part(self._state)))
@@ -128,6 +147,11 @@ class Swarm:
     def states(self) -> np.ndarray:
         """(row, lane), under the same conditions."""
         return self.kernel.structure.layout.tabulate(self._fetch(self._state.y))
+
+    def table(self) -> Array | np.ndarray:
+        """`states`, with NaN all through a lane that has failed. It stays on an accelerator."""
+        table = _table(self.kernel.structure.layout, self._state.y)
+        return (np.asarray(table) if self._device.platform == "cpu" else table)[:, : self.size]
 
     def write(self, state: PyTree) -> None:
         """Replace the state of every lane."""
@@ -140,7 +164,8 @@ class Swarm:
             self._aside = jax.tree.map(np.array, current)
         else:
             self._store(current)
-        self._load(self._active[~finished], jax.tree.map(lambda leaf: leaf[~finished], current))
+        left = np.flatnonzero(~finished)
+        self._load(self._active[left], jax.tree.map(lambda leaf: leaf.take(left, 0), current))
 
     def _store(self, current: PyTree) -> None:
         for whole, part in zip(jax.tree.leaves(self._aside), jax.tree.leaves(current)):
@@ -149,7 +174,12 @@ class Swarm:
     def _load(self, active: np.ndarray, state: PyTree) -> None:
         self._active = active
         labels = jax.tree.map(lambda leaf: leaf[active], self.labels)
-        self._labels, self._state = jax.device_put(jax.tree.map(self._tiled, (labels, state)), self._device)
+        labels, state = jax.tree.map(self._tiled, (labels, state))
+        used = -(-active.size // self._width)
+        order = np.lexsort((labels.path[:, 0], np.arange(self._tiles) >= used)).astype(np.int32)
+        self._labels, self._state, self._order = jax.device_put(
+            (labels, state, Tiles(np.int32(used), order)), self._device
+        )
 
     def _tiled(self, leaf: np.ndarray) -> np.ndarray:
         padded = np.zeros((self._tiles * self._width, *leaf.shape[1:]), leaf.dtype)
@@ -163,3 +193,14 @@ class Swarm:
             return np.moveaxis(used, -1, 1).reshape(-1, *leaf.shape[1:-1])[: self._active.size]
 
         return jax.tree.map(flat, tree)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _table(layout: Layout, y: State) -> Array:
+    """(row, lane), from the tiles of each compartment."""
+    parts = [jnp.moveaxis(part, 0, -2).reshape(-1, len(part) * part.shape[-1]) for part in y]
+    rows = jnp.concatenate([part.sum(0, keepdims=True) for part in parts])
+    finite = (jnp.abs(rows) < min(_LARGEST, float(np.finfo(rows.dtype).max))).all(0, keepdims=True)
+    return jnp.concatenate(
+        [jnp.where(finite, part, jnp.nan) for part in (rows, *itertools.compress(parts, layout.shapes))]
+    )

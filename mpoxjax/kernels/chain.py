@@ -64,7 +64,7 @@ class Chain(Motion):
     def _event(
         self, tile: Tile, system: System, stop: Scalar, lane: Lanes, random: Sequence[Array], moving: Array
     ) -> Lanes:
-        (y, (t, draws), seen), settings = lane, tile.shared.settings
+        (y, (t, draws), seen), settings = lane[:3], tile.shared.settings
         equations = Equations(system, t, y)
         limit = stop if self.autonomous else at_most(t + settings.window, stop)
         rates = once(lambda: _rates(equations, t, y))
@@ -101,7 +101,7 @@ class Chain(Motion):
         ]
         infections = equations.infections_among(fired)
         seen = tile.observer.update(seen, equations, Piece(t, end, y, y, tuple(after), infections=infections), settings)
-        return Lanes(tuple(after), Clock(jnp.where(failed, jnp.inf, end), draws + moving), seen)
+        return lane._replace(y=tuple(after), events=Clock(jnp.where(failed, jnp.inf, end), draws + moving), seen=seen)
 
 
 def _rates(equations: Equations, t: Scalar, y: State) -> list[Array]:

@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
 from mpoxjax.core.arrays import Scalar, Shape, State
 from mpoxjax.core.graph import finite_slope_sqrt
-from mpoxjax.kernels.observers import Piece, just_before
+from mpoxjax.kernels.increments import KNOTS, Half, Memory, next_knot, only_if, toward
+from mpoxjax.kernels.observers import Observer, Piece, just_before
 from mpoxjax.kernels.random import AFTER_EVENT, Stream, normals
 from mpoxjax.kernels.schemes.base import Scheme, Step
 from mpoxjax.kernels.thinning import NextEvent, apply_event, draw_words, no_past, try_candidate
@@ -39,26 +41,6 @@ def next_candidates(tile: Tile, events: NextEvent) -> NextEvent:
     return tile.each(thin, None, (events, draw_words(tile.shared.keys, tile.labels.path, events)))
 
 
-class Half(NamedTuple):
-    """Whether each step is taken as two halves. That is a run-time choice, so checking a step compiles nothing."""
-
-    extra: jax.Array  # 1 if so, else 0
-    second: jax.Array
-    further: list[jax.Array]  # the normals that halving needs: the Brownian bridge's, then the second half's spares
-
-    @property
-    def last(self) -> jax.Array:
-        return self.second | (self.extra == 0)
-
-    def following(self) -> "Half":
-        return self._replace(second=~self.last)
-
-    def of(self, start: jax.Array, end: jax.Array, odd: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        middle = (start + end) / 2
-        odd = jnp.where(self.extra, self.second, odd)
-        return jnp.where(self.second, middle, start), jnp.where(self.last, end, middle), odd
-
-
 class _Places(NamedTuple):
     """Where each lane of a tile has got to."""
 
@@ -76,6 +58,7 @@ class Diffusion(Motion):
     jumping: tuple[int, ...] = ()
     kernel_terms: int = 0
     equations: type[Equations] = Equations
+    pinned: tuple[int, ...] | None = None  # the motions that follow `Shared.pins`, in a study with a tolerance
 
     @property
     def draws(self) -> tuple[Shape, ...]:
@@ -85,13 +68,31 @@ class Diffusion(Motion):
     def no_events(self, lanes: int) -> NextEvent | None:
         return no_past(self.kernel_terms, (lanes,)) if self.jumping else None
 
+    def first_drivers(self, lanes: int) -> list[np.ndarray]:
+        """What each pinned motion has still to rise before the next knot."""
+        return [np.zeros((lanes, *self.motions[k]), np.float32) for k in self.pinned or ()]
+
+    def memory(self, observer: Observer, lanes: int) -> Memory | None:
+        shapes = self.draws + ((),) * observer.spares + (() if self.pinned is None else self.draws)
+        return Memory.empty(shapes, lanes) if shapes and not self.jumping else None
+
     def step(self, start: Scalar, end: Scalar, odd: Array, z: Sequence[Array], dtype: DTypeLike) -> Step:
         """The scheme's step from `start` to `end`, given standard normals `z`."""
         m, size = len(self.motions), (end - start).astype(dtype)
         z, root = [value.astype(dtype) for value in z[: len(self.draws)]], finite_slope_sqrt(size)
         return Step(start, just_before(end), size, odd, [root * value for value in z[:m]], z[m:])
 
-    def _move(self, tile: Tile, system: System, span: Any, z: Any, y: State, seen: PyTree, event: Any = None) -> Any:
+    def _move(
+        self,
+        tile: Tile,
+        system: System,
+        span: Any,
+        z: list[Array],
+        bridge: list[Array],
+        y: State,
+        seen: PyTree,
+        event: NextEvent | None = None,
+    ) -> tuple[State, PyTree]:
         """One path over one span, and through the event at its end if `event.pending`."""
         start, end, odd = span
         equations = self.equations(system, start, y)
@@ -99,34 +100,57 @@ class Diffusion(Motion):
         last = after = self.scheme.advance(equations, step, y)
         if event is not None:
             after = apply_event(last, self.jumping, event, event.pending)
-        piece = Piece(start, end, y, last, after, step.dw, z[len(self.draws) :])
+        piece = Piece(start, end, y, last, after, step.dw, z[len(self.draws) :], bridge=bridge)
         seen = tile.observer.update(seen, equations, piece, tile.shared.settings)
         seen, y = tile.observer.adjust(seen, equations, after)
         return y, seen
 
-    def _normals(self, tile: Tile, draw: Array, half: Half, dtype: DTypeLike) -> tuple[list[Any], Half]:
-        """The standard normals of a step, or of one half of it on the same Brownian path."""
-        m, own, key = len(self.motions), len(self.draws), tile.shared.keys[:, Stream.BROWNIAN]
-        shapes = self.draws + ((),) * tile.observer.spares
-        z = normals(key, tile.labels.path, draw, shapes)
-        # A loop of no turns, unless halving: XLA cannot keep a branch inside one machine function. The body reads
-        # the loop's counter, or XLA would hoist it out and always run it.
-        further = lax.fori_loop(
-            jnp.zeros_like(half.extra),
-            half.extra,
-            lambda zero, _: normals(key, tile.labels.path, draw + zero, self.draws, sum(map(math.prod, shapes))),
-            half.further,
+    def _normals(
+        self, tile: Tile, draw: Array, whole: tuple[Scalar, Scalar], half: Half, lanes: Lanes
+    ) -> tuple[list[Array], Half, Lanes]:
+        """The standard normals of the step over `whole`, or of one half of it on the same Brownian path."""
+        key, shapes = tile.shared.keys[:, Stream.BROWNIAN], self.draws + ((),) * tile.observer.spares
+        make = functools.partial(
+            normals, key, tile.labels.path, shapes=shapes + (() if self.pinned is None else self.draws)
         )
-        side, scale = jnp.where(half.second, -1, 1).astype(dtype), jnp.where(half.extra, 0.5**0.5, 1).astype(dtype)
-        brownian = [
-            (whole.astype(dtype) + side * bridge.astype(dtype)) * scale for whole, bridge in zip(z[:m], further)
-        ]
-        spare = [jnp.where(half.second, late, early) for early, late in zip(z[m:own], further[m:])]
-        return [*brownian, *spare, *z[own:]], half._replace(further=further)
+        z, memory = (make(draw), None) if lanes.memory is None else lanes.memory.recall(draw, make)
+        z, further, remaining = z[: len(shapes)], z[len(shapes) :], list(lanes.drivers)
+        if self.pinned is None:
+            skip = sum(map(math.prod, shapes))
+            further = only_if(
+                (half.extra == 1) & ~half.second,
+                lambda zero, _: normals(key, tile.labels.path, draw + zero, self.draws, skip),
+                half.further,
+            )
+        (start, end), half = whole, half._replace(further=further)
+        for place, k in enumerate(self.pinned or ()):
+            z[k], rise = toward(
+                z[k], remaining[place], end - start, next_knot(start, tile.shared.settings.horizon)[1] - start
+            )
+            remaining[place] -= jnp.where(half.last, rise, 0)
+        return (
+            half.mixed(z, len(self.motions), lanes.y[0].dtype),
+            half,
+            lanes._replace(drivers=remaining, memory=memory),
+        )
+
+    def _aimed(self, tile: Tile, stretch: Stretch, remaining: list[Array]) -> list[Array]:
+        """At a knot, each pinned motion learns its rise until the next."""
+        horizon, pins = tile.shared.settings.horizon, tile.shared.pins
+        part, path = (
+            next_knot(stretch.start, horizon)[0],
+            (tile.labels.path & (pins[0].shape[-1] - 1)).astype(jnp.int32),
+        )
+        opens = (stretch.first == 0) & (stretch.start == part * (horizon / KNOTS))
+        return only_if(
+            opens, lambda zero, _: [jnp.take(table[part + zero], path, -1, mode="clip") for table in pins], remaining
+        )
 
     def cross(self, tile: Tile, stretch: Stretch, lanes: Lanes) -> Lanes:
         further = [jnp.zeros((*shape, len(tile.labels.path)), jnp.float32) for shape in self.draws]
         half = Half(jnp.asarray(tile.shared.settings.halved, jnp.int32), jnp.zeros((), bool), further)
+        if self.pinned:
+            lanes = lanes._replace(drivers=self._aimed(tile, stretch, lanes.drivers))
         lanes = (self._cross_with_jumps if self.jumping else self._cross_in_lockstep)(tile, stretch, lanes, half)
         lowest, highest = (
             jnp.asarray(end, lanes.y[0].dtype) for end in (tile.shared.settings.lowest, tile.shared.settings.highest)
@@ -137,12 +161,15 @@ class Diffusion(Motion):
         def step(turn: Array, carry: tuple[Lanes, Half]) -> tuple[Lanes, Half]:
             (lanes, half), n = carry, turn >> carry[1].extra
             number = stretch.before + n
-            span = half.of(grid_time(stretch, n), grid_time(stretch, n + 1), (number & 1) == 1)
-            z, half = self._normals(tile, number, half, lanes.y[0].dtype)
+            whole = grid_time(stretch, n), grid_time(stretch, n + 1)
+            span = half.of(*whole, (number & 1) == 1)
+            z, half, lanes = self._normals(tile, number, whole, half, lanes)
             y, seen = tile.each(
-                lambda system, span, own: self._move(tile, system, span, *own), span, (z, lanes.y, lanes.seen)
+                lambda system, span, own: self._move(tile, system, span, *own),
+                span,
+                (z, half.further, lanes.y, lanes.seen),
             )
-            return Lanes(y, None, seen), half.following()
+            return lanes._replace(y=y, seen=seen), half.following()
 
         last = jnp.where(tile.running(lanes).any(), stretch.last, stretch.first)
         return lax.fori_loop(stretch.first << half.extra, last << half.extra, step, (lanes, half))[0]
@@ -157,13 +184,13 @@ class Diffusion(Motion):
             end = jnp.where(moving, jnp.where(hit, events.time, boundary), t)
             number = stretch.before + n
             draw = jnp.where(on_grid, number, AFTER_EVENT + events.draws.astype(number.dtype))
-            z, half = self._normals(tile, draw, half, lanes.y[0].dtype)
+            z, half, lanes = self._normals(tile, draw, (t, end), half, lanes)
             events = events._replace(pending=hit & half.last)
-            own = half.of(t, end, (number & 1) == 1), z, lanes.y, lanes.seen, events
+            own = half.of(t, end, (number & 1) == 1), z, half.further, lanes.y, lanes.seen, events
             y, seen = tile.each(lambda system, _, own: self._move(tile, system, *own), None, own)
             reached = jnp.where(moving & ~hit, n + 1, n), end, ~hit
             n, t, on_grid = (jnp.where(half.last, new, old) for new, old in zip(reached, (n, t, on_grid)))
-            return _Places(n, t, on_grid, Lanes(y, events, seen), half.following())
+            return _Places(n, t, on_grid, lanes._replace(y=y, events=events, seen=seen), half.following())
 
         def until_an_event(at: _Places) -> _Places:
             events = lax.while_loop(
@@ -174,7 +201,7 @@ class Diffusion(Motion):
                 *at.lanes.y[1:],
             )
             return lax.while_loop(
-                _quiet_and_unfinished(stretch), step, at._replace(lanes=Lanes(y, events, at.lanes.seen))
+                _quiet_and_unfinished(stretch), step, at._replace(lanes=at.lanes._replace(y=y, events=events))
             )
 
         running = tile.running(lanes)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
 from mpoxjax.core.arrays import Counts, Scalar, State, total
@@ -28,7 +29,8 @@ class Piece(NamedTuple):
     after: State  # just after it
     dw: Sequence[Array] = ()  # empty if no noise moves the state
     spare: Sequence[Array] = ()  # the standard normals that the observer asked for
-    infections: Any = None  # their number, where they are events of their own
+    infections: Scalar | None = None  # their number, where they are events of their own
+    bridge: Sequence[Array] = ()  # standard normals that place each Brownian motion at the middle of the piece
 
 
 @dataclass(frozen=True)
@@ -88,8 +90,7 @@ class FirstPassage(Observer):
                     for z in (first, last)
                 ]
             )
-            exponent = jnp.where(variance > 1e-18, -2 * a * b / at_least(variance, 1e-18), -math.inf)
-            chance = chance * (1 - jnp.exp(exponent).astype(chance.dtype))
+            chance = chance * self._stays(equations, piece, settings, a, b, variance, chance.dtype)
         chance = jnp.where((last < threshold) | (after < threshold), 0, chance)
         chance = jnp.where(jnp.isfinite(sum(map(total, piece.after))), chance, jnp.nan)
         stops = ~(chance > seen.floor) | (after >= settings.established)
@@ -98,8 +99,51 @@ class FirstPassage(Observer):
             jnp.where(done, seen.chance, chance), seen.floor, jnp.where(stops & ~done, piece.end, seen.time)
         )
 
+    def _stays(
+        self,
+        equations: Equations,
+        piece: Piece,
+        settings: Settings,
+        a: Array,
+        b: Array,
+        variance: Array,
+        dtype: DTypeLike,
+    ) -> Array:
+        return 1 - _crossing(a, b, variance).astype(dtype)
+
     def finished(self, seen: Survival) -> Any:
         return seen.time < np.inf
+
+
+def _crossing(a: Array, b: Array, variance: Array) -> Array:
+    return jnp.exp(jnp.where(variance > 1e-18, -2 * a * b / at_least(variance, 1e-18), -math.inf))
+
+
+@dataclass(frozen=True)
+class MidwayPassage(FirstPassage):
+    """A whole step also looks at the middle of its Brownian path, where two half steps would stop.
+
+    That leaves its mean as it is, and makes its difference from the half steps vary far less (Giles, "Improved
+    multilevel Monte Carlo convergence using the Milstein scheme").
+    """
+
+    def _stays(
+        self,
+        equations: Equations,
+        piece: Piece,
+        settings: Settings,
+        a: Array,
+        b: Array,
+        variance: Array,
+        dtype: DTypeLike,
+    ) -> Array:
+        size = at_least(total_of(piece.first, _cases(equations)), jnp.asarray(settings.threshold, equations.dtype))
+        columns = equations.noise_of_total(Point(piece.start, piece.first), _cases(equations))
+        swing = sum(total(column * piece.bridge[k]) for k, column in columns.items()) / size
+        middle = at_least((a + b + (swing * jnp.sqrt(piece.end - piece.start)).astype(a.dtype)) / 2, 0)
+        whole = settings.halved == 0
+        early = _crossing(a, jnp.where(whole, middle, b), jnp.where(whole, variance / 2, variance))
+        return ((1 - early) * jnp.where(whole, 1 - _crossing(middle, b, variance / 2), 1)).astype(dtype)
 
 
 class Course(NamedTuple):

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from mpoxjax.core.arrays import Scalar, Values
+from mpoxjax.kernels.increments import Memory
 from mpoxjax.kernels.observers import Observer
 from mpoxjax.kernels.settings import Settings
 from mpoxjax.kernels.tuning import compiled_for
@@ -29,6 +30,8 @@ class Lanes(NamedTuple):
     y: PyTree  # an array for each compartment, on the host or on a device
     events: PyTree  # the motion's own record of past and coming events
     seen: PyTree  # the observer's
+    drivers: PyTree = None  # what else the motion keeps for each path
+    memory: Memory | None = None  # only inside a kernel, and common to the lanes of many tiles
 
 
 class Labels(NamedTuple):
@@ -44,6 +47,14 @@ class Shared(NamedTuple):
     keys: Array | np.ndarray
     values: Values
     settings: Settings
+    pins: tuple[Array | np.ndarray, ...] = ()  # (knot, *motions, path): the rises of the pinned Brownian motions
+
+
+class Tiles(NamedTuple):
+    """The first `used` of `order` are to be moved. Those that hold the same paths come together."""
+
+    used: Array | np.int32
+    order: Array | np.ndarray
 
 
 class Stretch(NamedTuple):
@@ -86,6 +97,14 @@ class Motion(abc.ABC):
     def no_events(self, lanes: int) -> PyTree:
         """`Lanes.events` at time 0, in NumPy."""
 
+    def first_drivers(self, lanes: int) -> PyTree:
+        """`Lanes.drivers` at time 0, in NumPy."""
+        return None
+
+    def memory(self, observer: Observer, lanes: int) -> Memory | None:
+        """Room for the random numbers that cells can share, if there are any."""
+        return None
+
     @abc.abstractmethod
     def cross(self, tile: Tile, stretch: Stretch, lanes: Lanes) -> Lanes: ...
 
@@ -104,6 +123,7 @@ class Kernel:
     dtype: str = "float64"
     dispatched: bool = False  # whether XLA's runtime must start each operation, which wider tiles make up for
     differentiated: tuple[str, ...] = ()
+    shares_noise: bool = False  # whether tiles may hold the same paths of different cells
 
     def _cross_all(self, shared: Shared, labels: Labels, leg: Stretch, stretches: Array, lanes: Lanes) -> Lanes:
         values, swept = narrowed((shared.values, labels.swept), self.structure, self.dtype)
@@ -144,21 +164,32 @@ class Kernel:
         return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(self.differentiated)), tangents)
 
     def advance(
-        self, shared: Shared, labels: Labels, leg: Stretch, stretches: Array, tiles: Array, state: PyTree
+        self, shared: Shared, labels: Labels, leg: Stretch, stretches: Array, tiles: Tiles, state: PyTree
     ) -> PyTree:
-        """Move the first `tiles` tiles through the first `stretches` stretches of `leg`.
+        """Move `tiles` through the first `stretches` stretches of `leg`.
 
         `state` is `Lanes`, with tiles along the first axis. If parameters are differentiated it is a pair of that
         and the tangents of its real leaves, each of shape (tiles, parameters, lanes).
         """
         cross = self._cross_with_tangents if self.differentiated else self._cross_all
+        sharing = self.shares_noise and not self.differentiated and len(labels.path) > 1
 
-        def one_tile(index: Array, state: PyTree) -> PyTree:
+        def one_tile(turn: Array, carry: tuple[PyTree, Memory | None]) -> tuple[PyTree, Memory | None]:
+            (state, memory), index = carry, tiles.order[turn]
             own_labels, own_state = jax.tree.map(lambda leaf: leaf[index], (labels, state))
-            new = cross(shared, own_labels, leg, stretches, own_state)
-            return jax.tree.map(lambda leaf, part: lax.dynamic_update_index_in_dim(leaf, part, index, 0), state, new)
+            if memory is None:
+                new = cross(shared, own_labels, leg, stretches, own_state)
+            else:
+                others = (own_labels.path != labels.path[tiles.order[jnp.maximum(turn - 1, 0)]]).any()
+                memory = memory._replace(family=memory.family + others)
+                new = cross(shared, own_labels, leg, stretches, own_state._replace(memory=memory))
+                new, memory = new._replace(memory=None), new.memory
+            return jax.tree.map(
+                lambda leaf, part: lax.dynamic_update_index_in_dim(leaf, part, index, 0), state, new
+            ), memory
 
-        return lax.fori_loop(jnp.zeros_like(tiles), tiles, one_tile, state)
+        memory = self.motion.memory(self.observer, labels.path.shape[1]) if sharing else None
+        return lax.fori_loop(jnp.zeros_like(tiles.used), tiles.used, one_tile, (state, memory))[0]
 
 
 def narrowed(groups: tuple[Mapping[str, Any], ...], structure: Structure, dtype: str) -> list[dict[str, Any]]:

@@ -2,14 +2,17 @@
 
 from dataclasses import dataclass
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from mpoxjax.ensemble.job import Job, Statistic, Task
+from mpoxjax.ensemble.ordering import sorted_rows
 from mpoxjax.ensemble.partials import Partial, Record, moments, slice_quantiles, stored
 from mpoxjax.ensemble.swarm import Swarm
 from mpoxjax.kernels.observers import Course
 from mpoxjax.study.passage import infected_total
-from mpoxjax.study.states import without_failures
 
 
 @dataclass(frozen=True)
@@ -38,9 +41,11 @@ class Ranges(Statistic):
     def measure(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
         low, high = np.inf, -np.inf
         for _ in swarm.visit(job.plan.legs(self.samples), self.samples):
-            (states,) = task.slices(without_failures(swarm.states()).astype(float))
-            low, high = np.fmin(low, np.fmin.reduce(states, -1)), np.fmax(high, np.fmax.reduce(states, -1))
-        return [Extent(np.asarray(low), np.asarray(high)).partial()]
+            (states,) = task.slices(swarm.table())
+            xp = states.__array_namespace__()
+            low = np.fmin(low, xp.nanmin(states, -1, initial=np.inf))
+            high = np.fmax(high, xp.nanmax(states, -1, initial=-np.inf))
+        return [Extent(np.asarray(low, float), np.asarray(high, float)).partial()]
 
 
 @dataclass(frozen=True)
@@ -51,10 +56,10 @@ class Outcomes(Ranges):
     def measure(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
         stationary = 0
         for _ in swarm.visit(job.plan.legs(self.samples), self.samples):
-            states = without_failures(swarm.states())
+            states = swarm.table()
             final = np.array(self._histograms(task, states))
             stationary = stationary + final
-        seen, horizon = swarm.read().seen, self.samples[-1]
+        seen, horizon, states = swarm.seen(), self.samples[-1], np.asarray(states)
         decay = np.log(infected_total(job, tuple(states)).clip(0).astype(float)) / horizon
         averages = job.layout.tabulate(seen.integrals) / (horizon - job.shared.settings.burn_in)
         table = np.where(
@@ -68,10 +73,20 @@ class Outcomes(Ranges):
         return partials
 
     def _histograms(self, task: Task, states: np.ndarray) -> list[np.ndarray]:
-        edges = np.asarray(task.table)
-        by_cell, kinds = states.reshape(len(states), len(task.cells), task.paths), edges.shape[-1] + 1
-        bins = [
-            [np.searchsorted(e, row, "right") for e, row in zip(edges[:, i], rows)] for i, rows in enumerate(by_cell)
-        ]
-        classes = np.where(np.isnan(states), kinds, np.reshape(bins, states.shape))
-        return [counts[..., :kinds] for counts in task.counts(classes, kinds + 1)]
+        """For each slice, (cell, row, bin)."""
+        edges, found = np.asarray(task.table), []
+        for part in task.slices(states):
+            if isinstance(part, np.ndarray):
+                below = np.array(
+                    [[np.searchsorted(*pair) for pair in zip(*cell)] for cell in zip(sorted_rows(part), edges)]
+                )
+            else:
+                below = np.asarray(_below(part, edges))
+            counted = np.asarray((part[:, :1] == part[:, :1]).sum(-1, keepdims=True))  # NaN is not
+            found.append(np.diff(below, prepend=0, append=np.broadcast_to(counted, (*below.shape[:2], 1))))
+        return found
+
+
+@jax.jit
+def _below(states: Array, edges: Array) -> Array:
+    return jax.vmap(jax.vmap(jnp.searchsorted))(jnp.sort(states, axis=-1), edges)

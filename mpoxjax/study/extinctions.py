@@ -35,7 +35,7 @@ class Extinctions(Statistic):
         partials = self._derivatives(job, task, swarm) if self.differentiated else [{} for _ in task.firsts]
         for leg in job.plan.legs():
             swarm.advance(leg)
-        seen = swarm.read().seen
+        seen = swarm.seen()
         # Each path falls in one class: extinct by one of the times, by the horizon, alive, or failed.
         alive, failed = len(self.times) + 1, len(self.times) + 2
         classes = np.where(seen.chance <= seen.floor, np.searchsorted(self.times, seen.time), alive)

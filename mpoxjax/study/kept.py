@@ -27,7 +27,7 @@ def kept_count(study: Study, keep: Any, times: np.ndarray) -> int:
 
 
 def _by_path(task: Task, arrays: dict[str, np.ndarray]) -> list[Partial]:
-    return [{name: v.reshape(len(task.cells), task.paths, *v.shape[1:]) for name, v in arrays.items()}]
+    return [{name: np.moveaxis(task.by_cell(np.moveaxis(v, 0, -1)), -1, 1) for name, v in arrays.items()}]
 
 
 @dataclass(frozen=True)

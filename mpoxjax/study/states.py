@@ -1,5 +1,7 @@
 """Means, standard deviations and quantiles of the states at the output times."""
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +10,7 @@ import numpy as np
 from mpoxjax.core.checks import as_numbers, check_memory, check_range
 from mpoxjax.ensemble.job import Job, Statistic, Task
 from mpoxjax.ensemble.partials import (
+    SLICE,
     Partial,
     Record,
     mean_and_error,
@@ -23,10 +26,8 @@ from mpoxjax.study.gradients import Gradient, Slopes, with_tangents
 from mpoxjax.study.results import Variables
 from mpoxjax.study.study import Study
 
+_AT_ONCE = 2**18
 DEFAULT_QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
-
-
-_LARGEST = 1e150  # a count whose square still fits
 
 
 def quantile_levels(quantiles: Any) -> np.ndarray:
@@ -66,12 +67,6 @@ def summarise_states(
     return variables | {"failed": ((), failed)}
 
 
-def without_failures(states: np.ndarray) -> np.ndarray:
-    """(row, lane), with NaN in every row of a lane that has failed in one."""
-    finite = (np.abs(states) < min(_LARGEST, float(np.finfo(states.dtype).max))).all(0)
-    return states if finite.all() else np.where(finite, states, np.nan)
-
-
 @dataclass(frozen=True)
 class _States(Statistic):
     times: np.ndarray
@@ -81,26 +76,29 @@ class _States(Statistic):
 
     def measure(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
         partials = self._derivatives(job, task, swarm) if self.differentiated else [{} for _ in task.firsts]
-        by_time = [
-            [self._summary(part) for part in task.slices(without_failures(swarm.states()))]
-            for _ in swarm.visit(job.plan.legs(self.times), self.times)
-        ]
+        # Several times are summarised at once, for as many values as stay in cache.
+        batch = max(1, _AT_ONCE // (len(job.layout.rows) * len(task.cells) * min(task.paths, SLICE)))
+        tables = (list(task.slices(swarm.table())) for _ in swarm.visit(job.plan.legs(self.times), self.times))
+        by_time = []
+        while some := list(itertools.islice(tables, batch)):
+            by_time.append([self._summary(parts) for parts in zip(*some)])
         for partial, series in zip(partials, zip(*by_time)):
-            partial |= {key: np.stack([one[key] for one in series], 1) for key in series[0]}
+            partial |= {key: np.concatenate([one[key] for one in series], 1) for key in series[0]}
         return partials
 
     def _derivatives(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
         end, slope = with_tangents(job, swarm, swarm.read(), self.differentiated)
         final, slopes = (
-            without_failures(job.layout.tabulate(end.y).astype(float)),
+            job.layout.tabulate(end.y).astype(float),
             job.layout.tabulate([np.moveaxis(part, 1, -1) for part in slope.y]),
         )
         slopes = np.moveaxis(slopes.astype(float), -1, 0)
         return [
-            Slopes(moments(part, ~np.isnan(states)[:, None]), moments(states)).partial()
-            for states, part in zip(task.slices(final), task.slices(slopes))
+            Slopes(moments(part, whole[:, None]), moments(states, whole)).partial()
+            for states, part, whole in zip(*map(task.slices, (final, slopes, np.isfinite(final).all(0, keepdims=True))))
         ]
 
-    def _summary(self, states: np.ndarray) -> Partial:
-        quantiles = slice_quantiles(states, self.levels, self.places)
-        return _Moments(moments(states.astype(float, copy=False))).partial() | quantiles
+    def _summary(self, parts: Sequence[np.ndarray]) -> Partial:
+        """Of one slice at several times."""
+        states = parts[0][:, None] if len(parts) == 1 else parts[0].__array_namespace__().stack(parts, 1)
+        return _Moments(np.asarray(moments(states))).partial() | slice_quantiles(states, self.levels, self.places)

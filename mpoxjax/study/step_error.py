@@ -1,6 +1,8 @@
 """The error of a job's steps with the noise on: a few paths at those steps and at half of them, on the same noise."""
 
 import dataclasses
+import hashlib
+import pickle
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,6 +12,7 @@ from jaxtyping import PyTree
 from mpoxjax.ensemble.driver import Resources, tally
 from mpoxjax.ensemble.grid import Grid
 from mpoxjax.ensemble.job import Job, Statistic, Task
+from mpoxjax.ensemble.ordering import sorted_rows
 from mpoxjax.ensemble.partials import Partial, Record, stored
 from mpoxjax.ensemble.swarm import Swarm
 from mpoxjax.kernels.diffusion import Diffusion
@@ -52,6 +55,15 @@ class _Evidence(Record):
     failing: np.ndarray = stored("max/failing")
 
 
+# The check depends on neither the seed nor the number of paths, so a study that is run again need not repeat it.
+_latest: dict[object, _Evidence] = {}
+_REMEMBERED = 64
+
+
+def _median(values: np.ndarray) -> np.ndarray:
+    return sorted_rows(values)[..., values.shape[-1] // 2]
+
+
 def step_error(
     job: Job,
     grid: Grid,
@@ -66,8 +78,14 @@ def step_error(
     trial = dataclasses.replace(job, statistic=paired, shared=job.shared._replace(keys=seed_keys(_SEED)))
 
     def run(cells: np.ndarray, paths: int) -> _Evidence:
-        few = Grid({"cell": grid.columns(cells)} if grid.axes else {})
-        return _Evidence.of(tally(trial, few, paths, Resources(workers, progress=False)).totals())
+        numbers = trial.shared, trial.initial, trial.plan, marks, grid.columns(cells), tolerance, paths
+        key = trial.kernel, reference, hashlib.sha256(pickle.dumps(numbers)).digest()
+        if (found := _latest.pop(key, None)) is None:
+            found = _Evidence.of(tally(trial, grid.subset(cells), paths, Resources(workers, progress=False)).totals())
+        _latest[key] = found
+        for stale in list(_latest)[:-_REMEMBERED]:
+            _latest.pop(stale, None)
+        return found
 
     cells = grid.sample(16)
     found = run(cells, FIRST_PATHS)
@@ -103,7 +121,7 @@ class _Paired(Statistic):
         coarse, fine = (
             np.array(
                 [
-                    1 - run.read().seen.chance[None] if passage else run.states()
+                    1 - run.seen().chance[None] if passage else np.array(run.table())
                     for _ in run.visit(job.plan.legs(self.marks), self.marks)
                 ],
                 float,
@@ -145,14 +163,14 @@ class _Paired(Statistic):
             sure = np.maximum(sure, np.where(np.abs(change) < 4 * error, 0, excess).max(0))
 
         lost = [1 - own[-1].mean() for own in whole]
-        largest = [np.median(np.abs(run), axis=-1).max() for run in (coarse, fine)]
+        largest = [_median(np.abs(run)).max() for run in (coarse, fine)]
         diverges = not passage and max(largest) > _DIVERGED * min(largest) > 0
         if diverges or lost[0] > max(0.05, 2 * lost[1]):
             sure = np.maximum(sure, 2)
         # A count that has fallen far, unlike one that is still filling up, and that is not yet as good as 0.
-        usual = np.median(fine, axis=-1)
+        usual = _median(fine)
         typical = (usual > 1e-15 * size.max(0)) & (usual < 1e-3 * np.maximum.accumulate(size))
-        shift = np.median(np.nan_to_num(np.log(coarse / fine), nan=0), axis=-1)
+        shift = _median(np.where(np.isnan(ratio := np.log(coarse / fine)), 0, ratio))
         floor = (typical & (np.abs(shift) > _FLOOR)).any(0) & (not passage)
         return _Evidence(likely, sure, floor, np.array(diverges), np.array(lost[0])).partial()
 

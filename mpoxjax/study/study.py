@@ -3,7 +3,9 @@
 import contextlib
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -24,6 +26,7 @@ from mpoxjax.ensemble.job import Job, Statistic
 from mpoxjax.ensemble.ledger import Ledger
 from mpoxjax.ensemble.partials import SLICE, Partial
 from mpoxjax.ensemble.plan import DEFAULT_INTERVALS, Plan, Steps, check_step_count, output_times, stops_between
+from mpoxjax.ensemble.sketch import compiled_merge
 from mpoxjax.kernels.observers import Observer
 from mpoxjax.kernels.random import seed_keys
 from mpoxjax.kernels.settings import Settings
@@ -65,6 +68,8 @@ class Study:
     complains: bool = True
     _verdicts: list[Verdict] = field(default_factory=list, init=False)  # the first job settles the steps of all
 
+    _unready: list[Callable[[], object]] = field(default_factory=list, init=False)  # to compile beside the kernel
+
     @property
     def verdict(self) -> Verdict:
         return self._verdicts[0]
@@ -97,22 +102,32 @@ class Study:
         own = own._replace(window=method.window, max_events=method.max_events, **settings)
         dispatched = method.name.startswith("diffrax") or not structure.operations <= EMITTABLE
         job = Job(
-            kernel=Kernel(structure, method.motion, observer, self.dtype, dispatched),
+            kernel=Kernel(
+                structure, method.motion, observer, self.dtype, dispatched, shares_noise=bool(self.grid.axes)
+            ),
             shared=Shared(seed_keys(self.seed), system.values, jax.tree.map(np.float64, own)),
             initial=system.initial,
             plan=Plan(np.array([0, system.horizon]), Steps.uniform(system.horizon), 1),
             statistic=statistic,
         )
         if not self._verdicts:
-            self._verdicts.append(self._settle(job, np.ravel(stops)))
+            with ThreadPoolExecutor(1) as beside:
+                beside.map(operator.call, self._unready)
+                self._verdicts.append(self._settle(job, np.ravel(stops)))
             if self.verdict.complaint and self.complains:
                 warn(self.verdict.complaint)
         if self.verdict.diverges:
             limited = job.shared.settings._replace(highest=np.float64(_DIVERGED * self._size))
             job = dataclasses.replace(job, shared=job.shared._replace(settings=limited))
-        return self._planned(job, stops, self.verdict.steps)
+        return self.planned(job, stops, self.verdict.steps)
 
-    def _planned(self, job: Job, stops: Sequence[float] | np.ndarray, steps: Steps) -> Job:
+    def with_steps(self, steps: Steps) -> "Study":
+        """A copy whose steps have been settled elsewhere."""
+        study = dataclasses.replace(self)
+        study._verdicts.append(Verdict(steps))
+        return study
+
+    def planned(self, job: Job, stops: Sequence[float] | np.ndarray, steps: Steps) -> Job:
         switches = self.system.over_cells(self.grid.columns()).switch_times()
         work = self.system.layout.size * self.fitted.relative_cost * (1 + self.fitted.event_rate * steps.longest)
         plan = Plan(stops_between(stops, switches, np.max(stops)), steps, max(1, round(_WORK_PER_LEG / work)))
@@ -129,7 +144,7 @@ class Study:
         marks = np.union1d(usual[usual < stops.max()], [*own, stops.max()])
 
         def check(steps: Steps, tolerance: Tolerance, against_reference: bool) -> StepError:
-            trial = self._planned(job, np.union1d(marks, stops), steps)
+            trial = self.planned(job, np.union1d(marks, stops), steps)
             return step_error(
                 trial,
                 self.grid,
@@ -184,10 +199,11 @@ class Study:
 
     def sketch_places(self, series: int) -> int:
         """How many values each of `series` quantiles in a cell may keep. One slice of paths needs none."""
-        if self.paths <= SLICE and self.resources.checkpoint is None:
-            return 0
         wanted = _PLACES if self.method.takes_steps else _PLACES_FOR_WHOLE_NUMBERS
-        return int(np.clip(_ALL_PLACES // max(1, self.grid.size * series), _FEWEST_PLACES, wanted))
+        places = 2 ** int(np.log2(np.clip(_ALL_PLACES // max(1, self.grid.size * series), _FEWEST_PLACES, wanted)))
+        if series:
+            self._unready.append(functools.partial(compiled_merge, places))
+        return places if self.paths > SLICE or self.resources.checkpoint is not None else 0
 
     def report_failures(self, failed: np.ndarray, fate: str = "left out of every other figure") -> None:
         if failed.any():

@@ -49,13 +49,18 @@ class Equations:
             [sum((c[i] ** 2 for c in noise if i in c), 0 * point.y[i]) for i in range(count)]
         )
 
-    def variance_of_total(self, point: Point, compartments: Sequence[int], unit: Scalar) -> Scalar | None:
-        """Per unit time, of their total times `unit`. None if no noise acts on them."""
-        squares = []
-        for column, shape in zip(self.noise, self.structure.motions):
+    def noise_of_total(self, point: Point, compartments: Sequence[int]) -> dict[int, Counts]:
+        """The coefficients on their total, for each column of the noise that acts on them."""
+        found = {}
+        for k, (column, shape) in enumerate(zip(self.noise, self.structure.motions)):
             if own := [point.value(column[i]) for i in compartments if i in column]:
                 own = own if shape else list(map(total, own))
-                squares.append(total((sum(own[1:], own[0]) * unit) ** 2))
+                found[k] = sum(own[1:], own[0])
+        return found
+
+    def variance_of_total(self, point: Point, compartments: Sequence[int], unit: Scalar) -> Scalar | None:
+        """Per unit time, of their total times `unit`. None if no noise acts on them."""
+        squares = [total((column * unit) ** 2) for column in self.noise_of_total(point, compartments).values()]
         return sum(squares[1:], squares[0]) if squares else None
 
     def at_end(self, side: int, i: int, amounts: Sequence[Counts], start: Counts) -> Counts:

@@ -16,7 +16,8 @@ from mpoxjax.ensemble.checkpoint import Folder
 from mpoxjax.ensemble.driver import Resources
 from mpoxjax.ensemble.grid import GridLike
 from mpoxjax.ensemble.partials import SLICE, Partial, mean_and_error
-from mpoxjax.ensemble.plan import Times, output_times
+from mpoxjax.ensemble.plan import Steps, Times, output_times
+from mpoxjax.kernels.increments import knot_times
 from mpoxjax.kernels.observers import FirstPassage
 from mpoxjax.study import splitting
 from mpoxjax.study.extinctions import Extinctions, Fates
@@ -27,12 +28,14 @@ from mpoxjax.study.results import Variables, in_float64
 from mpoxjax.study.splitting import Replicates
 from mpoxjax.study.step_size import pilot_stops, predicted_steps, run_pilot
 from mpoxjax.study.study import Study, make_study
+from mpoxjax.study.tolerance import run_to_tolerance
 
 if TYPE_CHECKING:
     from distributed import Client
 
 
 DEFAULT_CAP = 10_000_000
+_EITHER_FATE = "the interval holds whether they survived or died out"
 FEWEST_FOR_A_DERIVATIVE = 10  # paths that came near the threshold without surely crossing it
 
 
@@ -48,6 +51,7 @@ def extinction(
     times: Times = None,
     established: float | None = None,
     precision: float | None = None,
+    tolerance: float | None = None,
     estimator: str = "direct",
     gradient: bool | str | Sequence[str] | None = False,
     max_events: int | None = None,
@@ -68,9 +72,10 @@ def extinction(
     - `gradient`: True, or parameter names, adds `derivative`, `derivative_error` and `index` by `parameter`.
     """
     threshold = positive_number("threshold", threshold)
-    _check_choices(threshold, established, precision, estimator, gradient)
-    if paths is None and (precision or estimator == "splitting"):
-        paths = DEFAULT_CAP if precision else splitting.DEFAULT_REPLICATES * SLICE
+    _check_choices(threshold, established, precision, tolerance, estimator, gradient)
+    goal = precision or tolerance
+    if paths is None and (goal or estimator == "splitting"):
+        paths = DEFAULT_CAP if goal else splitting.DEFAULT_REPLICATES * SLICE
     where = Resources(workers, client, progress, checkpoint)
     study = make_study(
         "extinction",
@@ -85,7 +90,12 @@ def extinction(
         threshold=threshold,
     )
     study.system.structure.require_infected()
-    at = output_times(times, scenario.horizon, scenario.dt)
+    measured = bool(tolerance) and study.method.takes_steps
+    at = (
+        knot_times(scenario.horizon)
+        if measured and times is None
+        else output_times(times, scenario.horizon, scenario.dt)
+    )
     check_memory(
         "The distribution of the extinction time", 12 * study.grid.size * len(at), "Give fewer times or cells."
     )
@@ -100,6 +110,12 @@ def extinction(
     }
     options |= {"precision": precision, "estimator": estimator, "gradient": gradient, "max_events": max_events}
     settings = {"threshold": threshold, "established": established or math.inf}
+    options |= {"tolerance": tolerance} if tolerance else {}
+    if tolerance and measured:
+        variables, dt = run_to_tolerance(study, at, tolerance, options, **settings)
+        study.report_failures(variables["failed"][1], _EITHER_FATE)
+        result = study.with_steps(Steps.uniform(dt.max())).dataset(variables, {"time": at}, options)
+        return result.assign_attrs({"shortest_dt": dt.min()} if np.ptp(dt) else {})
     study = dataclasses.replace(study, system=study.system.exposing(slopes.computed))
     if estimator == "splitting":
         study = dataclasses.replace(study, paths=splitting.splitting_paths(study.paths))
@@ -110,11 +126,11 @@ def extinction(
         stops = [*(at if study.method.takes_steps else ()), scenario.horizon]
         job = study.job(Extinctions(at, slopes.computed, by_differences), FirstPassage(), stops, **settings)
     stored = options | ({"derivatives": "differences"} if by_differences else {})
-    ledger = study.tally(job, stored, (lambda totals: _half_width(totals) <= precision) if precision else None)
+    ledger = study.tally(job, stored, (lambda totals: _half_width(totals) <= goal) if goal else None)
     totals = ledger.totals()
     failed = Fates.of(totals).failed
-    study.report_failures(failed, "the interval holds whether they survived or died out")
-    if precision and (short := _half_width(totals) > precision).any():
+    study.report_failures(failed, _EITHER_FATE)
+    if goal and (short := _half_width(totals) > goal).any():
         warn(f"{short.sum():,} cells reached the cap of {study.paths:,} paths short of the precision. Raise paths.")
 
     variables = (
@@ -123,6 +139,7 @@ def extinction(
         else _probabilities(Fates.of(totals))
     )
     variables |= {"paths": ((), ledger.paths), "failed": ((), failed)}
+    variables |= {"step_error": ((), np.zeros(len(failed)))} if tolerance else {}
     if slopes.asked:
         variables |= _derivatives(study, slopes, Slopes.of(totals), variables["probability"][1])
     return study.dataset(variables, {"time": at, "parameter": list(slopes.asked)}, options)
@@ -132,6 +149,7 @@ def _check_choices(
     threshold: float,
     established: object,
     precision: object,
+    tolerance: object,
     estimator: object,
     gradient: bool | str | Sequence[str] | None,
 ) -> None:
@@ -139,8 +157,12 @@ def _check_choices(
         raise unknown_name("estimator", estimator, ("direct", "splitting"))
     if established is not None:
         check_range("established", positive_number("established", established), threshold, above=True)
-    if precision is not None:
-        check_range("precision", positive_number("precision", precision), 0, 0.5, above=True)
+    for name, value in {"precision": precision, "tolerance": tolerance}.items():
+        if value is not None:
+            check_range(name, positive_number(name, value), 0, 0.5, above=True)
+    if tolerance and (precision or gradient or estimator == "splitting"):
+        other = "precision" if precision else "gradient" if gradient else "estimator='splitting'"
+        raise InputError(f"tolerance cannot be combined with {other}. Leave one of them out.")
     if estimator == "splitting" and (precision or gradient):
         raise InputError("estimator='splitting' takes neither precision nor gradient. Raise paths, or use a grid.")
     if established and gradient:

@@ -122,7 +122,7 @@ class _Growth(Statistic):
 
     def measure(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
         infected = job.layout.mask(job.kernel.structure.infected)
-        start = np.repeat(disease_free_starts(job, task, self.at), task.paths, axis=0).T
+        start = np.repeat(disease_free_starts(job, task, self.at), task.stride, axis=0).T
         start[infected] = infected.sum() ** -0.5
         swarm.write(
             swarm.read()._replace(y=tuple(start.T[:, job.layout.positions(i)] for i in range(len(job.initial))))

@@ -14,6 +14,7 @@ from mpoxjax.verbs.lyapunov import lyapunov
 from mpoxjax.verbs.r0 import r0
 
 _SURE = 3  # standard errors
+DEFAULT_PATHS = 128  # enough for the sign, which is what the table turns on
 
 
 @in_float64
@@ -26,7 +27,7 @@ def thresholds(
     the claim `disagrees` with them, and a `verdict` in words. A formula that does not apply is NaN, with the reason.
     """
     model = require_scenario(scenario).model
-    growth = lyapunov(scenario, at=at, paths=paths, seed=seed)
+    growth = lyapunov(scenario, at=at, paths=DEFAULT_PATHS if paths is None else paths, seed=seed)
     exponent, error = growth.exponent.item(), growth.standard_error.item()
     fate = PERSISTS if exponent > _SURE * error else DIES_OUT if exponent < -_SURE * error else None
     exact = Claim("r0", lambda: r0(scenario, at), below=DIES_OUT, above=PERSISTS)

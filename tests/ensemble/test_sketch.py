@@ -2,12 +2,14 @@
 
 import functools
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from stored_studies import outbreak
 
 import mpoxjax as mx
-from mpoxjax.ensemble.partials import SLICE, merge, nothing, slice_quantiles, streamed_quantiles
+from mpoxjax.ensemble.ordering import sorted_rows
+from mpoxjax.ensemble.partials import SLICE, merge, moments, nothing, slice_quantiles, streamed_quantiles
 
 LEVELS = np.array([0.001, 0.025, 0.5, 0.75, 0.999])
 
@@ -46,3 +48,20 @@ def test_the_median_final_size_of_an_outbreak_that_may_not_take_off():
     one, two = (mx.simulate(scenario, method="ssa", paths=paths, keep=paths, times=[500], workers=n) for n in (1, 2))
     np.testing.assert_allclose(one.state_quantiles, np.quantile(one.trajectories, one["quantile"], axis=0), rtol=1e-12)
     assert one.identical(two)
+
+
+@pytest.mark.parametrize("length", [1, 256, 257, 1000, SLICE])
+def test_rows_are_sorted_whatever_their_order(length):
+    rng = np.random.default_rng(0)
+    rising = np.arange(length, dtype=float)
+    rows = np.array([rng.random(length), rising, -rising, rising % 16, np.where(rising % 7 == 0, np.nan, -rising)])
+    np.testing.assert_array_equal(sorted_rows(rows), np.sort(rows))
+
+
+@pytest.mark.usefixtures("float64")
+def test_a_slice_on_a_device_has_the_same_summary():
+    sample = np.random.default_rng(0).lognormal(size=(2, 3, 1000))
+    sample[1, :, :10] = np.nan
+    np.testing.assert_allclose(moments(jnp.asarray(sample)), moments(sample), rtol=1e-12)
+    for key, value in slice_quantiles(sample, LEVELS, 64).items():
+        np.testing.assert_array_equal(slice_quantiles(jnp.asarray(sample), LEVELS, 64)[key], value)

@@ -38,6 +38,7 @@ KERNELS = {  # each with the number of kernels that it uses
     "gradient": (lambda: mx.simulate(JUMPING, gradient="s", paths=1), 1),
     "groups": (lambda: mx.simulate(GROUPED.replace(dt=1), method="conservative", paths=1), 1),
     "groups in the chain": (lambda: mx.extinction(GROUPED.without_noise(), method="ssa", paths=1), 1),
+    "tolerance": (lambda: mx.extinction(JUMPING, tolerance=0.1), 1),
     "hawkes": (lambda: mx.hawkes(mx.Hawkes(1), 1, paths=1), 1),
     "lyapunov": (lambda: mx.lyapunov(JUMPING, paths=2, duration=1), 1),
     "conservative": (lambda: mx.simulate(JUMPING, method="conservative", paths=1), 1),

@@ -1,0 +1,59 @@
+"""Coarse Brownian paths from scrambled Sobol' points (randomised quasi-Monte Carlo).
+
+The first coordinates, which are the most evenly spread, give each motion's rise over the whole horizon. Later ones
+fill in its halves and quarters by Brownian bridges. Each scrambling is an independent, unbiased replicate.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from mpoxjax.core.arrays import Shape
+from mpoxjax.ensemble.partials import SLICE
+from mpoxjax.kernels.increments import KNOTS
+from mpoxjax.system.equations import Equations
+from mpoxjax.system.system import System
+
+SCRAMBLINGS = 8  # in a slice of paths
+_MOST_PINNED = 32  # Brownian motions
+
+
+def pinned_motions(system: System) -> tuple[int, ...]:
+    """As many columns of the noise as there is room for, starting with those that act on the infected."""
+    structure, chosen = system.structure, list[int]()
+    noise = Equations(system, np.zeros(()), tuple(map(np.asarray, system.counts))).noise
+    for k in sorted(range(len(noise)), key=lambda k: noise[k].keys().isdisjoint(structure.indices(structure.infected))):
+        if sum(math.prod(structure.motions[j]) for j in (*chosen, k)) <= _MOST_PINNED:
+            chosen.append(k)
+    return tuple(chosen)
+
+
+def pins(key: np.ndarray, shapes: Sequence[Shape], horizon: float, first: int, paths: int) -> tuple[np.ndarray, ...]:
+    """For each shape, the rises (knot, *shape, place), where a path's place is its number modulo their count."""
+    sizes = [math.prod(shape) for shape in shapes]
+    if not sizes:
+        return ()
+    slices = 1 if paths <= SLICE else max(4, 1 << (-(-paths // SLICE) - 1).bit_length())
+    table = np.zeros((KNOTS, sum(sizes), slices, SLICE), np.float32)
+    for number in range(first // SLICE, -(-(first + paths) // SLICE)):
+        table[:, :, number % slices] = _rises(*key.tolist(), sum(sizes), number) * math.sqrt(horizon)
+    parts = np.split(table, np.cumsum(sizes)[:-1], axis=1)
+    return tuple(part.reshape(KNOTS, *shape, -1) for part, shape in zip(parts, shapes))
+
+
+@functools.lru_cache(maxsize=8)
+def _rises(high: int, low: int, motions: int, number: int) -> np.ndarray:
+    """(knot, motion, path) of one slice, over a horizon of 1."""
+    from scipy.special import ndtri
+    from scipy.stats import qmc
+
+    generators = np.random.default_rng([high, low, number]).spawn(SCRAMBLINGS)
+    points = [qmc.Sobol(KNOTS * motions, bits=24, rng=rng).random(SLICE // SCRAMBLINGS) for rng in generators]
+    z = ndtri(np.concatenate(points).T + 2.0**-25).astype(np.float32).reshape(KNOTS, motions, SLICE)
+    rises = z[:1]
+    while (parts := len(rises)) < KNOTS:
+        swing = z[parts : 2 * parts] * (0.5 / math.sqrt(parts))
+        rises = np.stack([rises / 2 + swing, rises / 2 - swing], 1).reshape(-1, motions, SLICE)
+    return rises

@@ -1,0 +1,126 @@
+"""Choosing the step of a study with a tolerance by measurement, and running each cell until it is met."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from mpoxjax.core.checks import MAX_STEPS
+from mpoxjax.core.errors import warn
+from mpoxjax.ensemble.job import Job
+from mpoxjax.ensemble.partials import SLICE, Partial, nothing
+from mpoxjax.ensemble.plan import Steps
+from mpoxjax.kernels.increments import KNOTS, knot_times
+from mpoxjax.kernels.observers import MidwayPassage
+from mpoxjax.kernels.schemes.conservative import Conservative
+from mpoxjax.study.forcing import forcing_step
+from mpoxjax.study.results import Variables
+from mpoxjax.study.scrambling import pinned_motions
+from mpoxjax.study.step_size import predicted_steps, stable_step
+from mpoxjax.study.study import Study
+from mpoxjax.study.weighted import Chances, Weighted, surely_differs
+
+_LONGEST = 32  # times the predicted step, for the first whole step that is tried
+_MOST_HALVINGS = 12
+_MOST_RESTARTS = 4
+_TRIAL_CELLS, _TRIAL_PATHS, _GUARD_PATHS = 4, 1024, 256
+
+
+class Met(NamedTuple):
+    variables: Variables
+    dt: np.ndarray  # the longest step of each cell
+
+
+def run_to_tolerance(
+    study: Study, times: np.ndarray, tolerance: float, options: Mapping[str, object], **settings: float
+) -> Met:
+    horizon, grid = study.system.horizon, study.grid
+    marks = np.append(times, horizon) if times[-1] < horizon else times
+    stops = np.union1d(marks, knot_times(horizon))
+    method = study.fitted
+    motion = dataclasses.replace(method.motion, pinned=pinned_motions(study.system))
+    study = dataclasses.replace(
+        study, method=dataclasses.replace(method, motion=motion), verifies=False, paths=SLICE * -(-study.paths // SLICE)
+    )
+    job = study.job(Weighted(marks), MidwayPassage(), stops, **settings)
+    job.start_compiling(grid.columns([0]))
+    steps = _measured_steps(study, job, stops, tolerance)
+
+    def settled(totals: Partial) -> np.ndarray:
+        found = Chances.of(totals)
+        return (found.half_width <= tolerance) | found.too_coarse(tolerance)
+
+    cells, totals, paths, dt = np.arange(grid.size), Partial(), np.zeros(grid.size, np.int64), np.zeros(grid.size)
+    part = study
+    for restarts in range(_MOST_RESTARTS + 1):
+        ledger = part.with_steps(steps).tally(study.planned(job, stops, steps), options, settled)
+        totals = totals or nothing(ledger.whole, grid.size)
+        for key, values in ledger.totals().items():
+            totals[key][cells] = values
+        paths[cells], dt[cells] = ledger.paths, steps.longest / 2
+        found, steps = Chances.of(totals), steps.shortened(horizon, np.ones(len(steps.sizes)))
+        cells = np.flatnonzero(found.too_coarse(tolerance) & (found.half_width > tolerance))
+        if not cells.size or steps.by_phase(horizon).sum() > MAX_STEPS // 2:
+            break
+        folder = study.resources.checkpoint and Path(study.resources.checkpoint, f".halved-{restarts + 1}")
+        part = dataclasses.replace(
+            study, grid=grid.subset(cells), resources=dataclasses.replace(study.resources, checkpoint=folder)
+        )
+    return Met(_estimates(found, paths, len(times), tolerance), dt)
+
+
+def _measured_steps(study: Study, job: Job, stops: np.ndarray, tolerance: float) -> Steps:
+    """The longest whole steps whose halves pass two trials, in a spread of the cells."""
+    system, method, horizon = study.system, study.method, study.system.horizon
+    predicted = predicted_steps(system, study.grid, method.pilot_scheme, study.threshold).divided(method.step_divisor)
+    # Two runs can pass over the same pulse, and without noise they can agree on the wrong fate.
+    spread = study.grid.spread(system)
+    noisy = any(one.has_noise(t, one.layout.split(one.start + 1)) for one in spread for t in one.probe_times(5))
+    longest = min(
+        horizon / KNOTS,
+        2 * (system.dt or math.inf),
+        *(min([2 * forcing_step(one), *(float(period) / 8 for period in one.periods())]) for one in spread),
+    )
+    if method.name == Conservative.name:
+        longest = min(longest, stable_step(system, study.grid, longest).sizes.min())
+    sizes = np.minimum(predicted.sizes * (_LONGEST if noisy else 1), longest)
+    steps = predicted._replace(sizes=horizon / KNOTS / 2 ** np.ceil(np.log2(horizon / KNOTS / sizes) - 1e-9))
+    few, workers = study.grid.subset(study.grid.sample(_TRIAL_CELLS)), study.resources.workers
+    paths = int(np.clip(5 / tolerance, _TRIAL_PATHS, 16 * SLICE))
+    for _ in range(_MOST_HALVINGS):
+        trial = study.planned(job, stops, steps)
+        differs = surely_differs(trial, None, few, paths, tolerance / 5, 1, workers)
+        if not differs and (steps.sizes > 4 * predicted.sizes).any():
+            # Far from convergence, a step and half of it can be wrong alike.
+            differs = surely_differs(
+                trial, study.planned(job, stops, predicted).plan, few, _GUARD_PATHS, tolerance, 3, workers
+            )
+        if not differs or steps.by_phase(horizon).sum() > MAX_STEPS // 8:
+            break
+        steps = steps.shortened(horizon, np.ones(len(steps.sizes)))
+    return steps
+
+
+def _estimates(found: Chances, paths: np.ndarray, times: int, tolerance: float) -> Variables:
+    mean, reach = found.extinct[..., 1], found.half_width
+    if (short := ~(reach <= tolerance)).any():
+        cause = (
+            "The step's error does not fall"
+            if found.too_coarse(tolerance)[short].any()
+            else "Raise paths, which is the cap"
+        )
+        warn(f"{short.sum():,} cells did not reach the tolerance, and have wider intervals. {cause}.")
+    columns = {
+        "probability": np.where(found.failed < paths, mean[:, -1], np.nan),
+        "standard_error": found.standard_error,
+        "step_error": found.step_error,
+        "lower": (mean[:, -1] - reach).clip(0, 1),
+        "upper": (mean[:, -1] + reach + found.failed / paths).clip(0, 1),
+    }
+    counts = {"paths": ((), paths), "failed": ((), found.failed)}
+    return (
+        {name: ((), values) for name, values in columns.items()} | {"cumulative": (("time",), mean[:, :times])} | counts
+    )

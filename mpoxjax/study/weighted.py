@@ -1,0 +1,122 @@
+"""Extinction to a tolerance: each path's chance of crossing, on a scrambled Brownian path, at a step and half of it."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpoxjax.ensemble.driver import Resources, tally
+from mpoxjax.ensemble.grid import Grid
+from mpoxjax.ensemble.job import Job, Statistic, Task
+from mpoxjax.ensemble.partials import SLICE, Partial, Record, mean_and_error, moments, stored
+from mpoxjax.ensemble.plan import Plan
+from mpoxjax.ensemble.swarm import Swarm
+from mpoxjax.kernels.observers import Survival
+from mpoxjax.kernels.random import Stream, stream_keys
+from mpoxjax.kernels.tile import Shared
+from mpoxjax.study.intervals import Z
+from mpoxjax.study.passage import first_survival
+from mpoxjax.study.scrambling import SCRAMBLINGS, pins
+
+PAIRED_EVERY = 4  # slices, of which one is also run at the whole step
+_CONFIDENCE = 0.98  # above 0.975, because a run that stops on its own error favours errors that came out small
+_UNSEEN = 3  # paths' worth of variance, for fates that are too rare to have been seen
+
+
+@dataclass(frozen=True)
+class Chances(Record):
+    extinct: np.ndarray = stored("moments/chance")  # over scramblings: by each time, and by the horizon
+    change: np.ndarray = stored("moments/change")  # over paths, from the whole step to half steps
+    failed: np.ndarray = stored("sum/failed")
+
+    @property
+    def step_error(self) -> np.ndarray:
+        """What is left at the half steps, if the error falls no faster than the step."""
+        return np.abs(self.change[:, 1])
+
+    @property
+    def change_error(self) -> np.ndarray:
+        return np.sqrt(self.change[:, 2] + 1) / np.maximum(self.change[:, 0], 1)
+
+    @property
+    def standard_error(self) -> np.ndarray:
+        return mean_and_error(self.extinct[:, -1])[1]
+
+    @property
+    def half_width(self) -> np.ndarray:
+        from scipy.special import stdtrit
+
+        replicates = self.extinct[:, -1, 0]
+        rare = _UNSEEN / np.square(np.maximum(replicates, 1) * (SLICE // SCRAMBLINGS))
+        sampling = stdtrit(replicates - 1, _CONFIDENCE) ** 2 * self.standard_error**2 + Z**2 * (
+            rare + self.change_error**2
+        )
+        return np.sqrt(sampling) + self.step_error
+
+    def too_coarse(self, tolerance: float) -> np.ndarray:
+        """Where the step takes so much of the tolerance that halving it is cheaper than more paths."""
+        return self.step_error - 2 * self.change_error > tolerance / 3
+
+
+@dataclass(frozen=True)
+class _Scrambled(Statistic):
+    def first_sight(self, job: Job, path: np.ndarray, y: tuple[np.ndarray, ...]) -> Survival:
+        return first_survival(job, path, y, weighted=True)
+
+    def shared(self, job: Job, task: Task) -> Shared:
+        shapes = [job.kernel.structure.motions[k] for k in job.kernel.motion.pinned]  # type: ignore[attr-defined]
+        key, horizon = job.shared.keys[:, Stream.BROWNIAN], float(job.shared.settings.horizon)
+        return job.shared._replace(pins=pins(np.asarray(key), shapes, horizon, task.first, task.paths))
+
+
+def _crossed(swarm: Swarm, plan: Plan) -> np.ndarray:
+    for leg in plan.legs():
+        swarm.advance(leg)
+    return 1 - swarm.seen().chance
+
+
+@dataclass(frozen=True)
+class Weighted(_Scrambled):
+    times: np.ndarray  # the last is the horizon
+
+    def measure(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
+        fine, last, means = swarm.halved(), np.zeros(task.lanes), []
+        for _ in fine.visit(job.plan.legs(self.times), self.times):
+            now = 1 - fine.seen().chance
+            last = np.where(np.isnan(now), last, now)  # a path that fails counts as surviving from then on
+            means.append(task.by_cell(last).reshape(len(task.cells), -1, SCRAMBLINGS, SLICE // SCRAMBLINGS).mean(-1))
+        paired = [first // SLICE % PAIRED_EVERY == 0 for first in task.firsts]
+        change = now - _crossed(swarm, job.plan) if any(paired) else now
+        parts = zip(np.stack(means, 2).swapaxes(0, 1), task.slices(change), task.slices(np.isnan(now)), paired)
+        return [Chances(moments(mean), moments(d) * counts, lost.sum(-1)).partial() for mean, d, lost, counts in parts]
+
+
+@dataclass(frozen=True)
+class _Trial(Record):
+    change: np.ndarray = stored("moments/change")
+    failed: np.ndarray = stored("sum/failed")  # more than at the other steps
+
+
+@dataclass(frozen=True)
+class _Against(_Scrambled):
+    """Half steps against whole ones, or against another plan that shares only the coarse Brownian path."""
+
+    other: Plan | None
+
+    def measure(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
+        fine = _crossed(swarm.halved(), job.plan)
+        other = _crossed(swarm, self.other or job.plan)
+        failed = np.isnan(fine).astype(int) - np.isnan(other) if self.other else np.isnan(other) & ~np.isnan(fine)
+        return [_Trial(moments(d), n.sum(-1)).partial() for d, n in zip(task.slices(fine - other), task.slices(failed))]
+
+
+def surely_differs(
+    job: Job, other: Plan | None, grid: Grid, paths: int, allowed: float, sure: float, workers: int | None
+) -> bool:
+    """Whether, in any cell, the two runs differ by `sure` standard errors more than is `allowed`."""
+    # Other noise than the study's, so that the choice of the step does not bias its measured error.
+    keys = stream_keys(np.asarray(job.shared.keys[:, Stream.RESAMPLING]))
+    trial = dataclasses.replace(job, statistic=_Against(other), shared=job.shared._replace(keys=keys))
+    found = _Trial.of(tally(trial, grid, paths, Resources(workers, progress=False)).totals())
+    change, error = mean_and_error(found.change)
+    return bool((np.abs(change) - sure * error > allowed).any() or (found.failed > 0).any())
