@@ -2,12 +2,16 @@ from . import models as models
 from . import plot as plot
 from .core.errors import MpoxjaxError as MpoxjaxError
 from .core.errors import MpoxjaxWarning as MpoxjaxWarning
+from .core.events import Shock as Shock
+from .core.events import Transfer as Transfer
 from .core.groups import Groups as Groups
 from .core.groups import Independent as Independent
 from .core.hawkes import Hawkes as Hawkes
 from .core.model import Flow as Flow
 from .core.model import Model as Model
 from .core.parameters import parameter as parameter
+from .core.random_parameters import MeanReverting as MeanReverting
+from .core.random_parameters import Switching as Switching
 from .core.scenario import Scenario as Scenario
 from .core.schedules import Interpolated as Interpolated
 from .core.schedules import Piecewise as Piecewise
@@ -15,7 +19,9 @@ from .core.schedules import Seasonal as Seasonal
 from .models.presets import preset as preset
 from .verbs.branching import branching as branching
 from .verbs.check_step import check_step as check_step
+from .verbs.compare import compare as compare
 from .verbs.critical import critical as critical
+from .verbs.effective_r import effective_r as effective_r
 from .verbs.endemic import endemic as endemic
 from .verbs.equilibria import equilibria as equilibria
 from .verbs.extinction import extinction as extinction

@@ -133,3 +133,25 @@ class Reverting(mx.Model):
 
     def diffusion(self, t, y):
         return jnp.array([[self.additive, self.root * jnp.sqrt(jnp.abs(y[0]))]])
+
+
+class SIR(mx.Model):
+    """With noise on the contact rate, if sigma is not 0."""
+
+    beta: float = 0.5
+    gamma: float = 0.25
+    sigma: float = 0.0
+
+    compartments = ("S", "I", "R")
+    infected = ("I",)
+    time_unit = "day"
+
+    def flows(self, t, y):
+        return [
+            mx.Flow("S", "I", self.beta * y.S * y.I / sum(y), infection=True),
+            mx.Flow("I", "R", self.gamma * y.I, name="recoveries"),
+        ]
+
+    def noise(self, t, y):
+        shaken = self.sigma * y.S * y.I / sum(y)
+        return [{"S": -shaken, "I": shaken}]

@@ -42,7 +42,7 @@ def execute(request: Request) -> None:
 def _call(request: Request) -> Any:
     verb = getattr(mpoxjax, request.verb)
     accepted = inspect.signature(verb).parameters
-    subject = next(name for name in accepted if name in ("scenario", "model", "process"))
+    subject = next(name for name in accepted if name in ("scenario", "model", "process", "baseline"))
     arguments = {subject: request.scenario} | request.options | ({} if request.grid is None else {"grid": request.grid})
     for name in {*arguments, *(["client"] if request.scheduler else [])} - accepted.keys():
         raise InputError(f"{request.verb} takes no {'scheduler' if name == 'client' else name}. Leave it out.")

@@ -4,12 +4,15 @@ import contextlib
 import functools
 import inspect
 from collections.abc import Callable, Iterator
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from mpoxjax.cli.request import Request, assignments, grid_key, number, span, split_names, values
+from mpoxjax.cli.request import Request, assignments, grid_key, law, number, span, split_names, values
 from mpoxjax.core.errors import InputError
+
+if TYPE_CHECKING:
+    from mpoxjax.core.scenario import Scenario
 
 
 def flag(name: str, metavar: str | None, text: str) -> Any:
@@ -64,10 +67,19 @@ def _sampling_flags(
 
 def _method_flags(
     method: Annotated[
-        Text, flag("--method", "NAME", "auto (default), positive, conservative, euler, milstein, ssa or diffrax.NAME.")
+        Text,
+        flag("--method", "NAME", "auto (default), positive, conservative, euler, milstein, ssa, leap or diffrax.NAME."),
     ] = None,
     dt: Annotated[Text, flag("--dt", "TIME", "The longest step. By default it follows from the rates.")] = None,
     dtype: Annotated[Text, flag("--dtype", "NAME", "float64 (default) or float32.")] = None,
+) -> None: ...
+
+
+def _draw_flags(
+    draw: Annotated[
+        Texts, flag("--draw", "NAME=LAW", "Draw a parameter for each path, as in beta=gamma(9,scale=0.03).")
+    ] = None,
+    draws: Annotated[Text, flag("--draws", "FILE", "Joint draws: a table, or the .nc result of posterior.")] = None,
 ) -> None: ...
 
 
@@ -86,12 +98,14 @@ def _plot_flags(plot: Plot = None) -> None: ...
 
 GRID, SAMPLING, METHOD, RESOURCES, PLOT = _grid_flags, _sampling_flags, _method_flags, _resource_flags, _plot_flags
 
+DRAWS = _draw_flags
 _NUMBERS = "paths seed workers keep threshold established precision tolerance max_events burn_in bins duration samples"
 _READERS: dict[str, Callable[[str, Any], Any]] = {
     **dict.fromkeys(_NUMBERS.split(), number),
     "times": values,
     "quantiles": values,
     "between": span,
+    "incidence": lambda _, text: split_names(text),
     "gradient": lambda _, text: True if text == "all" else split_names(text),
     "ranges": lambda _, texts: {k: span(f"--range {k}", v) for k, v in assignments("--range", texts).items()},
 }
@@ -127,6 +141,7 @@ def verb(*groups: Callable[..., None], calls: str | None = None, **fixed: Any) -
 
         sources = own, *groups, _scenario_flags
         flags = [p.replace(kind=p.KEYWORD_ONLY) for f in sources for p in inspect.signature(f).parameters.values()]
+        flags.sort(key=lambda p: p.name != "scenario")  # the first argument of every command
         command.__signature__ = inspect.Signature(flags)  # type: ignore[attr-defined]
         command.__annotations__ = {p.name: p.annotation for p in flags}
         return command
@@ -142,7 +157,7 @@ def _request(name: str, given: dict[str, Any]) -> Request:
     from mpoxjax.cli.studyfile import load_scenario
     from mpoxjax.core.model import layout_of
     from mpoxjax.files.arrays import read_initial
-    from mpoxjax.files.designs import is_table, read_design, read_setting
+    from mpoxjax.files.designs import is_table, read_design, read_draws, read_setting
 
     (scenario, source), decimal = load_scenario(given.pop("scenario")), given.pop("decimal", None)
     settings = assignments("--set", given.pop("settings", None))
@@ -156,9 +171,27 @@ def _request(name: str, given: dict[str, Any]) -> Request:
     if "initial" in given:
         tables.append(given.pop("initial"))
         changes["initial"] = read_initial(tables[-1], layout_of(scenario.model), decimal)
-    scenario = scenario.replace(**changes) if changes else scenario
-    if given.pop("without_noise"):
-        scenario = scenario.without_noise()
+    quiet = given.pop("without_noise")
+
+    def changed(own: "Scenario") -> "Scenario":
+        own = own.replace(**changes) if changes else own
+        return own.without_noise() if quiet else own
+
+    scenario = changed(scenario)
+    if name == "compare":
+        further = {k: number(k, v) for k, v in assignments("--change", given.pop("change", None)).items()}
+        if not (further or "other" in given):
+            raise InputError("compare needs a second scenario, or --change NAME=VALUE to make one from the first.")
+        given["other"] = (changed(load_scenario(given["other"])[0]) if "other" in given else scenario).replace(
+            **further
+        )
+    if "draw" in given and "draws" in given:
+        raise InputError("--draw and --draws cannot be combined. Put every parameter in one of them.")
+    if "draw" in given:
+        given["draws"] = {k: law(k, v) for k, v in assignments("--draw", given.pop("draw")).items()}
+    elif "draws" in given:
+        tables.append(given["draws"])
+        given["draws"] = read_draws(given["draws"], scenario, decimal)
     sweeps = assignments("--grid", given.pop("grid", None))
     grid: Any = {grid_key(names): values(f"--grid {names}", text) for names, text in sweeps.items()} or None
     if "design" in given:

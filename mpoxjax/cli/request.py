@@ -80,3 +80,11 @@ def grid_key(names: str) -> str | tuple[str, ...]:
 def split_names(text: str) -> list[str]:
     """At the commas, but not at those of an entry such as `contacts[0,1]`."""
     return [name.strip() for name in re.split(r",(?![^\[]*\])", text)]
+
+
+def law(name: str, text: str) -> dict[str, object]:
+    """A distribution of `scipy.stats` as Python writes it, such as gamma(2,scale=0.1). Nothing is evaluated."""
+    if not (match := re.fullmatch(r"(\w+)\((.*)\)", text.replace(" ", ""))):
+        raise InputError(f"{name}: {text!r} is not a distribution. Write one of scipy.stats, as in gamma(2,scale=0.1).")
+    parts = [part.rpartition("=") for part in filter(None, match[2].split(","))]
+    return {match[1]: {key or place: number(name, value) for place, (key, _, value) in enumerate(parts)}}

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pydantic
-import xarray as xr
 
 import mpoxjax
 from mpoxjax.cli.loading import load_model_class, load_object
@@ -24,10 +23,10 @@ from mpoxjax.core.parameters import take_apart
 from mpoxjax.core.plain import parameter_from_plain
 from mpoxjax.core.scenario import Scenario, require_scenario
 from mpoxjax.files.arrays import read_array, read_initial
-from mpoxjax.files.designs import has_times, is_table, read_design, read_schedule
+from mpoxjax.files.designs import has_times, is_table, read_design, read_draws, read_schedule
+from mpoxjax.files.output import read_result
 from mpoxjax.files.sheets import decode, read_bytes
-from mpoxjax.models.presets import preset
-from mpoxjax.study.results import FORMAT_VERSION
+from mpoxjax.models.presets import PRESETS, preset
 
 VERBS: tuple[str, ...] = (
     "extinction",
@@ -40,8 +39,19 @@ VERBS: tuple[str, ...] = (
     "lyapunov",
     "critical",
 )
-VERBS += ("equilibria", "next_generation", "r0", "branching", "sweep", "sensitivity", "sobol", "prcc")
-_NOT_OPTIONS = ("scenario", "model", "process", "horizon", "grid", "client")
+VERBS += (
+    "equilibria",
+    "next_generation",
+    "r0",
+    "branching",
+    "sweep",
+    "sensitivity",
+    "sobol",
+    "prcc",
+    "compare",
+    "effective_r",
+)
+_NOT_OPTIONS = ("scenario", "baseline", "model", "process", "horizon", "grid", "client")
 _MAX_STUDY_BYTES = 2**20
 
 
@@ -132,6 +142,12 @@ def _request(study: StudyFile, folder: Path, model: str | None) -> Request:
         options["horizon"] = study.horizon
     else:
         subject, source = _scenario(study, folder, model)
+    if isinstance(other := options.get("other"), str):
+        options["other"] = load_scenario(str(folder / other) if "." in other and other not in PRESETS else other)[0]
+    elif isinstance(other, dict):
+        options["other"] = subject.replace(**{k: _parameter(k, v, folder, study, subject) for k, v in other.items()})
+    if isinstance(options.get("draws"), str):
+        options["draws"] = read_draws(folder / options["draws"], subject, study.decimal)
     grid: Any = {grid_key(k): values(k, v) if isinstance(v, str) else v for k, v in _dotted(study.grid).items()} or None
     if study.design:
         if grid or verb == "hawkes":
@@ -142,7 +158,12 @@ def _request(study: StudyFile, folder: Path, model: str | None) -> Request:
     }
     tables = [
         folder / file
-        for file in (study.design, _table_of(study.initial), *map(_table_of, study.parameters.values()))
+        for file in (
+            study.design,
+            _table_of(study.options.get("draws")),
+            _table_of(study.initial),
+            *map(_table_of, study.parameters.values()),
+        )
         if file
     ]
     return Request(
@@ -228,16 +249,9 @@ def _scenario(study: StudyFile, folder: Path, other_model: str | None) -> tuple[
 
 
 def _from_result(path: Path, model: str | None) -> tuple[StudyFile, Any, float | None]:
-    try:
-        result = xr.load_dataset(path, engine="h5netcdf")
-        about = {key: value.item() if isinstance(value, np.generic) else value for key, value in result.attrs.items()}
-        verb, version = about["verb"], about["format_version"]
-    except (OSError, ValueError, KeyError):
-        raise InputError(f"{path} is not a result file of mpoxjax, or cannot be read. Check the path.") from None
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format version {version}, and this mpoxjax reads up to {FORMAT_VERSION}. Upgrade."
-        )
+    result = read_result(path)
+    about = {key: value.item() if isinstance(value, np.generic) else value for key, value in result.attrs.items()}
+    verb, version = about["verb"], about["format_version"]
     if ":" in about["source"] and not model:
         # Results are passed around as data, so opening one must not be enough to run code.
         raise InputError(f"{path} was made with your own model. To run its code, add --model {about['source']}.")

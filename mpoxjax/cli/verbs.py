@@ -2,11 +2,14 @@
 
 from typing import Annotated
 
-from mpoxjax.cli.flags import GRID, METHOD, PLOT, RESOURCES, SAMPLING, Seed, Text, Texts, Times, flag, verb
+import typer
 
-ENSEMBLE = GRID, SAMPLING, METHOD, RESOURCES, PLOT
+from mpoxjax.cli.flags import DRAWS, GRID, METHOD, PLOT, RESOURCES, SAMPLING, Seed, Text, Texts, Times, flag, verb
+
+ENSEMBLE = GRID, DRAWS, SAMPLING, METHOD, RESOURCES, PLOT
 Threshold = Annotated[Text, flag("--threshold", "X", "Extinct means fewer infected than this. Default 1.")]
 Quantiles = Annotated[Text, flag("--quantiles", "VALUES", "Levels of the quantiles.")]
+Incidence = Annotated[Text, flag("--incidence", "NAMES", "Count these named flows, as a,b; infections counts all.")]
 Gradient = Annotated[Text, flag("--gradient", "NAMES", "Add derivatives in these parameters, as a,b, or in all.")]
 MaxEvents = Annotated[Text, flag("--max-events", "N", "Events that one ssa path may take. Default 1e7.")]
 Quantity = Annotated[
@@ -43,6 +46,7 @@ def extinction(
 @verb(*ENSEMBLE)
 def simulate(
     times: Times = None,
+    incidence: Incidence = None,
     keep: Annotated[Text, flag("--keep", "N", "Keep this many whole paths, with their jumps.")] = None,
     quantiles: Quantiles = None,
     gradient: Gradient = None,
@@ -71,7 +75,35 @@ def outcomes(
     """
 
 
-@verb(GRID, SAMPLING, METHOD, RESOURCES)
+@verb(GRID, DRAWS, SAMPLING, METHOD, RESOURCES)
+def compare(
+    other: Annotated[Text, typer.Argument(metavar="[OTHER]", help="The scenario to set against the first.")] = None,
+    change: Annotated[
+        Texts, flag("--change", "NAME=VALUE", "What differs in the other scenario. May be repeated.")
+    ] = None,
+    threshold: Threshold = None,
+    max_events: MaxEvents = None,
+) -> None:
+    """What changes from one scenario to another.
+
+    \b
+    Examples:
+      mpoxjax compare rahman-4.3 --change eta_3=0.021
+      mpoxjax compare baseline.toml campaign.toml --method leap
+    """
+
+
+@verb(GRID, PLOT)
+def effective_r(times: Times = None) -> None:
+    """The reproduction number along the solution.
+
+    \b
+    Example:
+      mpoxjax effective-r liu-fig4 --plot rt.png
+    """
+
+
+@verb(GRID, DRAWS, SAMPLING, METHOD, RESOURCES)
 def check_step(
     of: Annotated[Text, flag("--of", "VERB", "extinction (default) or simulate.")] = None, threshold: Threshold = None
 ) -> None:
@@ -86,6 +118,7 @@ def check_step(
 @verb(GRID, PLOT)
 def solve(
     times: Times = None,
+    incidence: Incidence = None,
     stiff: Annotated[
         bool | None, flag("--stiff/--no-stiff", None, "Use the implicit solver. Default: on need.")
     ] = None,
@@ -203,4 +236,4 @@ def prcc(ranges: Ranges, quantity: Quantity = "r0", samples: Samples = None, see
 
 
 COMMANDS = [extinction, simulate, outcomes, check_step, solve, thresholds, lyapunov, critical, equilibria]
-COMMANDS += [r0, branching, sweep, sensitivity, sobol, prcc]
+COMMANDS += [compare, r0, effective_r, branching, sweep, sensitivity, sobol, prcc]

@@ -151,6 +151,19 @@ class FromAbove(Point):
         return self._values[node]
 
 
+class PerHead(Point):
+    """A point whose derivatives hold the size of the population fixed: nothing that is divided by has a slope."""
+
+    def value(self, node: Node) -> Any:
+        inverse = node.operation == "integer_pow" and node.equation.params["y"] < 0
+        if not (inverse or node.operation == "div"):
+            return super().value(node)
+        if node not in self._values:
+            *above, below = (self.value(argument) for argument in node.arguments)
+            self._values[node] = evaluate(node, [*above, lax.stop_gradient(below)])
+        return self._values[node]
+
+
 class RealRoots(Point):
     """A point where the root of a negative count is 0, as it is at 0."""
 

@@ -1,5 +1,6 @@
 """The description of a Hawkes process."""
 
+import functools
 import math
 from typing import Any
 
@@ -23,8 +24,11 @@ class NamedValue(float):
         return self
 
 
-def _label(field: str, value: Any) -> str:
-    return f"{value.name} (the Hawkes {field})" if isinstance(value, NamedValue) else f"Hawkes {field}"
+def labelled(kind: str, field: str, value: object) -> str:
+    return f"{value.name} (the {kind} {field})" if isinstance(value, NamedValue) else f"{kind} {field}"
+
+
+_label = functools.partial(labelled, "Hawkes")
 
 
 def _terms(value: Any) -> tuple[Any, ...]:

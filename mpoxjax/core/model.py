@@ -14,15 +14,39 @@ from jax.typing import DTypeLike
 from mpoxjax.core.arrays import Counts, Numbers, Scalar, Shape, State
 from mpoxjax.core.checks import check_range
 from mpoxjax.core.errors import InputError, ModelError, unknown_name
+from mpoxjax.core.events import Events, listed_events
 from mpoxjax.core.graph import Point, trace
 from mpoxjax.core.groups import Groups, Layout, layout
 from mpoxjax.core.hawkes import Hawkes
 from mpoxjax.core.parameters import declarations, is_number, with_fields
+from mpoxjax.core.random_parameters import random_parameters, regimes
 from mpoxjax.core.schedules import Schedule, schedules_in
-from mpoxjax.core.terms import Flow, Link, checked_flows, checked_noise, motion_columns, net_rates, state_type
+from mpoxjax.core.terms import (
+    Flow,
+    Link,
+    checked_flows,
+    checked_noise,
+    linked,
+    motion_columns,
+    net_rates,
+    shaped,
+    state_type,
+)
 
 _SCENARIO_FIELDS = ("initial", "horizon", "dt")
-_RESULT_DIMENSIONS = ("time", "compartment", "quantile", "path", "cell", "parameter", "outcome", "bin", "edge", "jump")
+_RESULT_DIMENSIONS = (
+    "time",
+    "compartment",
+    "quantile",
+    "path",
+    "cell",
+    "parameter",
+    "outcome",
+    "bin",
+    "edge",
+    "jump",
+    "flow",
+)
 
 
 class Model(eqx.Module):
@@ -123,7 +147,7 @@ def require_constant(model: Model, what: str) -> None:
     if varying := varying_parameters(model):
         raise InputError(
             f"{what} holds for constant parameters only, but {', '.join(varying)} varies in time. "
-            "Set a constant value, or use lyapunov for the threshold under forcing."
+            "Set a constant value. For R(t) along the solution use effective_r, and for the threshold, lyapunov."
         )
 
 
@@ -147,7 +171,7 @@ def without_noise(model: Model) -> Model:
     """The same model and parameters, with no Brownian noise and no jumps."""
     quiet = object.__new__(_quiet_class(type(model)))
     vars(quiet).update(vars(model))
-    return quiet
+    return with_fields(quiet, {name: own(0.0) for name, own in random_parameters(model).items()})
 
 
 @functools.cache
@@ -189,6 +213,48 @@ def read_jumps(model: Model, t: Numbers = 0.0) -> dict[int, Hawkes]:
         raise ModelError(f'{type(model).__name__}.jumps must return a dict, as in {{"I": Hawkes(...)}}.')
     by_index = {compartment_index(model, name, "compartment in jumps"): process for name, process in jumps.items()}
     return dict(sorted(by_index.items()))
+
+
+def read_events(model: Model, t: Numbers = 0.0) -> Events:
+    """The model's pulses and shocks at time `t`."""
+    if not hasattr(model, "events"):
+        return Events([], [])
+    events = listed_events(frozen_at(model, t))
+    return events._replace(shocks=[]) if is_silenced(model) else events
+
+
+def transfer_links(model: Model, t: Numbers = 0.0) -> list[tuple[Link, Counts]]:
+    """Each pulse as a flow, with its share in place of a rate."""
+    layout, found = layout_of(model), []
+    for own in read_events(model, t).transfers:
+        share = jnp.asarray(own.share) if isinstance(own.share, list | tuple) else own.share
+        found.append(linked(layout, Flow(own.source, own.target, share), "Transfer's share"))
+        if found[-1][0].shape != layout.shapes[compartment_index(model, own.source)]:
+            raise ModelError(
+                f"A Transfer goes from {own.source} to {own.target}, which has more groups. Give them the same."
+            )
+    return found
+
+
+def shock_sizes(model: Model, sizes: Mapping[str, Numbers]) -> dict[int, Counts]:
+    layout, indices = (
+        layout_of(model),
+        {name: compartment_index(model, name, "compartment in a Shock") for name in sizes},
+    )
+    return {i: shaped(f"The Shock on {name}", sizes[name], layout.dims[i], layout) for name, i in indices.items()}
+
+
+def read_processes(model: Model, t: Numbers = 0.0) -> list[Hawkes]:
+    """All that comes at random times: the jumps, the shocks, and for each regime its chances to switch."""
+    switches = (Hawkes(next(iter(own.values()))._leaving.sum(1).max()) for own in regimes(model))
+    return [*read_jumps(model, t).values(), *(shock._process for shock in read_events(model, t).shocks), *switches]
+
+
+def event_terms(model: Model, t: Numbers) -> tuple[list[object], list[object]]:
+    """The numbers that set when the pulses come, and those that set how large the events are."""
+    transfers, shocks = read_events(model, t)
+    sizes = [shock_sizes(model, shock._sizes_at(t)) for shock in shocks]
+    return [(own.at, own.every) for own in transfers], [*(share for _, share in transfer_links(model, t)), *sizes]
 
 
 def _evaluate(model: Model, t: Numbers, y: Numbers, function: Callable[[Scalar, State], Array]) -> Array:

@@ -11,16 +11,19 @@ import numpy as np
 from mpoxjax.core.errors import InputError, unknown_name
 from mpoxjax.core.groups import Groups
 from mpoxjax.core.model import Model, individuals_of, is_silenced, layout_of, model_class
+from mpoxjax.core.random_parameters import MeanReverting, Switching
 from mpoxjax.core.scenario import Scenario
 from mpoxjax.core.schedules import Interpolated, Piecewise, Seasonal
 
 SCHEDULES: dict[str, Any] = {"seasonal": Seasonal, "piecewise": Piecewise, "interpolated": Interpolated}
+SCHEDULES |= {"mean_reverting": MeanReverting, "switching": Switching}
 
 
 def to_plain(value: Any) -> Any:
     """Numbers, text, lists and dicts. A function is recorded by name alone."""
-    if type(value) in SCHEDULES.values():
-        return {type(value).__name__.lower(): _fields(value)}
+    for kind, cls in SCHEDULES.items():
+        if type(value) is cls:
+            return {kind: _fields(value)}
     if isinstance(value, Groups):
         return {"groups": _fields(value)}
     if isinstance(value, dict):

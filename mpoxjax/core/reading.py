@@ -14,7 +14,16 @@ from mpoxjax.core.arrays import Counts, Scalar, Shape, State
 from mpoxjax.core.errors import ModelError, MpoxjaxError
 from mpoxjax.core.graph import TIME, trace
 from mpoxjax.core.groups import Layout, describe_dims
-from mpoxjax.core.model import Model, frozen_at, layout_of, overrides, read_flows, read_jumps, read_noise
+from mpoxjax.core.model import (
+    Model,
+    event_terms,
+    frozen_at,
+    layout_of,
+    overrides,
+    read_flows,
+    read_noise,
+    read_processes,
+)
 from mpoxjax.core.parameters import Skeleton, take_apart
 from mpoxjax.core.terms import Link, net_rates
 
@@ -95,7 +104,7 @@ def _reading(skeleton: Skeleton, shapes: tuple[tuple[str, Shape], ...], layout: 
 
     def parts(t: Scalar, inputs: State) -> object:
         model = skeleton.build(dict(zip(names, inputs)))
-        return read_terms(model, t, inputs[len(names) :])[:2], read_jumps(model, t)
+        return read_terms(model, t, inputs[len(names) :])[:2], read_processes(model, t), event_terms(model, t)
 
     inputs = [scalar.update(shape=shape) for shape in (*(shape for _, shape in shapes), *layout.shapes)]
     read = frozenset().union(*(node.depends for node in jax.tree.leaves(trace(parts, scalar, inputs))))

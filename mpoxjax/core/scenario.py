@@ -82,7 +82,7 @@ class Scenario(eqx.Module):
         return Scenario(refreshed(original, parameters), initial, horizon, dt)
 
     def without_noise(self) -> "Scenario":
-        """A copy in which the Brownian noise and the jumps are switched off."""
+        """A copy in which the Brownian noise, the jumps and the shocks are off, and random parameters stay put."""
         return with_fields(self, {"model": without_noise(self.model)})
 
 

@@ -17,6 +17,7 @@ from mpoxjax.core.groups import Groups, Independent, Layout, describe_dims, shap
 from mpoxjax.core.parameters import is_number
 
 SOURCE, TARGET = 0, 1
+INFECTIONS = "infections"  # the name that all infection flows have together
 
 
 class _FlowFields(NamedTuple):
@@ -35,6 +36,7 @@ class Flow(_FlowFields):
     """
 
     between: str | None = None
+    name: str | None = None
 
     def __new__(
         cls,
@@ -44,13 +46,14 @@ class Flow(_FlowFields):
         infection: bool = False,
         *,
         between: str | None = None,
+        name: str | None = None,
     ) -> "Flow":
         flow = super().__new__(cls, source, target, rate, infection)
-        flow.between = between
+        flow.between, flow.name = between, name
         return flow
 
     def _replace(self, **changes: Any) -> "Flow":  # type: ignore[override]
-        fields: dict[str, Any] = {**self._asdict(), "between": self.between, **changes}
+        fields: dict[str, Any] = {**self._asdict(), "between": self.between, "name": self.name, **changes}
         return Flow(**fields)
 
 
@@ -66,6 +69,7 @@ class Link(NamedTuple):
         (),
     )  # those of the rate that are the source's, and the target's
     between: bool = False
+    name: str | None = None
 
     def __str__(self) -> str:
         return f"the flow {self.source or 'outside'} -> {self.target or 'outside'}"
@@ -107,14 +111,18 @@ def _index(layout: Layout, name: str, kind: str) -> int:
 def checked_flows(title: str, layout: Layout, flows: object) -> list[tuple[Link, Counts]]:
     if not isinstance(flows, list | tuple) or not all(isinstance(flow, Flow) for flow in flows):
         raise ModelError(f'{title}.flows must return a list of Flow, as in [Flow("I", "R", rate)].')
-    return [_linked(layout, flow) for flow in flows]
+    return [linked(layout, flow) for flow in flows]
 
 
-def _linked(layout: Layout, flow: Flow) -> tuple[Link, Counts]:
+def linked(layout: Layout, flow: Flow, what: str = "rate") -> tuple[Link, Counts]:
     source, target = (
         () if end is None else layout.dims[_index(layout, end, "compartment in a flow")] for end in flow[:2]
     )
-    link = Link(flow.source, flow.target, bool(flow.infection))
+    link = Link(flow.source, flow.target, bool(flow.infection), name=flow.name)
+    if not (flow.name is None or (isinstance(flow.name, str) and flow.name)) or (
+        flow.name == INFECTIONS and not flow.infection
+    ):
+        raise ModelError(f"The name of {link} is {flow.name!r}. Give some text; {INFECTIONS!r} needs infection=True.")
     if flow.source == flow.target and (flow.between is None or flow.source is None):
         across = ", or name the groups that it moves between, with between=" * bool(source)
         raise ModelError(f"A flow has {flow.source!r} as both source and target. Give it two different ends{across}.")
@@ -130,7 +138,7 @@ def _linked(layout: Layout, flow: Flow) -> tuple[Link, Counts]:
                 axes[side].append(len(dims))
             dims.append(groups)
     link = link._replace(shape=shape_of(dims), axes=(tuple(axes[0]), tuple(axes[1])), between=flow.between is not None)
-    return link, _shaped(f"The rate of {link}", flow.rate, dims, layout)
+    return link, shaped(f"The {what} of {link}", flow.rate, dims, layout)
 
 
 def checked_noise(title: str, layout: Layout, columns: object) -> list[tuple[Shape, dict[int, Counts]]]:
@@ -149,13 +157,13 @@ def checked_noise(title: str, layout: Layout, columns: object) -> list[tuple[Sha
                 f"An Independent noise acts on {', '.join(column)}, which have different groups. Give each its own."
             )
         entries = {
-            i: _shaped(f"The noise on {name}", column[name], layout.dims[i], layout) for name, i in indices.items()
+            i: shaped(f"The noise on {name}", column[name], layout.dims[i], layout) for name, i in indices.items()
         }
         found.append((shape_of(kinds.pop()), entries))
     return found
 
 
-def _shaped(what: str, value: Numbers, dims: Sequence[Groups], layout: Layout) -> Counts:
+def shaped(what: str, value: Numbers, dims: Sequence[Groups], layout: Layout) -> Counts:
     """One number stands for every group, and so does an axis of length 1 among several."""
     numeric = is_number(value) or (isinstance(value, np.ndarray | jax.Array) and value.dtype.kind in "iu")
     given, shape = getattr(value, "shape", ()), shape_of(dims)

@@ -8,7 +8,16 @@ from mpoxjax.core.arrays import Numbers, Values
 from mpoxjax.core.checks import check_range, check_single
 from mpoxjax.core.errors import InputError
 from mpoxjax.core.hawkes import NamedValue
-from mpoxjax.core.model import Model, frozen_at, layout_of, overrides, read_flows, read_jumps, varying_parameters
+from mpoxjax.core.model import (
+    Model,
+    frozen_at,
+    layout_of,
+    overrides,
+    read_events,
+    read_flows,
+    read_processes,
+    varying_parameters,
+)
 from mpoxjax.core.parameters import declarations, take_apart
 from mpoxjax.core.reading import reading
 from mpoxjax.core.schedules import switch_times
@@ -36,9 +45,17 @@ def check_equations(model: Model, initial: Sequence[Numbers], horizon: float) ->
                 declared, label = declarations(model)[name], f"{name} at time {t:g}"
                 check_single(label, getattr(frozen, name))
                 check_range(label, getattr(frozen, name), declared.low, declared.high, above=declared.above)
-            read_jumps(named, t)
+            read_processes(named, t)
+            _check_shocks(frozen)
             if not overrides(model, "drift"):
                 _check_rates(frozen, t, state, values)
+
+
+def _check_shocks(model: Model) -> None:
+    for shock in read_events(model).shocks:
+        for u in (1e-6, 0.25, 0.5, 0.75, 1 - 1e-6) if any(map(callable, shock.sizes.values())) else ():
+            for name, size in shock._sizes_at(np.float64(u)).items():
+                check_range(f"The size of the Shock on {name} at u = {u:g}", size, -1, above=True)
 
 
 def _check_rates(model: Model, t: float, state: np.ndarray, values: Values) -> None:

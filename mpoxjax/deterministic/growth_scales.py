@@ -40,8 +40,9 @@ def scales(system: System, at: Entries | None) -> Scales:
     block = jacobian[:, inside][:, :, inside]
     rates = [np.abs(np.diagonal(jacobian, 0, 1, 2)).max(), np.abs(np.linalg.eigvals(block)).max(), noise.max()]
     rates += [4 / period for period in system.periods()]
+    rates += [own._rates()[1] for own in system.random.values()]
     growth = np.sort(np.linalg.eigvals(block.mean(0)).real)
-    slow = list(growth[-1] - growth[-2:-1])
+    slow = [*(growth[-1] - growth[-2:-1]), *(own._rates()[0] for own in system.random.values())]
     if not np.allclose(block, moved[:, inside][:, :, inside], rtol=1e-9, atol=0):
         slow += list(np.abs(np.linalg.eigvals(jacobian.mean(0)[~inside][:, ~inside])))
     fastest = float(max(rates)) or 1 / system.horizon

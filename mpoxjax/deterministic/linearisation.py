@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mpoxjax.core.arrays import Entries
+from mpoxjax.core.arrays import Entries, Scalar
 from mpoxjax.core.checks import is_traced
 from mpoxjax.core.errors import InputError, ModelError
 from mpoxjax.core.graph import FromAbove, Point
@@ -30,6 +30,8 @@ class Fault(enum.IntEnum):
     NO_EXIT = 3
     NOT_FINITE = 4
     NO_SUSCEPTIBLES = 5
+    NO_PERIOD = 6
+    UNSETTLED = 7
 
 
 _MESSAGES = {
@@ -38,6 +40,8 @@ _MESSAGES = {
     Fault.IMPORTED: "has no disease-free state: infections arrive even when there are none. Set that inflow to 0.",
     Fault.NO_EXIT: "has infected individuals who never leave, or growth that is not marked as infection. Check the "
     "flows of the infected compartments.",
+    Fault.NO_PERIOD: "has Seasonal periods that do not all divide the longest. Use lyapunov or effective_r.",
+    Fault.UNSETTLED: "has equations under forcing that did not settle. Use lyapunov, or extinction with method='ssa'.",
     Fault.NOT_FINITE: "has flows with no finite derivative at the disease-free state. Check the flows.",
     Fault.NO_SUSCEPTIBLES: "starts with no susceptibles, so its population before the infection is not known. Give "
     "it with at=, as in at={'S': 1000}.",
@@ -52,11 +56,13 @@ class Subject(NamedTuple):
     start: Entries | None  # for a model with no unique disease-free state
 
 
-def read_subject(subject: object, at: Mapping[str, object] | None, verb: str) -> Subject:
+def read_subject(subject: object, at: Mapping[str, object] | None, verb: str, forced: bool = False) -> Subject:
     """A scenario lends its initial counts to a model that has no unique disease-free state."""
     system = system_or_model(subject)
     system.structure.require_infected()
-    system.require_steady(verb, "Use lyapunov for the threshold under forcing.")
+    system.structure.require_no_random(verb)
+    if not forced:
+        system.require_steady(verb, "For R(t) along the solution use effective_r, and for the threshold, lyapunov.")
     system.structure.require_infections(verb)
     return Subject(system, read_at(system, at), system.start if isinstance(subject, Scenario) and at is None else None)
 
@@ -111,22 +117,33 @@ def disease_free_state(
     return state, unique | (start is not None)
 
 
-def linearise(system: System, at: Entries | None, start: Entries | None, settled: Array | bool = True) -> Linearised:
-    structure, (state, found) = system.structure, disease_free_state(system, at, start, settled)
-    infected, where = infected_entries(structure), system.layout.mask(structure.infected)
-    t, none = jnp.zeros((), state.dtype), jnp.zeros(len(infected), state.dtype)
+def rates_per_head(system: System, t: Scalar, state: Entries, kind: type[Point] = FromAbove) -> tuple[Array, Array]:
+    """What each infected individual adds to each flow at this state, and the flows themselves."""
+    infected, where = infected_entries(system.structure), system.layout.mask(system.structure.infected)
     equations = Equations(system, t, system.layout.split(state))
 
     def rates(counts: Array, kind: type[Point]) -> Array:
         whole = placed(counts[np.argsort(infected)], where, state)
         return equations.flat_rates_at(kind(t, system.layout.split(whole))).astype(state.dtype)
 
-    per_head, idle = jax.jacfwd(rates)(none, FromAbove), rates(none, Point)
-    imported = (np.isin(structure.entry_ends[TARGET], infected) & (idle > 0)).any()
-    faults = [~found, jnp.asarray(imported), ~(jnp.abs(per_head) < _STEEPEST).all()]
-    return Linearised(
-        state, per_head, jnp.select(faults, [Fault.NO_STATE, Fault.IMPORTED, Fault.NOT_FINITE], Fault.NONE)
-    )
+    counts = jnp.zeros(len(infected), state.dtype) if kind is FromAbove else state[infected]
+    return jax.jacfwd(rates)(counts, kind), rates(counts, Point)
+
+
+def linear_fault(structure: Structure, found: Array, per_head: Array, idle: Array) -> Array:
+    """The rates may have times along a first axis."""
+    imported = (
+        (idle > 0).reshape(-1, idle.shape[-1]).any(0)
+        & np.isin(structure.entry_ends[TARGET], infected_entries(structure))
+    ).any()
+    faults = [~found, imported, ~(jnp.abs(per_head) < _STEEPEST).all()]
+    return jnp.select(faults, [Fault.NO_STATE, Fault.IMPORTED, Fault.NOT_FINITE], Fault.NONE)
+
+
+def linearise(system: System, at: Entries | None, start: Entries | None, settled: Array | bool = True) -> Linearised:
+    state, found = disease_free_state(system, at, start, settled)
+    per_head, idle = rates_per_head(system, jnp.zeros((), state.dtype), state)
+    return Linearised(state, per_head, linear_fault(system.structure, found, per_head, idle))
 
 
 def flow_ends(structure: Structure) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,7 @@
 """The equations without noise or jumps, solved by diffrax."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from mpoxjax.core.arrays import Scalar, Values
 from mpoxjax.core.checks import is_traced
@@ -15,6 +17,7 @@ from mpoxjax.core.errors import MpoxjaxError
 from mpoxjax.deterministic.ode_control import PeakWatcher, RelativeController
 from mpoxjax.deterministic.ode_terms import OdeTerms
 from mpoxjax.ensemble.plan import Times
+from mpoxjax.kernels.drivers import covers_pulses, most_pulses, pulse_times, transferred
 from mpoxjax.kernels.failure import nan_unless
 from mpoxjax.system.equations import Equations
 from mpoxjax.system.structure import OWN_FORCING_LOOKS, Structure
@@ -27,6 +30,8 @@ class Solver(NamedTuple):
     stiff: bool
     fixed_steps: int | None = None  # taken whatever their error
     differentiable: bool = True
+    pulses: int = 1  # a bound on the times of each transfer
+    coarse: bool = False  # for the many solves of a fit, which need fewer digits
 
 
 class Solved(NamedTuple):
@@ -40,7 +45,9 @@ def integrate(structure: Structure, solver: Solver, values: Values, counts: Arra
     start, end = jnp.append(jnp.asarray(counts, dtype), 0), jnp.asarray(end, dtype)
     # A longest step, so that a short pulse in a user's function of time is not stepped over, and a shortest,
     # so that a blow-up fails soon.
-    longest = end / (solver.fixed_steps or (OWN_FORCING_LOOKS if structure.own_forcing else 200))
+    longest = end / (
+        solver.fixed_steps or (OWN_FORCING_LOOKS if structure.own_forcing else 16 if solver.coarse else 200)
+    )
     shortest = longest if solver.fixed_steps else end * 1e-20
 
     def terms(numbers: Values) -> OdeTerms:
@@ -48,7 +55,7 @@ def integrate(structure: Structure, solver: Solver, values: Values, counts: Arra
 
     shape = terms(values)
     # Tighter than this, the implicit solver's Newton iterations drown in rounding.
-    rtol = (1e-8 if stiff else 1e-10) if dtype == jnp.float64 else 1e-5
+    rtol = (1e-8 if stiff or solver.coarse else 1e-10) if dtype == jnp.float64 else 1e-5
     controller: Any = RelativeController(
         rtol=rtol,
         atol=rtol / 1000,
@@ -69,24 +76,62 @@ def integrate(structure: Structure, solver: Solver, values: Values, counts: Arra
         jumps = jnp.array(switches, dtype) if switches else None
         controller = diffrax.ClipStepSizeController(controller, step_ts=times if stiff else None, jump_ts=jumps)
     infected = tuple(np.flatnonzero(structure.layout.mask(structure.cases)).tolist())
-    solved: Any = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, state, numbers: terms(numbers).rates(jnp.asarray(t, dtype), state)),
-        method,
-        t0=jnp.zeros_like(end),
-        t1=end,
-        dt0=end * 1e-6,
-        y0=start,
-        args=values,
-        saveat=diffrax.SaveAt(ts=times, controller_state=True),
-        stepsize_controller=PeakWatcher(controller, infected),  # type: ignore[call-arg, arg-type]
-        max_steps=MAX_ODE_STEPS + 4 * len(switches) + len(times),
-        # The direct adjoint is the only one that takes both forward and reverse derivatives.
-        adjoint=diffrax.DirectAdjoint() if solver.differentiable else diffrax.ForwardMode(),
-        throw=False,
+
+    def solve_between(first: Scalar, last: Scalar, state: Array, at: Array) -> tuple[Array, Array, PyTree]:
+        solved = diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda t, state, numbers: terms(numbers).rates(jnp.asarray(t, dtype), state)),
+            method,
+            t0=first,
+            t1=last,
+            dt0=end * (1e-3 if solver.coarse else 1e-6),
+            y0=state,
+            args=values,
+            saveat=diffrax.SaveAt(ts=at, controller_state=True),
+            stepsize_controller=PeakWatcher(controller, infected),  # type: ignore[call-arg, arg-type]
+            max_steps=MAX_ODE_STEPS // (8 if solver.coarse else 1) + 4 * len(switches) + len(times),
+            # The direct adjoint is the only one that takes both forward and reverse derivatives.
+            adjoint=diffrax.DirectAdjoint() if solver.differentiable else diffrax.ForwardMode(),
+            throw=False,
+        )
+        return solved.ys, solved.result == diffrax.RESULTS.successful, solved.controller_state[1]  # type: ignore[return-value]
+
+    if structure.transfers:
+        carried, finished, highest = _through_pulses(system, solver.pulses, solve_between, start, times, end)
+    else:
+        carried, finished, highest = solve_between(jnp.zeros_like(end), end, start, times)
+    states = jax.vmap(shape.counts)(times, carried)
+    succeeded = finished & jnp.isfinite(states).all()
+    return Solved(nan_unless(succeeded, states, (values, counts)), jnp.minimum(highest.around, end))
+
+
+def _through_pulses(
+    system: System,
+    most: int,
+    solve: Callable[[Scalar, Scalar, Array, Array], tuple[Array, Array, PyTree]],
+    start: Array,
+    times: Array,
+    end: Scalar,
+) -> tuple[Array, Array, PyTree]:
+    """The solver starts again after each pulse. An output at the time of a pulse comes after it."""
+    layout, pulses = system.layout, pulse_times(system, most, end.dtype)
+    edges = jnp.concatenate([0 * end[None], jnp.sort(jnp.where(pulses < end, pulses, end)), end[None], end[None]])
+
+    def span(carry: tuple[Array, Array, Scalar], ends: Array) -> tuple[tuple[Array, Array, Scalar], PyTree]:
+        (state, outputs, since), (first, last) = carry, ends
+        state = state.at[:-1].set(layout.flat(transferred(system, layout.split(state[:-1]), since, first)))
+        at = jnp.append(jnp.where(times <= first, first, jnp.where(times < last, times, last)), last)
+        found, finished, highest = solve(first, last, state, at)
+        found = jnp.where(last > first, found, state[None])
+        reached = times * (1 + 16 * jnp.finfo(end.dtype).eps) >= first
+        return (found[-1], jnp.where(reached[:, None], found[:-1], outputs), first), (finished, highest)
+
+    first = start, jnp.zeros((len(times), len(start)), start.dtype), -jnp.ones_like(end)
+    (_, outputs, _), (finished, highest) = jax.lax.scan(span, first, jnp.stack([edges[:-1], edges[1:]], 1))
+    return (
+        outputs,
+        finished.all() & covers_pulses(system, most, end),
+        jax.tree.map(lambda leaf: leaf[highest.total.argmax()], highest),
     )
-    states = jax.vmap(shape.counts)(times, solved.ys)
-    succeeded = (solved.result == diffrax.RESULTS.successful) & jnp.isfinite(states).all()
-    return Solved(nan_unless(succeeded, states, (values, counts)), jnp.minimum(solved.controller_state[1].around, end))
 
 
 def failure_advice(system: System, tried_implicit: bool) -> str:
@@ -99,7 +144,15 @@ def failure_advice(system: System, tried_implicit: bool) -> str:
 
 
 def solve_one(system: System, times: Array | Times, stiff: bool) -> Solved:
-    solved = integrate(system.structure, Solver(bool(stiff)), system.values, system.start, times, system.horizon)
+    system.structure.require_no_random("The solution without noise")
+    solved = integrate(
+        system.structure,
+        Solver(bool(stiff), pulses=most_pulses(system)),
+        system.values,
+        system.start,
+        times,
+        system.horizon,
+    )
     if not is_traced(solved) and np.isnan(solved.states).any():
         raise MpoxjaxError(f"The solver failed. {failure_advice(system, stiff)}")
     return solved

@@ -10,7 +10,15 @@ from jax import Array
 from jaxtyping import Float
 
 from mpoxjax.core.arrays import Entries, Scalar, Values
-from mpoxjax.deterministic.linearisation import Fault, flow_ends, infected_entries, lacks_susceptibles, linearise
+from mpoxjax.core.graph import PerHead
+from mpoxjax.deterministic.linearisation import (
+    Fault,
+    flow_ends,
+    infected_entries,
+    lacks_susceptibles,
+    linearise,
+    rates_per_head,
+)
 from mpoxjax.deterministic.small_matrices import LARGEST_UNROLLED, inverse, product, spectral_radius
 from mpoxjax.system.structure import Structure
 from mpoxjax.system.system import System
@@ -24,11 +32,8 @@ class Matrices(NamedTuple):
     fault: Array
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def generation_matrices(
-    structure: Structure, values: Values, at: Entries | None, start: Entries | None, settled: Array | bool = True
-) -> Matrices:
-    state, per_head, fault = linearise(System(structure, values), at, start, settled)
+def transmission_and_transition(structure: Structure, per_head: Array) -> tuple[Array, Array]:
+    """F and V."""
     sources, targets = flow_ends(structure)
     new = targets * structure.by_entry([link.infection for link in structure.flows])
 
@@ -38,7 +43,15 @@ def generation_matrices(
         nothing = jnp.zeros_like(per_head[0])
         return jnp.stack([sum((float(row[f]) * per_head[f] for f in np.flatnonzero(row)), nothing) for row in weights])
 
-    F, V = weighted(new), weighted(sources - (targets - new))
+    return weighted(new), weighted(sources - (targets - new))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def generation_matrices(
+    structure: Structure, values: Values, at: Entries | None, start: Entries | None, settled: Array | bool = True
+) -> Matrices:
+    state, per_head, fault = linearise(System(structure, values), at, start, settled)
+    F, V = transmission_and_transition(structure, per_head)
     stays = inverse(V)
     leaves = jnp.isfinite(stays).all() & (stays >= -1e-5 * jnp.abs(stays).max()).all()
     fault = jnp.where((fault == Fault.NONE) & ~leaves, Fault.NO_EXIT, fault)
@@ -65,3 +78,15 @@ def spectral_r0(
 
 def newly_infected(structure: Structure) -> set[str | None]:
     return {link.target for link in structure.flows if link.infection}
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def effective_numbers(structure: Structure, values: Values, swept: Values, times: Array, states: Array) -> Array:
+    """The next-generation number at each time, were the rates per head to stay as they are then."""
+    system = System(structure, {**values, **swept})
+
+    def number(point: tuple[Scalar, Entries]) -> Scalar:
+        F, V = transmission_and_transition(structure, rates_per_head(system, *point, PerHead)[0])
+        return spectral_radius(product(F, inverse(V)))
+
+    return jax.lax.map(number, (times, states))

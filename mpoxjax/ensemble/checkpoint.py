@@ -236,6 +236,8 @@ def _parsed(data: bytes) -> tuple[dict[str, Any], Ledger]:
 
 
 def _difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
+    optional = {key: None for key in ("draws", "incidence", "tolerance") if key in stored}
+    wanted = wanted | {key: wanted.get(key) for key in optional}
     for key in [key for key in wanted if key not in ("format_version", "inherited_step")]:
         old, new = stored.get(key), wanted[key]
         if key == "numbers" and old is None:  # format 1 did not record them

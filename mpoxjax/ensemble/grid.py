@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from mpoxjax.core.arrays import Shape
+from mpoxjax.core.arrays import Columns, Shape
 from mpoxjax.core.checks import MAX_CELLS, as_numbers, check_range
 from mpoxjax.core.derived import require_underived
 from mpoxjax.core.errors import InputError, LimitError, unknown_name
@@ -62,6 +62,10 @@ class Grid:
         ends = [np.flatnonzero(c == end)[[0, -1]] for c in columns for end in (c.min(), c.max())]
         return np.unique(np.concatenate([cells[np.linspace(0, len(cells) - 1, count).astype(int)], *ends]))
 
+    def crossed(self, columns: Columns) -> "Grid":
+        """A spread of the cells, each with every row of `columns`."""
+        return Grid({**self.subset(self.sample(256)).axes, "draw": columns})
+
     def subset(self, cells: np.ndarray) -> "Grid":
         return Grid({"cell": self.columns(cells)} if self.axes else {})
 
@@ -70,7 +74,7 @@ class Grid:
 
     def spread(self, base: System) -> list[System]:
         """The cells that stand for the grid wherever the equations are probed."""
-        return [self.cell(base, cell) for cell in self.sample(16)]
+        return [one for cell in self.sample(16) for one in self.cell(base, cell).far_starts()]
 
     def initial_totals(self, base: System, compartments: Collection[str]) -> np.ndarray:
         """In each cell."""
@@ -133,7 +137,14 @@ def _check_names(system: System, names: list[str]) -> None:
         if name in ("horizon", "dt"):
             raise InputError(f"{name} cannot be swept. For results at several times, use times=.")
         if name in system.structure.varying:
-            own = ", ".join(other for other in system.ranked if other.startswith(f"{name}.")) or "it has none"
+            own = (
+                ", ".join(
+                    other
+                    for other in (system.values if name in system.structure.random else system.ranked)
+                    if other.startswith(f"{name}.")
+                )
+                or "it has none"
+            )
             raise InputError(f"{name} varies in time, so it cannot be swept itself. Sweep its own numbers: {own}.")
         if base not in numbers and base not in declarations(model):
             raise unknown_name("name in the grid", base, numbers)
@@ -181,7 +192,8 @@ def _check_cells(system: System, grid: Grid) -> None:
         if base in system.initial:
             check_range(f"initial {name}", column, 0)
         elif base != name:
-            declared = declarations(system.scenario.model).get(base, Declaration())
+            usual = Declaration(low=0) if base.endswith(".rates") else Declaration()
+            declared = declarations(system.scenario.model).get(base.removesuffix(".values"), usual)
             check_range(name, column, declared.low, declared.high, above=declared.above)
     for cell in np.union1d(grid.sample(16), jump_cells(system, grid)).tolist() if grid.axes else ():
         one = grid.cell(system, cell)

@@ -13,9 +13,11 @@ from jaxtyping import PyTree
 from mpoxjax.core.arrays import Values
 from mpoxjax.core.groups import Layout, split_entry
 from mpoxjax.core.precision import float64
+from mpoxjax.ensemble.draws import Draws
 from mpoxjax.ensemble.partials import SLICE, Partial
 from mpoxjax.ensemble.plan import Plan
 from mpoxjax.ensemble.swarm import TILE, Swarm
+from mpoxjax.kernels.drivers import first_drivers
 from mpoxjax.kernels.tile import Kernel, Labels, Lanes, Shared
 
 
@@ -74,6 +76,10 @@ class Statistic(abc.ABC):
         """What the observer holds at time 0."""
         return None
 
+    def other_jobs(self) -> list["Job"]:
+        """Those that it runs beside its own."""
+        return []
+
     def shared(self, job: "Job", task: Task) -> Shared:
         return job.shared
 
@@ -89,6 +95,7 @@ class Job:
     initial: Values
     plan: Plan
     statistic: Statistic
+    draws: Draws | None = None
 
     @property
     def layout(self) -> Layout:
@@ -96,17 +103,20 @@ class Job:
 
     def run(self, task: Task, device: jax.Device, stop: threading.Event) -> list[Partial]:
         with float64(), np.errstate(all="ignore"):
-            return self.statistic.measure(self, task, self._swarm(task, device, stop))
+            return self.statistic.measure(self, task, self.swarm(task, device, stop))
 
     def start_compiling(self, columns: dict[str, np.ndarray]) -> None:
         """The kernel does not depend on the plan, so it can compile while the step is being chosen."""
-        swarm = self._swarm(Task(np.zeros(1, int), 0, 1, columns), jax.local_devices()[0], threading.Event())
+        swarm = self.swarm(Task(np.zeros(1, int), 0, 1, columns), jax.local_devices()[0], threading.Event())
         swarm.start_compiling(next(self.plan.legs()))
 
-    def _swarm(self, task: Task, device: jax.Device, stop: threading.Event) -> Swarm:
+    def swarm(self, task: Task, device: jax.Device, stop: threading.Event) -> Swarm:
         path = np.tile(np.arange(task.first, task.first + task.stride, dtype=np.uint32), len(task.cells))
         layout, counts = self.layout, {}
         swept = {name: np.repeat(column, task.stride) for name, column in task.columns.items()}
+        if self.draws:
+            drawn = self.draws.columns(np.asarray(self.shared.keys), path[: task.stride])
+            swept |= {name: np.tile(column, len(task.cells)) for name, column in drawn.items()}
         for name, count in self.initial.items():
             counts[name] = np.full((task.lanes, *np.shape(count)), count, self.kernel.dtype)
         for name in [name for name in swept if split_entry(name)[0] in counts]:
@@ -115,6 +125,9 @@ class Job:
         y = tuple(counts[name] for name in layout.compartments)
         events = self.kernel.motion.no_events(task.lanes)
         lanes = Lanes(
-            y, events, self.statistic.first_sight(self, path, y), self.kernel.motion.first_drivers(task.lanes)
+            y,
+            events,
+            self.statistic.first_sight(self, path, y),
+            first_drivers(self.kernel.structure, (task.lanes,), self.kernel.motion.pinned_shapes),
         )
         return Swarm(self.kernel, self.statistic.shared(self, task), Labels(path, swept), lanes, device, stop)

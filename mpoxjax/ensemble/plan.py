@@ -102,6 +102,7 @@ class Plan:
     stops: np.ndarray
     steps: Steps
     steps_per_leg: int
+    opening: bool = False  # whether something happens at time 0 itself
 
     def __post_init__(self) -> None:
         check_step_count(self.stops[-1], self.steps.longest)
@@ -112,6 +113,8 @@ class Plan:
         pauses = {*np.asarray(pauses).tolist(), self.stops[-1]}
         rows: list[tuple[Any, ...]] = []
         before = steps = 0
+        if self.opening:
+            yield _leg([(0, 0, 1, 1, 1, 0)], 0)
         for start, stop, count in zip(self.stops, self.stops[1:], self.steps.counts(self.stops).tolist()):
             for first in range(0, count, self.steps_per_leg):
                 last = min(first + self.steps_per_leg, count)

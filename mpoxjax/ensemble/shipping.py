@@ -54,8 +54,10 @@ class _Pickler(cloudpickle.Pickler):
 @contextlib.contextmanager
 def _shipping_own_code(job: Job) -> Iterator[None]:
     """Send the code of a model that is not installed, such as one in a file beside a script, with the job."""
-    skeleton = job.kernel.structure.skeleton
-    owners = [*type(skeleton.build(dict.fromkeys(job.shared.values))).__mro__, *filter(callable, skeleton.fixed)]
+    owners: list[object] = []
+    for own in (job, *job.statistic.other_jobs()):
+        skeleton = own.kernel.structure.skeleton
+        owners += [*type(skeleton.build(dict.fromkeys(own.shared.values))).__mro__, *filter(callable, skeleton.fixed)]
     pending, shipped = [sys.modules.get(getattr(owner, "__module__", "")) for owner in owners], []
     while pending:
         module = pending.pop()

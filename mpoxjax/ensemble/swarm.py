@@ -49,7 +49,7 @@ class Swarm:
         self, kernel: Kernel, shared: Shared, labels: Labels, lanes: Lanes, device: jax.Device, stop: threading.Event
     ) -> None:
         self.kernel, self.labels, self.size = kernel, labels, len(labels.path)
-        self._device, self._stop = device, stop
+        self._device, self._stop = self.place = device, stop
         self._advance = jitted(kernel, device.platform)
         self._shared = jax.device_put(shared, device)
         tiles, self._width = tiling(device.platform, kernel.dispatched, kernel.structure.layout.size)
@@ -115,13 +115,17 @@ class Swarm:
 
     def visit(self, legs: Iterator[Leg], times: np.ndarray) -> Iterator[int]:
         """Advance through all legs, yielding the index of each of `times` as it is reached."""
-        index = int(times[0] == 0)
-        yield from range(index)
+        index = 0
         for leg in legs:
+            if index == 0 == times[0] < leg.end:
+                yield index
+                index += 1
             self.advance(leg)
             if index < len(times) and leg.end == times[index]:
                 yield index
                 index += 1
+        if index == 0 == times[0]:
+            yield index
 
     def read(self) -> PyTree:
         """A copy of the state of every lane."""
@@ -144,12 +148,8 @@ class Swarm:
         """A copy of part of every lane, where no lane is ever set aside and nothing is differentiated."""
         return jax.tree.map(lambda leaf: np.require(leaf, requirements="W"), self._fetch(part(self._state)))
 
-    def states(self) -> np.ndarray:
-        """(row, lane), under the same conditions."""
-        return self.kernel.structure.layout.tabulate(self._fetch(self._state.y))
-
     def table(self) -> Array | np.ndarray:
-        """`states`, with NaN all through a lane that has failed. It stays on an accelerator."""
+        """(row, lane) under the same conditions, NaN for a lane that has failed. It stays on an accelerator."""
         table = _table(self.kernel.structure.layout, self._state.y)
         return (np.asarray(table) if self._device.platform == "cpu" else table)[:, : self.size]
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from mpoxjax.core.dates import days_since, readings
 from mpoxjax.core.errors import InputError, unknown_name, warn
@@ -18,6 +19,7 @@ from mpoxjax.core.scenario import Scenario
 from mpoxjax.core.schedules import Interpolated
 from mpoxjax.ensemble.grid import make_grid
 from mpoxjax.files.arrays import read_array
+from mpoxjax.files.output import read_result
 from mpoxjax.files.sheets import Sheet, read_sheet, refuse_uncalculated
 from mpoxjax.system.system import System, system_of
 
@@ -73,6 +75,11 @@ def read_design(file: str | Path, scenario: Scenario, decimal: str | None = None
             good, bad, error = (good, middle, found_error) if found_error else (middle, bad, error)
         raise InputError(f"{path}, line {sheet.lines[good]}: {_fault(system, design.iloc[good:bad]) or error}")
     return design
+
+
+def read_draws(file: str | Path, scenario: Scenario, decimal: str | None = None) -> pd.DataFrame | xr.Dataset:
+    """Joint draws: a design, or a stored posterior."""
+    return read_result(Path(file)) if str(file).lower().endswith(".nc") else read_design(file, scenario, decimal)
 
 
 def _labels(path: Path, sheet: Sheet) -> list[str] | None:

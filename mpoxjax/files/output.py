@@ -13,6 +13,7 @@ import xarray as xr
 from mpoxjax.core.errors import InputError, warn
 from mpoxjax.ensemble.files import replacing
 from mpoxjax.files.tables import full_table, main_table, screen_tables
+from mpoxjax.study.results import FORMAT_VERSION
 
 FORMATS = (".nc", ".csv", ".json")
 PICTURE_FORMATS = (".png", ".pdf", ".svg")
@@ -58,6 +59,19 @@ def write(result: xr.Dataset | pd.DataFrame, path: Path) -> None:
         if isinstance(result, xr.Dataset) and "path" in result.dims:
             warn(f"{path} holds the table but not the kept paths. Write .nc to store them.")
         write_csv(full_table(result), path)
+
+
+def read_result(path: Path) -> xr.Dataset:
+    try:
+        result = xr.load_dataset(path, engine="h5netcdf")
+        version = result.attrs["verb"] and result.attrs["format_version"]
+    except (OSError, ValueError, KeyError):
+        raise InputError(f"{path} is not a result file of mpoxjax, or cannot be read. Check the path.") from None
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this mpoxjax reads up to {FORMAT_VERSION}. Upgrade."
+        )
+    return result
 
 
 def write_figure(figure: Any, path: Path) -> None:

@@ -1,6 +1,7 @@
 """Results as flat tables."""
 
 import json
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ _ROWS = {
     "solve": ("time", "compartment"),
     "hawkes": ("time",),
     "outcomes": ("outcome",),
+    "compare": ("outcome",),
+    "effective_r": ("time",),
     "check_step": ("compartment",),
     "next_generation": ("host",),
 }
@@ -39,7 +42,11 @@ def main_table(result: xr.Dataset | pd.DataFrame) -> pd.DataFrame:
                 eigenvalues=[json.dumps([[z.real, z.imag] for z in row]) for row in result.eigenvalues]
             )
         return result.reset_index(drop=result.index.name is None)
-    dims = [*grid_dimensions(result), *(dim for dim in _ROWS.get(result.attrs["verb"], ()) if dim in result.dims)]
+    return _rows(result, _ROWS.get(result.attrs["verb"], ()))
+
+
+def _rows(result: xr.Dataset, wanted: Sequence[str]) -> pd.DataFrame:
+    dims = [*grid_dimensions(result), *(dim for dim in wanted if dim in result.dims)]
     names = []
     for name, variable in list(result.data_vars.items()):
         if set(variable.dims) <= set(dims):
@@ -55,9 +62,15 @@ def _derivative_table(result: xr.Dataset) -> pd.DataFrame:
     return _frame(result, [name for name in _DERIVATIVES if name in result], list(result["derivative"].dims))
 
 
+def _incidence_table(result: xr.Dataset) -> pd.DataFrame:
+    return _rows(result[[name for name in result if "flow" in result[name].dims]], ("time", "flow"))
+
+
 def full_table(result: xr.Dataset | pd.DataFrame) -> pd.DataFrame:
     """The main table, with a column for each parameter's derivative where there are any."""
-    if isinstance(result, pd.DataFrame) or "parameter" not in result.dims:
+    if isinstance(result, xr.Dataset) and "flow" in result.dims:
+        return pd.concat([full_table(result.drop_dims("flow")), _incidence_table(result)], ignore_index=True)
+    if isinstance(result, pd.DataFrame) or "derivative" not in result:
         return main_table(result)
     names = [name for name in _DERIVATIVES if name in result]
     columns = {
@@ -84,7 +97,8 @@ def screen_tables(result: xr.Dataset | pd.DataFrame) -> list[tuple[str, pd.DataF
             heading += f"Lyapunov exponent {first.lyapunov:.6g} +- {first.lyapunov_error:.1g}"
             table = table[["quantity", "value", "claim", "verdict"]]
         return [(heading, table.drop(columns=["eigenvalues", "stable"], errors="ignore"))]
-    if "time" in _ROWS.get(result.attrs["verb"], ()) and result.sizes["time"] > 12:
+    if result.attrs["verb"] in ("simulate", "solve", "hawkes") and result.sizes["time"] > 12:
         result, heading = result.isel(time=[-1]), heading + "; last time only, --out writes every time"
     derivatives = [("Derivatives at the horizon", _derivative_table(result))] if "derivative" in result else []
-    return [(heading, main_table(result)), *derivatives]
+    incidence = [("Incidence since the time before", _incidence_table(result))] if "flow" in result.dims else []
+    return [(heading, main_table(result)), *incidence, *derivatives]

@@ -17,6 +17,7 @@ from jax import Array, lax
 from mpoxjax.core.arrays import Counts, Scalar, State, total
 from mpoxjax.core.graph import Point
 from mpoxjax.core.terms import SOURCE, TARGET
+from mpoxjax.kernels.drivers import driven, switching_rates
 from mpoxjax.kernels.elementary import at_most
 from mpoxjax.kernels.observers import Piece, just_before
 from mpoxjax.kernels.random import Stream, exponential, uniform, words
@@ -42,6 +43,13 @@ class Chain(Motion):
     def no_events(self, lanes: int) -> Clock:
         return Clock(np.zeros(lanes), np.zeros(lanes, np.uint32))
 
+    @property
+    def whole(self) -> bool:
+        return True
+
+    def arrived(self, stretch: Stretch, lanes: Lanes) -> Array:
+        return lanes.events.time == stretch.stop
+
     def behind(self, events: Clock, stop: float) -> np.ndarray:
         return events.time < stop
 
@@ -65,7 +73,8 @@ class Chain(Motion):
         self, tile: Tile, system: System, stop: Scalar, lane: Lanes, random: Sequence[Array], moving: Array
     ) -> Lanes:
         (y, (t, draws), seen), settings = lane[:3], tile.shared.settings
-        equations = Equations(system, t, y)
+        equations = Equations(driven(system, lane.drivers, t, t, ())[0], t, y)
+        switching = switching_rates(system, lane.drivers)
         limit = stop if self.autonomous else at_most(t + settings.window, stop)
         rates = once(lambda: _rates(equations, t, y))
         bound = _sum(rates)
@@ -77,10 +86,13 @@ class Chain(Motion):
             span = Span(t, just_before(limit), y)
             sure = once(lambda: _sum(_unless_empty(equations, y, [span.bounds(rate)[1] for rate in equations.rates])))
             bound = jnp.where((sure > bound) & (sure < jnp.inf), sure, bound)
+        bound = sum(map(total, switching), bound)
         arrival = once(lambda: t + jnp.where(bound > 0, exponential(random[0]).astype(t.dtype) / bound, jnp.inf))
         end = jnp.where(moving, at_most(arrival, limit), t)
         if not self.autonomous:
             rates = once(lambda: _rates(equations, jnp.minimum(end, just_before(limit)), y))
+
+        rates = [*rates, *switching]
 
         def choose() -> tuple[Any, Any]:
             level, reached, passed, valid = uniform(random[1], t.dtype) * bound, 0 * t, 0 * t, jnp.array(True)
@@ -101,7 +113,17 @@ class Chain(Motion):
         ]
         infections = equations.infections_among(fired)
         seen = tile.observer.update(seen, equations, Piece(t, end, y, y, tuple(after), infections=infections), settings)
-        return lane._replace(y=tuple(after), events=Clock(jnp.where(failed, jnp.inf, end), draws + moving), seen=seen)
+        chosen_regimes = zip(fired[len(equations.flows) :], lane.drivers.regimes)
+        regimes = [
+            jnp.where(hit.sum() > 0, (hit * np.arange(len(hit))).sum().astype(old.dtype), old)
+            for hit, old in chosen_regimes
+        ]
+        return lane._replace(
+            drivers=lane.drivers._replace(regimes=regimes),
+            y=tuple(after),
+            events=Clock(jnp.where(failed, jnp.inf, end), draws + moving),
+            seen=seen,
+        )
 
 
 def _rates(equations: Equations, t: Scalar, y: State) -> list[Array]:

@@ -52,4 +52,4 @@ class Counting(Motion):
 
         count, history = lax.while_loop(due, count_one, (lanes.y[0], lanes.events))
         count = jnp.where(jnp.isnan(history.upcoming.time), jnp.nan, count)
-        return Lanes((count, tile.each(intensity, end, history)), history, lanes.seen)
+        return lanes._replace(y=(count, tile.each(intensity, end, history)), events=history)

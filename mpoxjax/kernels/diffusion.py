@@ -2,27 +2,29 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
-from mpoxjax.core.arrays import Scalar, Shape, State
+from mpoxjax.core.arrays import Counts, Scalar, Shape, State
 from mpoxjax.core.graph import finite_slope_sqrt
+from mpoxjax.kernels.discrete import Dice
+from mpoxjax.kernels.drivers import Drivers, after_event, compensated, driven, mean_sizes
 from mpoxjax.kernels.increments import KNOTS, Half, Memory, next_knot, only_if, toward
 from mpoxjax.kernels.observers import Observer, Piece, just_before
 from mpoxjax.kernels.random import AFTER_EVENT, Stream, normals
 from mpoxjax.kernels.schemes.base import Scheme, Step
-from mpoxjax.kernels.thinning import NextEvent, apply_event, draw_words, no_past, try_candidate
+from mpoxjax.kernels.thinning import NextEvent, draw_words, no_past, try_candidate
 from mpoxjax.kernels.tile import Lanes, Motion, Stretch, Tile
 from mpoxjax.system.equations import Equations
 from mpoxjax.system.system import System
+
+Span = tuple[Scalar, Scalar, Array]  # the start, the end, and whether the step is an odd one
 
 
 def grid_time(stretch: Stretch, n: Array) -> Scalar:
@@ -54,9 +56,8 @@ class _Places(NamedTuple):
 @dataclass(frozen=True)
 class Diffusion(Motion):
     scheme: Scheme
-    motions: tuple[Shape, ...]
-    jumping: tuple[int, ...] = ()
-    kernel_terms: int = 0
+    motions: tuple[Shape, ...]  # the model's, and then one for each `MeanReverting` parameter
+    kernel_terms: int = 0  # of the processes of all events
     equations: type[Equations] = Equations
     pinned: tuple[int, ...] | None = None  # the motions that follow `Shared.pins`, in a study with a tolerance
 
@@ -66,44 +67,78 @@ class Diffusion(Motion):
         return self.motions * (1 + self.scheme.spares_per_motion)
 
     def no_events(self, lanes: int) -> NextEvent | None:
-        return no_past(self.kernel_terms, (lanes,)) if self.jumping else None
+        return no_past(self.kernel_terms, (lanes,)) if self.kernel_terms else None
 
-    def first_drivers(self, lanes: int) -> list[np.ndarray]:
-        """What each pinned motion has still to rise before the next knot."""
-        return [np.zeros((lanes, *self.motions[k]), np.float32) for k in self.pinned or ()]
+    @property
+    def whole(self) -> bool:
+        return self.scheme.whole
+
+    @property
+    def pinned_shapes(self) -> list[Shape]:
+        return [self.motions[k] for k in self.pinned or ()]
+
+    def arrived(self, stretch: Stretch, lanes: Lanes) -> Array:
+        return stretch.last == stretch.count
 
     def memory(self, observer: Observer, lanes: int) -> Memory | None:
         shapes = self.draws + ((),) * observer.spares + (() if self.pinned is None else self.draws)
-        return Memory.empty(shapes, lanes) if shapes and not self.jumping else None
+        return Memory.empty(shapes, lanes) if shapes and not self.kernel_terms else None
 
-    def step(self, start: Scalar, end: Scalar, odd: Array, z: Sequence[Array], dtype: DTypeLike) -> Step:
-        """The scheme's step from `start` to `end`, given standard normals `z`."""
-        m, size = len(self.motions), (end - start).astype(dtype)
-        z, root = [value.astype(dtype) for value in z[: len(self.draws)]], finite_slope_sqrt(size)
-        return Step(start, just_before(end), size, odd, [root * value for value in z[:m]], z[m:])
-
-    def _move(
+    def piece(
         self,
-        tile: Tile,
         system: System,
-        span: Any,
-        z: list[Array],
-        bridge: list[Array],
-        y: State,
-        seen: PyTree,
-        event: NextEvent | None = None,
-    ) -> tuple[State, PyTree]:
-        """One path over one span, and through the event at its end if `event.pending`."""
-        start, end, odd = span
-        equations = self.equations(system, start, y)
-        step = self.step(start, end, odd, z, equations.dtype)
-        last = after = self.scheme.advance(equations, step, y)
+        span: Span,
+        z: Sequence[Array],
+        lane: Lanes,
+        means: list[dict[int, Counts]],
+        dice: Dice | None = None,
+    ) -> tuple[Equations, Piece, Drivers]:
+        """One path over one span, and through the event at its end if that is pending.
+
+        `z` are standard normals, and `means` the mean sizes of compensated shocks.
+        """
+        (start, end, odd), (y, event, _, drivers, _), dtype = span, lane, lane.y[0].dtype
+        m, own, size = len(self.motions), len(system.structure.motions), (end - start).astype(dtype)
+        z, root = [value.astype(dtype) for value in z[: len(self.draws)]], finite_slope_sqrt(size)
+        moving, drivers = driven(system, drivers, start, end, z[own:m])
+        equations = self.equations(moving, start, y)
+        step = Step(start, just_before(end), size, odd, [root * value for value in z[:own]], z[m : m + own], dice)
+
+        def rounded(y: State, changed: Iterable[int], base: int) -> State:
+            whole = dice and {i: dice._replace(base=dice.base + base).rounded(-1 - i, y[i]) for i in changed}
+            return tuple((whole or {}).get(i, count) for i, count in enumerate(y))
+
+        middle = start if dice else (start + end) / 2
+        moved, drivers = compensated(system, means, drivers, y, start, middle)
+        moved, infections = self.scheme.advance_with_infections(equations, step, y if dice else moved)
+        moved, drivers = compensated(system, means, drivers, moved, middle, end)
+        last = after = rounded(moved, {i for sizes in means for i in sizes}, 0)
         if event is not None:
-            after = apply_event(last, self.jumping, event, event.pending)
-        piece = Piece(start, end, y, last, after, step.dw, z[len(self.draws) :], bridge=bridge)
-        seen = tile.observer.update(seen, equations, piece, tile.shared.settings)
-        seen, y = tile.observer.adjust(seen, equations, after)
-        return y, seen
+            after, drivers = after_event(system, drivers, last, event, event.pending)
+            after = rounded(
+                after, system.structure.jumping + sum((own.compartments for own in system.structure.shocks), ()), 2
+            )
+        # Whole numbers change only at the steps, so no bridge joins them.
+        return equations, Piece(start, end, y, last, after, () if dice else step.dw, infections=infections), drivers
+
+    def _moved(
+        self, tile: Tile, span: Span, draw: Array, z: list[Array], half: Half, means: PyTree, lanes: Lanes
+    ) -> Lanes:
+        """`span`, `draw` and the half are either common to the lanes, or each lane's own."""
+
+        def move(system: System, common: PyTree, own: PyTree) -> Lanes:
+            (span, draw, second), (path, z, bridge, means, lane) = common or own[0], own[1:]
+            dice = Dice(tile.shared.keys[:, Stream.LEAPS], path, draw, second.astype(jnp.int32)) if self.whole else None
+            equations, piece, drivers = self.piece(system, span, z, lane, means, dice)
+            piece = piece._replace(spare=z[len(self.draws) :], bridge=bridge)
+            seen = tile.observer.update(lane.seen, equations, piece, tile.shared.settings)
+            seen, y = tile.observer.adjust(seen, equations, piece.after)
+            return lane._replace(y=y, seen=seen, drivers=drivers)
+
+        when, own = (span, draw, half.second), (tile.labels.path, z, half.further, means, lanes._replace(memory=None))
+        if self.kernel_terms:
+            return tile.each(move, None, (jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, draw.shape), when), *own))
+        return tile.each(move, when, (None, *own))._replace(memory=lanes.memory)
 
     def _normals(
         self, tile: Tile, draw: Array, whole: tuple[Scalar, Scalar], half: Half, lanes: Lanes
@@ -114,7 +149,7 @@ class Diffusion(Motion):
             normals, key, tile.labels.path, shapes=shapes + (() if self.pinned is None else self.draws)
         )
         z, memory = (make(draw), None) if lanes.memory is None else lanes.memory.recall(draw, make)
-        z, further, remaining = z[: len(shapes)], z[len(shapes) :], list(lanes.drivers)
+        z, further, remaining = z[: len(shapes)], z[len(shapes) :], list(lanes.drivers.pinned)
         if self.pinned is None:
             skip = sum(map(math.prod, shapes))
             further = only_if(
@@ -131,7 +166,7 @@ class Diffusion(Motion):
         return (
             half.mixed(z, len(self.motions), lanes.y[0].dtype),
             half,
-            lanes._replace(drivers=remaining, memory=memory),
+            lanes._replace(drivers=lanes.drivers._replace(pinned=remaining), memory=memory),
         )
 
     def _aimed(self, tile: Tile, stretch: Stretch, remaining: list[Array]) -> list[Array]:
@@ -150,8 +185,10 @@ class Diffusion(Motion):
         further = [jnp.zeros((*shape, len(tile.labels.path)), jnp.float32) for shape in self.draws]
         half = Half(jnp.asarray(tile.shared.settings.halved, jnp.int32), jnp.zeros((), bool), further)
         if self.pinned:
-            lanes = lanes._replace(drivers=self._aimed(tile, stretch, lanes.drivers))
-        lanes = (self._cross_with_jumps if self.jumping else self._cross_in_lockstep)(tile, stretch, lanes, half)
+            lanes = lanes._replace(
+                drivers=lanes.drivers._replace(pinned=self._aimed(tile, stretch, lanes.drivers.pinned))
+            )
+        lanes = (self._cross_with_jumps if self.kernel_terms else self._cross_in_lockstep)(tile, stretch, lanes, half)
         lowest, highest = (
             jnp.asarray(end, lanes.y[0].dtype) for end in (tile.shared.settings.lowest, tile.shared.settings.highest)
         )
@@ -164,12 +201,7 @@ class Diffusion(Motion):
             whole = grid_time(stretch, n), grid_time(stretch, n + 1)
             span = half.of(*whole, (number & 1) == 1)
             z, half, lanes = self._normals(tile, number, whole, half, lanes)
-            y, seen = tile.each(
-                lambda system, span, own: self._move(tile, system, span, *own),
-                span,
-                (z, half.further, lanes.y, lanes.seen),
-            )
-            return lanes._replace(y=y, seen=seen), half.following()
+            return self._moved(tile, span, number, z, half, [], lanes), half.following()
 
         last = jnp.where(tile.running(lanes).any(), stretch.last, stretch.first)
         return lax.fori_loop(stretch.first << half.extra, last << half.extra, step, (lanes, half))[0]
@@ -185,12 +217,11 @@ class Diffusion(Motion):
             number = stretch.before + n
             draw = jnp.where(on_grid, number, AFTER_EVENT + events.draws.astype(number.dtype))
             z, half, lanes = self._normals(tile, draw, (t, end), half, lanes)
-            events = events._replace(pending=hit & half.last)
-            own = half.of(t, end, (number & 1) == 1), z, half.further, lanes.y, lanes.seen, events
-            y, seen = tile.each(lambda system, _, own: self._move(tile, system, *own), None, own)
+            lanes = lanes._replace(events=events._replace(pending=hit & half.last))
+            lanes = self._moved(tile, half.of(t, end, (number & 1) == 1), draw, z, half, means, lanes)
             reached = jnp.where(moving & ~hit, n + 1, n), end, ~hit
             n, t, on_grid = (jnp.where(half.last, new, old) for new, old in zip(reached, (n, t, on_grid)))
-            return _Places(n, t, on_grid, lanes._replace(y=y, events=events, seen=seen), half.following())
+            return _Places(n, t, on_grid, lanes, half.following())
 
         def until_an_event(at: _Places) -> _Places:
             events = lax.while_loop(
@@ -205,6 +236,7 @@ class Diffusion(Motion):
             )
 
         running = tile.running(lanes)
+        means = tile.each(lambda system, t, _: mean_sizes(system, t), (stretch.start + stretch.stop) / 2, None)
         n = jnp.where(running, stretch.first, stretch.last)
         start = _Places(n, grid_time(stretch, n), jnp.ones_like(running), lanes, half)
         return lax.while_loop(lambda at: (at.steps < stretch.last).any(), until_an_event, start).lanes

@@ -10,10 +10,12 @@ from mpoxjax.core.arrays import Scalar, State
 from mpoxjax.core.graph import Point
 from mpoxjax.core.terms import SOURCE
 from mpoxjax.kernels.diffusion import Diffusion
+from mpoxjax.kernels.drivers import covers_pulses, first_drivers, mean_sizes, pulse_times, transferred
 from mpoxjax.kernels.failure import nan_unless
 from mpoxjax.kernels.random import Stream, normals, stream_keys
 from mpoxjax.kernels.schemes.conservative import Conservative
-from mpoxjax.kernels.thinning import NextEvent, apply_event, draw_words, no_past, try_candidate
+from mpoxjax.kernels.thinning import NextEvent, draw_words, no_past, try_candidate
+from mpoxjax.kernels.tile import Lanes
 from mpoxjax.system.equations import Equations
 from mpoxjax.system.system import System
 
@@ -24,7 +26,7 @@ def _events(motion: Diffusion, system: System, keys: Array, horizon: Scalar, mos
     """The first `most` events, with infinite times for those that never come, and whether that is all of them."""
 
     def baselines(t: Scalar) -> Scalar:
-        return sum(process.baseline for process in system.jumps(t).values()) + jnp.zeros_like(t)
+        return sum(process.baseline for process in system.processes(t)) + jnp.zeros_like(t)
 
     probes = jnp.concatenate([jnp.linspace(0, horizon, 1025), jnp.array(system.switch_times(), horizon.dtype).ravel()])
     rise = baseline_rise(jax.vmap(baselines)(jnp.clip(probes, 0, horizon)))
@@ -69,14 +71,17 @@ def _stable(equations: Equations, times: jax.Array, states: jax.Array) -> jax.Ar
 
 
 def one_path(
-    motion: Diffusion, system: System, y: State, key: Array, grid: Array, outputs: Array, max_events: int
+    motion: Diffusion, system: System, y: State, key: Array, grid: Array, outputs: Array, max_events: int, pulses: int
 ) -> Array:
     """The states at `grid[outputs]`. Steps end at every time of `grid`, at every switch and at every event."""
     keys, horizon = stream_keys(key), grid[-1]
-    extra = jnp.array(system.switch_times(), grid.dtype).ravel()
-    events, complete = None, jnp.array(True)
-    if motion.jumping:
-        events, complete = _events(motion, system, keys, horizon, max_events)
+    extra = jnp.concatenate(
+        [jnp.array(system.switch_times(), grid.dtype).ravel(), pulse_times(system, pulses, grid.dtype)]
+    )
+    events, complete = None, covers_pulses(system, pulses, horizon)
+    if motion.kernel_terms:
+        events, listed = _events(motion, system, keys, horizon, max_events)
+        complete &= listed
         extra = jnp.concatenate([events.time, extra])
     ends = jnp.concatenate([grid, jnp.clip(jnp.nan_to_num(extra), 0, horizon)])
     inside, needed = _inside_brief_phases(system, grid)
@@ -87,17 +92,22 @@ def one_path(
     z = [jnp.moveaxis(part, -1, 0) for part in z]
     equations = Equations(system, horizon, y)
 
-    def piece(carry: tuple[Array, State], inputs: Any) -> tuple[tuple[Array, State], Array]:
-        (t, y), (end, origin, number, z) = carry, inputs
-        step = motion.step(t, end, (number & 1) == 1, z, equations.dtype)
-        y = motion.scheme.advance(equations, step, y)
+    def piece(
+        carry: tuple[Array, Lanes], inputs: tuple[Array, Array, Array, list[Array]]
+    ) -> tuple[tuple[Array, Lanes], Array]:
+        (t, lane), (end, origin, number, z) = carry, inputs
         if events is not None:
             event = jax.tree.map(lambda column: column[origin - len(grid)], events)
             listed = (origin >= len(grid)) & (origin < len(grid) + max_events)
-            y = apply_event(y, motion.jumping, event, listed & (event.time <= horizon))
-        return (end, y), system.layout.flat(y)
+            lane = lane._replace(events=event._replace(pending=listed & (event.time <= horizon)))
+        _, moved, drivers = motion.piece(system, (t, end, (number & 1) == 1), z, lane, mean_sizes(system, t))
+        y = moved.after
+        if drivers.pulsed is not None:
+            y, drivers = transferred(system, y, drivers.pulsed, end), drivers._replace(pulsed=end)
+        return (end, Lanes(y, None, None, drivers)), system.layout.flat(y)
 
-    states = lax.scan(piece, (grid[0], y), (ends[order], order, numbers, z))[1]
+    start = Lanes(y, None, None, jax.tree.map(jnp.asarray, first_drivers(system.structure, ())))
+    states = lax.scan(piece, (grid[0], start), (ends[order], order, numbers, z))[1]
     if isinstance(motion.scheme, Conservative):
         complete &= _stable(equations, ends[order], states)
     wanted = states[jnp.argsort(order)[outputs]]

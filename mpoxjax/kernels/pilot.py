@@ -9,6 +9,8 @@ from jax import Array, lax
 
 from mpoxjax.core.arrays import Entries, Scalar, State, Values
 from mpoxjax.core.graph import Point, RealRoots
+from mpoxjax.core.terms import SOURCE
+from mpoxjax.kernels.drivers import transferred
 from mpoxjax.kernels.observers import just_before, total_of
 from mpoxjax.kernels.schemes.base import Scheme, Step
 from mpoxjax.kernels.schemes.positive import inflow_and_growth
@@ -17,6 +19,8 @@ from mpoxjax.system.equations import Equations, Quiet
 from mpoxjax.system.factoring import split
 from mpoxjax.system.structure import Structure
 from mpoxjax.system.system import System
+
+LEAPS_PER_EVENT = 32  # in the mean time that one individual waits
 
 
 class Spans(NamedTuple):
@@ -56,7 +60,10 @@ def _run(
             return scheme.advance(quiet, Step(span.start + n * size, end, size, False, ()), y)
 
         first = layout.split(jnp.where(jnp.isnan(span.restart), state, span.restart))
-        return layout.flat(lax.fori_loop(jnp.zeros_like(span.steps), span.steps, step, first)), state
+        if structure.transfers:
+            first = transferred(system, first, jnp.where(span.start > 0, span.start, -1), span.start)
+        last = lax.fori_loop(jnp.zeros_like(span.steps), span.steps, step, first)
+        return layout.flat(transferred(system, last, span.start, span.stop) if structure.transfers else last), state
 
     def rates(t: Scalar, state: Entries) -> Pilot:
         y = layout.split(state)
@@ -70,6 +77,12 @@ def _run(
             for i in range(len(y))
         ]
         growths = layout.flat([0 * value + (0 if own is None else own) for value, own in zip(y, growth)])
+        if scheme.whole:
+            # The error of a leap follows the rates of the events, even where they cancel.
+            fixed = set().union(*quiet.exhaustible.values())
+            events = [0 * rate if f in fixed else rate for f, rate in enumerate(quiet.rates_at(point))]
+            exits = layout.flat([quiet.at_end(SOURCE, i, events, 0 * value) for i, value in enumerate(y)]) / state
+            growths = LEAPS_PER_EVENT * jnp.maximum(jnp.nan_to_num(exits), jnp.abs(growths))
         at_threshold = noisy.variance_of_total(near, cases, 1 / threshold)
         return Pilot(
             state, growths, noisy.variance_at(point), jnp.reshape(0 * t if at_threshold is None else at_threshold, 1)

@@ -39,6 +39,9 @@ class Stream(enum.IntEnum):
     MARKS = 2
     CROSSING = 3
     RESAMPLING = 4
+    LEAPS = 5
+    TRANSFERS = 6
+    DRAWS = 7
 
 
 def _mix(a: Words, b: Words, round_number: int) -> tuple[Words, Words]:

@@ -52,11 +52,11 @@ def try_candidate(
 ) -> NextEvent:
     """One round of thinning for one path. The sum of the baselines never exceeds its first value by `rise`."""
     dtype = event.time.dtype
-    ceiling = lax.stop_gradient(sum(p.baseline for p in system.jumps().values()) + rise + sum(event.excitation))
+    ceiling = lax.stop_gradient(sum(p.baseline for p in system.processes()) + rise + sum(event.excitation))
     wait = jnp.where(ceiling > 0, exponential(random[0]).astype(dtype) / ceiling, jnp.inf)
     time = event.time + wait
     beyond = time > horizon
-    current = list(system.jumps(at_most(time, horizon)).values())
+    current = system.processes(at_most(time, horizon))
 
     terms = [(c, *lax.stop_gradient(term)) for c, process in enumerate(current) for term in process.kernel]
     decayed = once(
@@ -68,8 +68,9 @@ def try_candidate(
     for c, process in enumerate(current):
         total = total + process.baseline + sum(value for value, term in zip(decayed, terms) if term[0] == c)
         channel = channel + (level > total).astype(jnp.int32)
-    size = exponential(random[2]).astype(dtype)
-    marks = (jnp.where(channel == c, at_most(p.mean_size * size, p.max_size), 0) for c, p in enumerate(current))
+    size, jumps = exponential(random[2]).astype(dtype), len(system.structure.jumping)
+    marks = [jnp.where(channel == c, at_most(p.mean_size * size, p.max_size), 0) for c, p in enumerate(current[:jumps])]
+    marks += [jnp.where(channel >= jumps, uniform(random[2], dtype), 0)] if current[jumps:] else []
 
     failed = ~beyond & ((total > ceiling * (1 + 1e-6)) | (event.draws >= MAX_STEPS) | jnp.isnan(total))
     candidate = NextEvent(
@@ -81,11 +82,3 @@ def try_candidate(
         pending=(channel == len(current)) & ~beyond & ~failed,
     )
     return jax.tree.map(lambda new, old: jnp.where(event.pending, new, old), candidate, event)
-
-
-def apply_event(y: Sequence[Array], jumping: Sequence[int], event: NextEvent, now: Array) -> tuple[Array, ...]:
-    """The state after the event, if it happens `now`."""
-    new = list(y)
-    for channel, i in enumerate(jumping):
-        new[i] = y[i] * jnp.where(now & (event.channel == channel), 1 + event.mark.astype(y[i].dtype), 1)
-    return tuple(new)

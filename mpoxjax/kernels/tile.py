@@ -15,11 +15,14 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from mpoxjax.core.arrays import Scalar, Values
+from mpoxjax.core.arrays import Scalar, Shape, Values
+from mpoxjax.kernels.drivers import Drivers, pulses_due, transferred
 from mpoxjax.kernels.increments import Memory
-from mpoxjax.kernels.observers import Observer
+from mpoxjax.kernels.observers import Observer, Piece
+from mpoxjax.kernels.random import Stream
 from mpoxjax.kernels.settings import Settings
 from mpoxjax.kernels.tuning import compiled_for
+from mpoxjax.system.equations import Equations
 from mpoxjax.system.structure import Structure
 from mpoxjax.system.system import System
 
@@ -30,7 +33,7 @@ class Lanes(NamedTuple):
     y: PyTree  # an array for each compartment, on the host or on a device
     events: PyTree  # the motion's own record of past and coming events
     seen: PyTree  # the observer's
-    drivers: PyTree = None  # what else the motion keeps for each path
+    drivers: Drivers
     memory: Memory | None = None  # only inside a kernel, and common to the lanes of many tiles
 
 
@@ -97,8 +100,17 @@ class Motion(abc.ABC):
     def no_events(self, lanes: int) -> PyTree:
         """`Lanes.events` at time 0, in NumPy."""
 
-    def first_drivers(self, lanes: int) -> PyTree:
-        """`Lanes.drivers` at time 0, in NumPy."""
+    @property
+    def whole(self) -> bool:
+        """Whether it keeps counts whole."""
+        return False
+
+    @property
+    def pinned_shapes(self) -> list[Shape]:
+        return []
+
+    def arrived(self, stretch: Stretch, lanes: Lanes) -> Array | None:
+        """Which lanes are at the end of the stretch, or None if the motion moves no compartments."""
         return None
 
     def memory(self, observer: Observer, lanes: int) -> Memory | None:
@@ -130,7 +142,10 @@ class Kernel:
         tile = Tile(self.structure, self.observer, shared._replace(values=values), labels._replace(swept=swept))
 
         def cross(index: Array, lanes: Lanes) -> Lanes:
-            return self.motion.cross(tile, jax.tree.map(lambda column: column[index], leg), lanes)
+            stretch = jax.tree.map(lambda column: column[index], leg)
+            lanes = self.motion.cross(tile, stretch, lanes)
+            arrived = self.motion.arrived(stretch, lanes) if self.structure.transfers else None
+            return lanes if arrived is None else _pulsed(tile, self.motion.whole, stretch.stop, arrived, lanes)
 
         return lax.fori_loop(jnp.zeros_like(stretches), stretches, cross, lanes)
 
@@ -190,6 +205,25 @@ class Kernel:
 
         memory = self.motion.memory(self.observer, labels.path.shape[1]) if sharing else None
         return lax.fori_loop(jnp.zeros_like(tiles.used), tiles.used, one_tile, (state, memory))[0]
+
+
+def _pulsed(tile: Tile, whole: bool, t: Scalar, arrived: Array, lanes: Lanes) -> Lanes:
+    """After the transfers that are due at `t`."""
+    key = tile.shared.keys[:, Stream.TRANSFERS] if whole else None
+
+    def pulse(system: System, t: Scalar, own: tuple[Lanes, Array, Array]) -> Lanes:
+        lane, path, arrived = own
+        since = jnp.where(arrived, lane.drivers.pulsed, jnp.inf)  # type: ignore[arg-type]
+        after, due = transferred(system, lane.y, since, t, key, path), jnp.array(pulses_due(system, since, t)).any()
+        piece = Piece(t, t, lane.y, lane.y, after, infections=jnp.zeros((), lane.y[0].dtype))
+        seen = tile.observer.update(lane.seen, Equations(system, t, lane.y), piece, tile.shared.settings)
+        seen = jax.tree.map(lambda new, old: jnp.where(due, new, old), seen, lane.seen)
+        return lane._replace(
+            y=after, seen=seen, drivers=lane.drivers._replace(pulsed=jnp.where(due, t, lane.drivers.pulsed))
+        )  # type: ignore[arg-type]
+
+    arrived = jnp.broadcast_to(arrived, tile.labels.path.shape)
+    return tile.each(pulse, t, (lanes._replace(memory=None), tile.labels.path, arrived))._replace(memory=lanes.memory)
 
 
 def narrowed(groups: tuple[Mapping[str, Any], ...], structure: Structure, dtype: str) -> list[dict[str, Any]]:

@@ -1,6 +1,7 @@
 """Figures of results. Each function returns a matplotlib Figure, and touches no global state of pyplot."""
 
 from mpoxjax.plot.auto import draw
+from mpoxjax.plot.cases import incidence
 from mpoxjax.plot.diagram import flow_diagram
 from mpoxjax.plot.distributions import extinction_times, histograms
 from mpoxjax.plot.grids import extinction_curve, heat_map, tornado
@@ -15,6 +16,7 @@ __all__ = [
     "flow_diagram",
     "heat_map",
     "histograms",
+    "incidence",
     "intensity",
     "lines",
     "paths",

@@ -6,14 +6,14 @@ import pandas as pd
 
 from mpoxjax.core.errors import InputError
 from mpoxjax.core.scenario import Scenario
-from mpoxjax.plot import distributions, grids, series
+from mpoxjax.plot import cases, distributions, grids, series
 from mpoxjax.plot.style import Figure
 from mpoxjax.study.results import grid_dimensions
 
 # The numbers of grid dimensions that each verb's figure can show
 _DIMENSIONS = {
     "extinction": (0, 1, 2),
-    **dict.fromkeys(("simulate", "solve", "outcomes"), (0, 1)),
+    **dict.fromkeys(("simulate", "solve", "outcomes", "effective_r"), (0, 1)),
     **dict.fromkeys(("sweep", "lyapunov", "critical"), (1, 2)),
     **dict.fromkeys(("hawkes", "sensitivity", "sobol", "prcc"), (0,)),
 }
@@ -38,6 +38,10 @@ def draw(result: Any, scenario: Scenario | None = None, *, by_group: bool = Fals
         return grids.tornado(result)
     if verb == "hawkes":
         return series.intensity(result)
+    if verb == "effective_r":
+        return cases.reproduction_number(result)
+    if "flow" in result.dims:
+        return cases.incidence(result, by_group=by_group)
     if verb == "outcomes":
         return distributions.histograms(result, stationary="stationary_histogram" in result, by_group=by_group)
     if verb == "solve" or (verb == "simulate" and dims):
@@ -45,7 +49,7 @@ def draw(result: Any, scenario: Scenario | None = None, *, by_group: bool = Fals
     if verb == "simulate":
         from mpoxjax.verbs.solve import solve
 
-        ode = None if scenario is None else solve(scenario, times=result["time"].values)
+        ode = None if scenario is None else solve(scenario.without_noise(), times=result["time"].values)
         return (series.paths if "jump_time" in result else series.fan)(result, ode, by_group=by_group)
     if not dims:
         return distributions.extinction_times(result)

@@ -39,7 +39,10 @@ def _by_cell(result: xr.Dataset, variable: str, compartments: Names) -> tuple[Fi
     figure, axes = _panels(result, compartments)
     for cell, look in style.cells(result, next(iter(grid_dimensions(result)), None)):
         for name, panel in axes.items():
-            panel.plot(cell["time"], cell[variable].sel(compartment=name), **look)
+            one = cell.sel(compartment=name)
+            style.mean_and_bands(
+                panel, one[variable], one.get("state_quantiles") if variable == "state_mean" else None, look
+            )
     return style.legend(figure), axes
 
 
@@ -66,13 +69,9 @@ def fan(
     style.require(result, "state_mean", "Use simulate.")
     result, ode = _grouped(result, ode, compartments, by_group)
     figure, axes = _panels(result, compartments)
-    levels = result["quantile"].values if "state_quantiles" in result else ()
     for name, panel in axes.items():
         one = result.sel(compartment=name)
-        for k in range(len(levels) // 2):
-            label = f"{100 * levels[k]:g}% to {100 * levels[-1 - k]:g}%"
-            band = one.state_quantiles[k], one.state_quantiles[-1 - k]
-            panel.fill_between(one["time"], *band, color=BLUE, alpha=min(1, 0.15 + 0.15 * k), linewidth=0, label=label)
+        style.bands(panel, one.get("state_quantiles"))
         if "trajectories" in one:
             thin = one.trajectories[:_MOST_PATHS].T
             panel.plot(one["time"], thin, color="0.3", linewidth=0.5, alpha=0.5 if thin.shape[1] > 1 else 1)[

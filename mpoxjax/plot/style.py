@@ -124,3 +124,32 @@ def legend(figure: Figure) -> Figure:
         columns = max(1, int(figure.get_figwidth() / (0.7 + 0.09 * max(map(len, entries)))))
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False)
     return figure
+
+
+def bands(panel: Axes, quantiles: xr.DataArray | None, colour: object = BLUE) -> None:
+    """A band over time between each quantile and its opposite."""
+    levels = [] if quantiles is None else quantiles["quantile"].values
+    for k in range(len(levels) // 2):
+        label, ends = f"{100 * levels[k]:g}% to {100 * levels[-1 - k]:g}%", (quantiles[k], quantiles[-1 - k])  # type: ignore[index]
+        panel.fill_between(
+            ends[0]["time"], *ends, color=colour, alpha=min(1, 0.15 + 0.15 * k), linewidth=0, label=label
+        )
+
+
+def mean_and_bands(panel: Axes, mean: xr.DataArray, quantiles: xr.DataArray | None, look: dict[str, Any]) -> None:
+    """One cell of several has only its widest band, and the legend says once what lines and bands are."""
+    alone = "label" not in look
+    if quantiles is not None and alone:
+        bands(panel, quantiles)
+    elif quantiles is not None and len(quantiles) > 1:
+        low, high = quantiles[0], quantiles[-1]
+        panel.fill_between(mean["time"], low, high, color=look["color"], alpha=0.12, linewidth=0)
+        panel.fill_between(
+            [],
+            [],
+            color="0.85",
+            label=f"{100 * low['quantile'].item():g}% to {100 * high['quantile'].item():g}% of paths",
+        )
+    if "mean" in str(mean.name):
+        panel.plot([], [], color=look["color"] if alone else "0.3", label="mean" if alone else "lines are means")
+    panel.plot(mean["time"], mean, **look)

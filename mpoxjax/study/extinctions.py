@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mpoxjax.core.errors import warn
+from mpoxjax.deterministic.reproduction import newly_infected
 from mpoxjax.ensemble.job import Job, Statistic, Task
 from mpoxjax.ensemble.partials import Partial, Record, moments, stored
 from mpoxjax.ensemble.swarm import Swarm
@@ -11,6 +13,7 @@ from mpoxjax.kernels.observers import Survival
 from mpoxjax.kernels.tile import Lanes
 from mpoxjax.study.gradients import Slopes, with_tangents
 from mpoxjax.study.passage import first_survival
+from mpoxjax.study.study import Study
 
 SHIFT = 0.01  # of a parameter, to either side, where its derivative is a difference
 
@@ -72,3 +75,15 @@ class Extinctions(Statistic):
         slopes = np.array([change / (2 * SHIFT * values[name]) for change, name in zip(changes, self.differentiated)])
         parts = task.slices(slopes), task.slices((np.abs(changes) > 1e-3).any(0))
         return [Slopes(moments(part), near=near.sum(-1)).partial() for part, near in zip(*parts)]
+
+
+def warn_of_hollow_extinction(study: Study, threshold: float) -> None:
+    structure = study.system.structure
+    for name in sorted(map(str, newly_infected(structure) - {*structure.infected})):
+        warn(f"New infections enter {name}, which is not in `infected`. A path can count as extinct with some there.")
+    total = study.probed.initial_totals(study.system, structure.cases)
+    if not study.method.whole and ((total > 0) & (total <= threshold)).any():
+        warn(
+            f"The infected total starts at or below threshold = {threshold:g}, where a path counts as extinct. "
+            "For a few cases use method='ssa' or branching; for shares of a population, lower threshold."
+        )

@@ -13,6 +13,7 @@ from jax import Array
 from mpoxjax.core.arrays import Entries, Scalar, Values
 from mpoxjax.core.graph import Point
 from mpoxjax.core.groups import split_entry
+from mpoxjax.core.model import event_terms
 from mpoxjax.core.plain import describe, to_plain
 from mpoxjax.ensemble.grid import Grid
 from mpoxjax.kernels.random import threefry, uniform
@@ -45,6 +46,8 @@ def _code(system: System, grid: Grid) -> dict[str, object]:
         one, point = System(structure, {**values, **swept}), Point(t, layout.split(y))
         equations = Equations(one, t, point.y)
         parts = equations.drift_at(point), equations.noise_at(point), equations.rates_at(point), one.jumps(t)
+        if structure.transfers or structure.shocks:
+            parts += one.processes(t), event_terms(one.scenario.model, t / system.horizon)  # type: ignore[assignment]
         return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, float)) for leaf in jax.tree.leaves(parts)])
 
     counters = np.arange(_PROBES * layout.size, dtype=np.uint32).reshape(_PROBES, layout.size)
@@ -59,9 +62,19 @@ def _code(system: System, grid: Grid) -> dict[str, object]:
     with np.errstate(divide="ignore"):
         probes = weights[:, 0] @ (np.sign(table) * (100 + np.log(np.abs(table) + 1e-40)))
     noise = Equations(system, jnp.zeros(()), layout.split(states[0])).noise
+    named = (
+        [link.name for link in structure.flows if link.name],
+        [link[:2] for link in structure.transfers],
+        structure.shocks,
+    )
     return {
         "versions": versions(),
         "traced": structure.code,
         "probes": probes / _PROBES,
-        "layout": [[link[:3] for link in structure.flows], [sorted(column) for column in noise], structure.jumping],
+        "layout": [
+            [link[:3] for link in structure.flows],
+            [sorted(column) for column in noise],
+            structure.jumping,
+            *filter(None, named),
+        ],
     }

@@ -12,7 +12,6 @@ from mpoxjax.core.errors import InputError, warn
 from mpoxjax.ensemble.job import Job
 from mpoxjax.ensemble.partials import Record, stored
 from mpoxjax.ensemble.swarm import Swarm
-from mpoxjax.kernels.diffusion import Diffusion
 from mpoxjax.kernels.tile import Lanes
 from mpoxjax.study.indices import indices, parameter_table
 from mpoxjax.study.results import Variables
@@ -51,7 +50,7 @@ def read_gradient(study: Study, gradient: bool | str | Sequence[str] | None) -> 
     """`gradient` is False, True for every parameter, or names."""
     if gradient is False or gradient is None:
         return Gradient()
-    if not isinstance(study.method.motion, Diffusion):
+    if study.method.whole:
         raise InputError("Integer-valued paths have no derivative. Differentiate mpoxjax.branching, or use a grid.")
     system, uses = study.system, study.system.structure.uses
     names = [gradient] if isinstance(gradient, str) else gradient
@@ -61,6 +60,8 @@ def read_gradient(study: Study, gradient: bool | str | Sequence[str] | None) -> 
     for name in asked:
         system.parameter(name)
     require_underived(system.scenario.model, asked, "differentiated")
+    if study.draws:
+        raise InputError("gradient cannot be combined with draws. Use compare, on two scenarios.")
     refused = [name for name in asked if uses.moves_times(name)]
     reason = f"Paths have no derivative in {', '.join(refused)}, which move the times of jumps or switches."
     if refused and (names is not True or len(refused) == len(asked)):

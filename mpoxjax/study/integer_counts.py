@@ -14,38 +14,50 @@ from mpoxjax.system.system import System
 LARGEST_COUNT = 2**52
 
 
-def check_chain(system: System, grid: Grid) -> None:
-    structure = system.structure
-    structure.require_flows("method='ssa'")
+def check_whole_counts(system: System, grid: Grid, name: str) -> None:
+    structure, method = system.structure, f"method={name!r}"
+    structure.require_flows(method)
     if not structure.flows:
-        raise ModelError(f"{structure.title} has no flows, so method='ssa' has no events to draw.")
+        raise ModelError(f"{structure.title} has no flows, so {method} has no events to draw.")
     swept = {name: column for name, column in grid.columns().items() if split_entry(name)[0] in system.initial}
     for name, given in {**system.initial, **swept}.items():
         counts = np.ravel(given)
         if (fractional := counts[counts % 1 != 0]).size:
             raise InputError(
-                f"initial {name} = {fractional[0]:g} is not a whole number, which method='ssa' needs. Round it."
+                f"initial {name} = {fractional[0]:g} is not a whole number, which {method} needs. Round it."
             )
         if counts.max() > LARGEST_COUNT:
-            raise LimitError(f"initial {name} = {counts.max():g} is past the limit of 2^52 for method='ssa'.")
+            raise LimitError(f"initial {name} = {counts.max():g} is past the limit of 2^52 for {method}.")
     for one in grid.spread(system):
-        y = one.layout.split(one.start + 1)
         for t in one.probe_times(33):
-            jumps = any(min(p.baseline, p.mean_size, p.max_size) > 0 for p in one.jumps(t).values())
-            if jumps or one.has_noise(t, y):
-                raise InputError(
-                    f"method='ssa' counts individuals, and this model has {'jumps' if jumps else 'Brownian noise'}. "
-                    "Use scenario.without_noise(), or --without-noise on the command line."
-                )
-            for link, rate in zip(structure.flows, one.rates(t, y)):
+            for link, rate in zip(structure.flows, one.rates(t, one.layout.split(one.start + 1))):
                 if (lowest := np.min(np.asarray(rate))) < 0:
                     raise InputError(
-                        f"The rate of {link} is negative ({lowest:g}), and method='ssa' "
+                        f"The rate of {link} is negative ({lowest:g}), and {method} "
                         "needs rates of events. Write births and deaths as flows of their own."
                     )
-    equations = Equations(system, np.zeros(()), tuple(np.asarray(count) for count in system.counts))
-    _warn_of_unbounded_rates(system, equations)
-    _warn_of_counters(system, equations)
+    _warn_of_counters(system, _equations(system), method)
+
+
+def _equations(system: System) -> Equations:
+    return Equations(system, np.zeros(()), tuple(np.asarray(count) for count in system.counts))
+
+
+def check_chain(system: System, grid: Grid) -> None:
+    for one in grid.spread(system):
+        for t in one.probe_times(33):
+            present = {
+                "jumps": any(min(p.baseline, p.mean_size, p.max_size) > 0 for p in one.jumps(t).values()),
+                "a Shock": any(shock._process.baseline > 0 for shock in one.events(t).shocks),
+                "a MeanReverting parameter": system.structure.reverting,
+                "Brownian noise": one.has_noise(t, one.layout.split(one.start + 1)),
+            }
+            if kinds := [kind for kind, found in present.items() if found]:
+                raise InputError(
+                    f"method='ssa' counts individuals, and this model has {kinds[0]}. Use method='leap', which takes "
+                    "both, or scenario.without_noise(), or --without-noise on the command line."
+                )
+    _warn_of_unbounded_rates(system, _equations(system))
 
 
 def thinning_window(system: System, grid: Grid) -> float:
@@ -76,7 +88,7 @@ def _warn_of_unbounded_rates(system: System, equations: Equations) -> None:
         )
 
 
-def _warn_of_counters(system: System, equations: Equations) -> None:
+def _warn_of_counters(system: System, equations: Equations, method: str) -> None:
     """A flow into a compartment that no one leaves, at the rate of other flows, is meant to count their events."""
     links, nodes = system.structure.flows, equations.rates
     in_use = {*(link.source for link in links), *system.structure.infected}
@@ -100,9 +112,9 @@ def _warn_of_counters(system: System, equations: Equations) -> None:
     for counter in counters:
         if rates[counter].any() and (copied := [links[f] for f in real if copies(counter, f)]):
             warn(
-                f"Under method='ssa', {links[counter]} fires apart from {copied[0]}, whose rate it copies. "
-                f"{links[counter].target} has the right mean, but is no count of those events. Read them "
-                "from the compartments that they change, or from the infections in outcomes."
+                f"Under {method}, {links[counter]} fires apart from {copied[0]}, whose rate it copies. "
+                f"{links[counter].target} has the right mean, but is no count of those events. Give that flow a "
+                "name, and ask for its incidence."
             )
 
 

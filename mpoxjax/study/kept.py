@@ -15,13 +15,14 @@ from mpoxjax.ensemble.swarm import Swarm
 from mpoxjax.kernels.listing import Listing, Page
 from mpoxjax.kernels.observers import Observer
 from mpoxjax.kernels.tile import Lanes
+from mpoxjax.study.incidence import visit_tables
 from mpoxjax.study.results import Variables
 from mpoxjax.study.study import Study
 
 
 def kept_count(study: Study, keep: Any, times: np.ndarray) -> int:
     keep = min(whole_number("keep", keep, 0), study.paths)
-    per_path = len(times) * len(study.system.layout.rows) + 6 * study.method.event_rate * study.system.horizon
+    per_path = len(times) * len(study.counting.layout.rows) + 6 * study.method.event_rate * study.system.horizon
     check_memory(f"Keeping {keep:,} paths", study.grid.size * keep * per_path, "Lower keep, or give fewer times.")
     return keep
 
@@ -36,8 +37,8 @@ class _Trajectories(Statistic):
 
     def measure(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
         states = np.empty((task.lanes, len(self.times), len(job.layout.rows)))
-        for index in swarm.visit(job.plan.legs(self.times), self.times):
-            states[:, index] = swarm.states().T
+        for index, table in enumerate(visit_tables(job, swarm, self.times)):
+            states[:, index] = table.T
         return _by_path(task, {"trajectories": states})
 
 
@@ -86,9 +87,15 @@ def kept_variables(study: Study, times: np.ndarray, keep: int) -> Variables:
         return {}
     variables: Variables = {"trajectories": (("path", "time", "compartment"), kept_paths(study, times, keep))}
     structure = study.system.structure
-    if study.method.event_rate and times[-1] > 0:
+    if study.method.event_rate and (structure.jumping or structure.shocks) and times[-1] > 0:
         events = kept_events(study, times[-1], keep)
-        names = np.array([*(structure.compartments[i] for i in structure.jumping), ""])
+        names = np.array(
+            [*(structure.compartments[i] for i in structure.jumping), *["shock"] * len(structure.shocks), ""]
+        )
+        # A chance to switch need not be a switch, and the mark of a shock is not its size.
+        events["mark"][events["channel"] >= len(structure.jumping)] = np.nan
+        order = np.argsort(others := ~(events["channel"] < len(names) - 1), axis=-1, kind="stable")
+        events = {key: np.take_along_axis(np.where(others, np.nan, table), order, -1) for key, table in events.items()}
         variables["jump_time"] = ("path", "jump"), events["time"]
         variables["jump_size"] = ("path", "jump"), events["mark"]
         variables["jump_compartment"] = ("path", "jump"), names[np.nan_to_num(events["channel"], nan=-1).astype(int)]

@@ -19,11 +19,12 @@ from mpoxjax.kernels.path import baseline_rise
 from mpoxjax.kernels.schemes.base import Scheme
 from mpoxjax.kernels.schemes.conservative import Conservative
 from mpoxjax.kernels.schemes.euler import Euler
+from mpoxjax.kernels.schemes.leap import Leap
 from mpoxjax.kernels.schemes.milstein import Milstein
 from mpoxjax.kernels.schemes.positive import Positive, noise_when_empty
 from mpoxjax.study.commuting import noise_commutes
-from mpoxjax.study.integer_counts import check_chain, needs_intervals, thinning_window
-from mpoxjax.study.traits import Traits, read_traits
+from mpoxjax.study.integer_counts import check_chain, check_whole_counts, needs_intervals, thinning_window
+from mpoxjax.study.traits import Traits, read_traits, unsuited_noise
 from mpoxjax.system.equations import Equations
 from mpoxjax.system.structure import Structure
 from mpoxjax.system.system import System
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
     import diffrax
 
 SCHEMES: dict[str, Scheme] = {"auto": Positive()}
-SCHEMES |= {scheme.name: scheme for scheme in (Positive(), Conservative(), Euler(), Milstein())}
+SCHEMES |= {scheme.name: scheme for scheme in (Positive(), Conservative(), Euler(), Milstein(), Leap())}
 MethodLike = Union[str, "diffrax.AbstractSolver[object]"]
 FIRST_ORDER_DIVISOR = 16  # how much shorter the default step is for a scheme of weak order 1
 DEFAULT_MAX_EVENTS = 10_000_000
@@ -55,11 +56,15 @@ class Method:
 
     @property
     def step_divisor(self) -> int:
-        return 1 if self.order == 2 else FIRST_ORDER_DIVISOR
+        return 1 if self.order == 2 or self.whole else FIRST_ORDER_DIVISOR
+
+    @property
+    def whole(self) -> bool:
+        return bool(self.motion.whole)
 
     @property
     def pilot_scheme(self) -> Scheme:
-        return Conservative() if self.name == "conservative" else Positive()
+        return Leap() if self.name == "leap" else Conservative() if self.name == "conservative" else Positive()
 
     @property
     def promises_small_counts(self) -> bool:
@@ -69,6 +74,7 @@ class Method:
 
 def choose_method(method: MethodLike, system: System, grid: Grid, max_events: int | None = None) -> Method:
     if isinstance(method, str) and method == "ssa":
+        check_whole_counts(system, grid, method)
         check_chain(system, grid)
         most = whole_number("max_events", DEFAULT_MAX_EVENTS if max_events is None else max_events, 1, 2**32 - 2)
         chain = Chain(system.structure.autonomous, needs_intervals(system, grid))
@@ -76,6 +82,8 @@ def choose_method(method: MethodLike, system: System, grid: Grid, max_events: in
     if max_events is not None:
         raise InputError("max_events limits the events of method='ssa' alone. Leave it out.")
     motion = diffusion_for(method, system.structure)
+    if motion.whole:
+        check_whole_counts(system, grid, "leap")
     scheme, (rate, rise) = motion.scheme, jump_rates(system, grid)
     order = 2 if isinstance(scheme, Positive | Conservative) else 1
     name = method if isinstance(method, str) and method == "auto" else scheme.name
@@ -84,6 +92,11 @@ def choose_method(method: MethodLike, system: System, grid: Grid, max_events: in
 
 def fitted(method: Method, system: System, grid: Grid, inherited: bool = False) -> Method:
     """The method, once the model's traits are known. An `inherited` study keeps the scheme that it began with."""
+    if method.name == "leap" and (unsuited := unsuited_noise(system, grid)):
+        raise InputError(
+            f"method='leap' takes only noise that multiplies a compartment, but {unsuited}. Use a MeanReverting "
+            "parameter for noise on a rate, or leave method out."
+        )
     if method.name not in ("auto", "positive", "conservative"):
         return method
     scheme, traits = fitted_scheme(method.name, system, grid)
@@ -118,7 +131,7 @@ def diffusion_for(method: MethodLike, shape: Structure) -> Diffusion:
         raise LimitError(
             f"The model lists {len(shape.motions)} Brownian motions, past the limit of {most}. Use Groups."
         )
-    return Diffusion(scheme, shape.motions, shape.jumping, shape.kernel_terms)
+    return Diffusion(scheme, shape.motions + ((),) * len(shape.reverting), shape.kernel_terms)
 
 
 def _diffrax_scheme(solver: Any, additive_noise: bool) -> Scheme:
@@ -155,15 +168,15 @@ def order_attributes(method: Method, system: System, grid: Grid) -> dict[str, An
 def jump_rates(system: System, grid: Grid) -> tuple[float, float]:
     """Over all cells and times: the highest long-run rate of jumps, and a bound on how far the baselines rise."""
     rate = rise = 0.0
-    for cell in jump_cells(system, grid) if system.structure.jumping else ():
+    for cell in jump_cells(system, grid) if system.structure.kernel_terms else ():
         one = grid.cell(system, cell)
 
         def totals(t: Numbers, one: System = one) -> tuple[Numbers, Numbers, list[Numbers]]:
-            processes = one.jumps(t).values()
+            processes = one.processes(t)
             decays = [decay for process in processes for _, decay in process.kernel]
             return sum(p.mean_rate for p in processes), sum(p.baseline for p in processes), decays
 
-        if system.structure.varying:
+        if {*system.structure.varying} - {*system.structure.random}:
             rates, baselines, decays = jax.device_get(jax.vmap(totals)(one.probe_times(4097)))
             if any(np.ptp(decay) > 0 for decay in decays):
                 raise InputError("The decay of a Hawkes process varies in time. Give it a constant value.")
@@ -173,8 +186,8 @@ def jump_rates(system: System, grid: Grid) -> tuple[float, float]:
         rate = max(rate, float(np.max(rates)))
     if (events := (rate + rise) * system.horizon) > MAX_MEAN_EVENTS:
         raise LimitError(
-            f"A path would have about {events:.3g} Hawkes events, past the limit of {MAX_MEAN_EVENTS:,}. "
-            "Lower the baseline or the excitation, or shorten the horizon."
+            f"A path would have about {events:.3g} Hawkes events, shocks and switches, past the limit of "
+            f"{MAX_MEAN_EVENTS:,}. Lower the baseline or the excitation, or shorten the horizon."
         )
     return rate, float(rise)
 
@@ -185,6 +198,8 @@ def explain_failures(system: System, grid: Grid, method: Method) -> str:
         return (
             "Raise max_events, stop large outbreaks with established=, or give a smaller dt if a rate changes abruptly."
         )
+    if method.name == "leap":
+        return "A rate may be negative, or a count may grow without bound."
     if method.order == 1:
         return f"method='{method.name}' can overshoot, turn negative and diverge. Leave method out."
     for one in grid.spread(system) if method.name == "positive" else ():

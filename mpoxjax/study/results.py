@@ -81,7 +81,7 @@ def dataset(
     """`variables` have cells along their first axis, which becomes the grid's dimensions."""
     model = subject.model if isinstance(subject, Scenario) else subject
     layout = layout_of(model)
-    variables = _with_twins(layout, variables)
+    variables = with_twins(layout, variables)
     used = {dim for dims, _ in variables.values() for dim in dims}
 
     def free(name: str) -> str:
@@ -108,11 +108,11 @@ def dataset(
     return xr.Dataset(data, labels, attributes(verb, subject, {"grid": about_grid, **settings}))
 
 
-def _with_twins(layout: Layout, variables: Variables) -> Variables:
+def with_twins(layout: Layout, variables: Variables, dim: str = "compartment") -> Variables:
     """A variable that was computed for every row of the layout becomes its totals, and a twin by group."""
     found = dict(variables)
     for name, (dims, values) in variables.items():
-        if "compartment" in dims and np.shape(values)[(axis := 1 + dims.index("compartment"))] > len(layout.shapes):
+        if dim in dims and np.shape(values)[(axis := 1 + dims.index(dim))] > len(layout.shapes):
             found[name] = dims, np.take(values, range(len(layout.shapes)), axis)
             own = range(-1 - len(layout.groups), 0)
             twin = np.moveaxis(layout.by_group(np.moveaxis(values, axis, -1)), own, range(axis, axis + len(own)))
@@ -126,7 +126,11 @@ def grid_dimensions(result: xr.Dataset) -> list[str]:
 
 def with_groups_as_compartments(result: xr.Dataset) -> xr.Dataset:
     """The result with a compartment such as `I[high]` for each entry, in place of totals and their twins."""
-    twins = {str(name).removesuffix("_by_group"): name for name in result if str(name).endswith("_by_group")}
+    twins = {
+        str(name).removesuffix("_by_group"): name
+        for name, twin in result.items()
+        if str(name).endswith("_by_group") and "compartment" in twin.dims
+    }
     if not twins:
         return result
     groups = tuple(Groups(**own) for own in json.loads(result.attrs["groups"]).values())
@@ -152,7 +156,7 @@ def with_groups_as_compartments(result: xr.Dataset) -> xr.Dataset:
         return xr.concat(parts, "compartment", coords="minimal", compat="override").transpose(*result[total].dims)
 
     entries = {total: gathered(total).assign_coords(compartment=[entry for entry, _, _ in places]) for total in twins}
-    rest = result.drop_dims(["compartment", *left], errors="ignore")
+    rest = result.drop_dims("compartment")
     return xr.Dataset(
         {name: entries.get(str(name), rest.get(name)) for name in result if name in entries or name in rest},
         attrs=result.attrs,

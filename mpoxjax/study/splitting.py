@@ -117,9 +117,9 @@ class Splitting(Statistic):
         offsets = uniform(threefry(job.shared.keys[:, Stream.RESAMPLING], count, first_paths)[0], float)
         parents, weights = map(np.array, zip(*map(_resample, weight, distance.reshape(weight.shape), offsets)))
         parents = (parents + SLICE * np.arange(len(parents))[:, None]).ravel()
-        y, events = jax.tree.map(lambda leaf: leaf[parents], (lanes.y, lanes.events))
+        y, events, drivers = jax.tree.map(lambda leaf: leaf[parents], (lanes.y, lanes.events, lanes.drivers))
         if events is not None:
             events = events._replace(draws=lanes.events.draws)  # a copy goes on with its own lane's random numbers
         seen = Survival(np.ones(len(parents)), lanes.seen.floor, np.where(weights.ravel() > 0, np.inf, 0))
-        swarm.write(lanes._replace(y=y, events=events, seen=seen))
+        swarm.write(lanes._replace(y=y, events=events, seen=seen, drivers=drivers))
         return weights

@@ -23,6 +23,7 @@ from mpoxjax.ensemble.partials import (
 from mpoxjax.ensemble.swarm import Swarm
 from mpoxjax.kernels.observers import Observer
 from mpoxjax.study.gradients import Gradient, Slopes, with_tangents
+from mpoxjax.study.incidence import visit_tables
 from mpoxjax.study.results import Variables
 from mpoxjax.study.study import Study
 
@@ -44,7 +45,7 @@ class _Moments(Record):
 def summarise_states(
     study: Study, times: np.ndarray, levels: np.ndarray, options: dict[str, Any], slopes: Gradient
 ) -> Variables:
-    series = len(times) * len(study.system.layout.rows)
+    series = len(times) * len(study.counting.layout.rows)
     places = study.sketch_places(series * len(levels))
     per_cell = series * (3 + (1 + places) * len(levels))
     check_memory("The statistics", 4 * study.grid.size * per_cell, "Use fewer times, quantiles or grid cells.")
@@ -78,7 +79,7 @@ class _States(Statistic):
         partials = self._derivatives(job, task, swarm) if self.differentiated else [{} for _ in task.firsts]
         # Several times are summarised at once, for as many values as stay in cache.
         batch = max(1, _AT_ONCE // (len(job.layout.rows) * len(task.cells) * min(task.paths, SLICE)))
-        tables = (list(task.slices(swarm.table())) for _ in swarm.visit(job.plan.legs(self.times), self.times))
+        tables = (list(task.slices(table)) for table in visit_tables(job, swarm, self.times))
         by_time = []
         while some := list(itertools.islice(tables, batch)):
             by_time.append([self._summary(parts) for parts in zip(*some)])

@@ -78,7 +78,16 @@ def step_error(
     trial = dataclasses.replace(job, statistic=paired, shared=job.shared._replace(keys=seed_keys(_SEED)))
 
     def run(cells: np.ndarray, paths: int) -> _Evidence:
-        numbers = trial.shared, trial.initial, trial.plan, marks, grid.columns(cells), tolerance, paths
+        numbers = (
+            trial.shared,
+            trial.initial,
+            trial.plan,
+            marks,
+            grid.columns(cells),
+            tolerance,
+            paths,
+            job.draws and job.draws.spread(),
+        )
         key = trial.kernel, reference, hashlib.sha256(pickle.dumps(numbers)).digest()
         if (found := _latest.pop(key, None)) is None:
             found = _Evidence.of(tally(trial, grid.subset(cells), paths, Resources(workers, progress=False)).totals())

@@ -25,6 +25,8 @@ INFECTED_TOLERANCE = 1e-2  # for extinction instead: of the infected total, down
 STEP_VARIANCE = 0.25  # of the logarithm of a compartment
 BRIDGE_VARIANCE = 0.05  # of the logarithm of the infected total, at the threshold
 STEPS_PER_PERIOD = 16
+STEPS_PER_MEMORY = 4  # of a random parameter
+LEAP_LENIENCY = 3  # a first-order error is 3/2 of what these tests take it for, so the states may be 2% out
 MOST_HALVINGS = 8
 STABLE = 2  # the step times the fastest rate for each head
 
@@ -65,7 +67,9 @@ def _needs(system: System, choose: Callable[[], Steps]) -> np.ndarray:
 
 
 def pilot_stops(system: System) -> np.ndarray:
-    return stops_between(output_times(None, system.horizon), system.switch_times(), system.horizon)
+    return stops_between(
+        output_times(None, system.horizon), [*system.switch_times(), system.pulse_times()], system.horizon
+    )
 
 
 def run_pilot(
@@ -116,6 +120,7 @@ class _Trial(NamedTuple):
             return step_counts(self.stops, sizes[phase[:-1]])
 
         seasonal = max((STEPS_PER_PERIOD / period for period in self.system.periods()), default=0.0)
+        seasonal = max([seasonal, *(STEPS_PER_MEMORY * own._rates()[1] for own in self.system.random.values())])
         # A rough run overstates the rates of a model that it cannot follow, so it is refined as they are read.
         coarse = self.run(counts())
         while (
@@ -140,7 +145,13 @@ class _Trial(NamedTuple):
         # Past a blow-up only the start says anything.
         rows = len(phase) if np.isfinite(run.state).all() else 1
         tables = [run.growth, run.variance / np.square(run.state[:rows].max(0)) / STEP_VARIANCE]
-        tables += [] if self.threshold is None else [run.variance_at_threshold / BRIDGE_VARIANCE]
+        tables += (
+            []
+            if self.threshold is None
+            else [2 * run.growth]
+            if self.scheme.whole
+            else [run.variance_at_threshold / BRIDGE_VARIANCE]
+        )
         tables = [np.abs(np.where(np.isfinite(table), table, 0))[:rows] for table in tables]
         rates = np.zeros(phase[-1] + 1)
         for number, own in zip(np.unique(phase), np.split(np.arange(rows), np.flatnonzero(np.diff(phase[:rows])) + 1)):
@@ -157,7 +168,9 @@ class _Trial(NamedTuple):
         return np.abs(total - other) * 4 / 3 / np.maximum(total, self.threshold / 100) / INFECTED_TOLERANCE
 
     def agree(self, coarse: np.ndarray, fine: np.ndarray) -> bool:
-        errors = self.errors(coarse, fine)
+        errors = self.errors(coarse, fine) / (
+            LEAP_LENIENCY ** (1 if self.threshold is None else 2) if self.scheme.whole else 1
+        )
         return bool(errors.max() <= 1 and (self.threshold is None or errors.mean() <= 1 / 5))
 
     def blame(self, counts: np.ndarray, fine: np.ndarray, phase: np.ndarray) -> np.ndarray:

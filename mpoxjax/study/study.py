@@ -20,6 +20,7 @@ from mpoxjax.core.plain import describe, to_plain
 from mpoxjax.core.scenario import Scenario
 from mpoxjax.ensemble import driver
 from mpoxjax.ensemble.checkpoint import Checkpoint, Folder, stored_study
+from mpoxjax.ensemble.draws import Draws, DrawsLike, make_draws
 from mpoxjax.ensemble.driver import Resources
 from mpoxjax.ensemble.grid import Grid, GridLike, make_grid
 from mpoxjax.ensemble.job import Job, Statistic
@@ -34,6 +35,7 @@ from mpoxjax.kernels.tile import Kernel, Shared
 from mpoxjax.kernels.tuning import EMITTABLE
 from mpoxjax.study import stepping
 from mpoxjax.study.fingerprint import identity
+from mpoxjax.study.incidence import read_incidence
 from mpoxjax.study.methods import Method, MethodLike, choose_method, explain_failures, fitted, order_attributes
 from mpoxjax.study.results import Variables, dataset
 from mpoxjax.study.step_error import StepError, Tolerance, step_error
@@ -47,6 +49,7 @@ _DIVERGED = 1e6  # times the initial population, below 0
 _PLACES, _PLACES_FOR_WHOLE_NUMBERS, _FEWEST_PLACES, _ALL_PLACES = 64, 512, 16, 2**24
 _MOST_COMPARED = 4000  # counts in a path, when the step is checked
 _MANY_SCALARS = 36
+_LIKE_DRAWS = 20  # rows of a design
 MAX_SEED = 2**63 - 1
 
 
@@ -64,6 +67,8 @@ class Study:
     resources: Resources
     threshold: float | None = None
     stored_step: float | None = None  # what an earlier release chose for this same study
+    draws: Draws | None = None
+    incidence: tuple[str, ...] = ()  # the flows that its paths count
     verifies: bool = True
     complains: bool = True
     _verdicts: list[Verdict] = field(default_factory=list, init=False)  # the first job settles the steps of all
@@ -75,10 +80,19 @@ class Study:
         return self._verdicts[0]
 
     @functools.cached_property
+    def probed(self) -> Grid:
+        """The values at which the equations are read."""
+        return _probed(self.grid, self.draws)
+
+    @functools.cached_property
+    def counting(self) -> System:
+        return self.system.counting(self.incidence)
+
+    @functools.cached_property
     def fitted(self) -> Method:
         if not self.verifies:
             return self.method
-        return fitted(self.method, self.system, self.grid, self.stored_step is not None)
+        return fitted(self.method, self.system, self.probed, self.stored_step is not None)
 
     @functools.cached_property
     def _orders(self) -> dict[str, Any]:
@@ -86,7 +100,7 @@ class Study:
 
     @functools.cached_property
     def _size(self) -> float:
-        return max(1.0, float(self.grid.initial_totals(self.system, self.system.layout.compartments).max()))
+        return max(1.0, float(self.probed.initial_totals(self.system, self.system.layout.compartments).max()))
 
     def job(
         self,
@@ -96,7 +110,7 @@ class Study:
         **settings: float,
     ) -> Job:
         """A job that runs to the last of `stops`, and ends a step at each. The keywords are `Settings`."""
-        system = self.system
+        system = self.counting
         structure, method = system.structure, self.fitted
         own = Settings(system.horizon, lowest=-_DIVERGED * self._size, baseline_rise=method.baseline_rise)
         own = own._replace(window=method.window, max_events=method.max_events, **settings)
@@ -109,6 +123,7 @@ class Study:
             initial=system.initial,
             plan=Plan(np.array([0, system.horizon]), Steps.uniform(system.horizon), 1),
             statistic=statistic,
+            draws=self.draws,
         )
         if not self._verdicts:
             with ThreadPoolExecutor(1) as beside:
@@ -128,9 +143,12 @@ class Study:
         return study
 
     def planned(self, job: Job, stops: Sequence[float] | np.ndarray, steps: Steps) -> Job:
-        switches = self.system.over_cells(self.grid.columns()).switch_times()
+        cells = self.system.over_cells(self.grid.columns())
+        switches = [*cells.switch_times(), pulses := cells.pulse_times()]
         work = self.system.layout.size * self.fitted.relative_cost * (1 + self.fitted.event_rate * steps.longest)
-        plan = Plan(stops_between(stops, switches, np.max(stops)), steps, max(1, round(_WORK_PER_LEG / work)))
+        plan = Plan(
+            stops_between(stops, switches, np.max(stops)), steps, max(1, round(_WORK_PER_LEG / work)), 0 in pulses
+        )
         return dataclasses.replace(job, plan=plan)
 
     def _settle(self, job: Job, stops: np.ndarray) -> Verdict:
@@ -164,12 +182,12 @@ class Study:
             warn(f"This run will differ from the stored one, because {wrong}.")
         if system.dt is not None:
             return (
-                stepping.given(system, self.grid, method, check)
+                stepping.given(system, self.probed, method, check)
                 if self.complains
                 else Verdict(Steps.uniform(system.dt))
             )
         job.start_compiling(self.grid.columns([0]))
-        steps = predicted_steps(system, self.grid, method.pilot_scheme, self.threshold).divided(method.step_divisor)
+        steps = predicted_steps(system, self.probed, method.pilot_scheme, self.threshold).divided(method.step_divisor)
         self._rehearse()
         return stepping.refined(steps, system.horizon, method, check)
 
@@ -190,7 +208,7 @@ class Study:
         self._rehearse()
         folder: contextlib.AbstractContextManager[Checkpoint | None] = contextlib.nullcontext()
         if self.resources.checkpoint is not None:
-            settings = {"verb": self.verb, **self._settings(), **options}
+            settings = {"verb": self.verb, **self._settings(), **options, **self._requests}
             folder = Checkpoint(
                 self.resources.checkpoint, identity(self.system, self.grid, settings), self.verdict.refuted
             )
@@ -214,9 +232,14 @@ class Study:
             )
 
     def dataset(self, variables: Variables, coords: Mapping[str, object], options: Mapping[str, object]) -> xr.Dataset:
-        settings = self._settings() | {"paths": self.paths, **self._orders, "options": options}
+        settings = self._settings() | {"paths": self.paths, **self._orders, "options": {**options, **self._requests}}
         settings |= {"unresolved": ", ".join(self.verdict.unresolved) or None}
         return dataset(self.verb, self.system.scenario, self.grid, variables, coords, **settings)
+
+    @property
+    def _requests(self) -> dict[str, object]:
+        asked = {"draws": self.draws and self.draws.described, "incidence": self.incidence}
+        return {key: value for key, value in asked.items() if value}
 
     def _settings(self) -> dict[str, Any]:
         steps = self.verdict.steps
@@ -242,6 +265,8 @@ def make_study(
     dtype: DTypeLike = "float64",
     threshold: float | None = None,
     max_events: int | None = None,
+    draws: DrawsLike = None,
+    incidence: str | Sequence[str] | None = None,
 ) -> Study:
     system = system_of(scenario)
     paths = whole_number("paths", DEFAULT_PATHS if paths is None else paths, 1, MAX_PATHS)
@@ -253,15 +278,25 @@ def make_study(
     if earlier := _earlier_choices(verb, system, resources.checkpoint):
         overruled = isinstance(method, str) and method == "auto" and earlier["method"] == "positive"
         method, stored_step = "positive" if overruled else method, earlier["dt"]
-    chosen = choose_method(method, system, cells, max_events)
-    if (precision := _dtype(dtype)) == "float32" and not chosen.takes_steps:
-        raise InputError("method='ssa' needs dtype='float64', in which counts stay whole past 16 million.")
+    drawn, counted = make_draws(system, cells, draws, seed, paths), read_incidence(system, incidence)
+    if paths == 1 and "cell" in cells.axes and cells.size >= _LIKE_DRAWS:
+        warn(
+            "The rows of a grid share their noise, so with paths=1 their spread leaves out chance. For parameter "
+            "uncertainty give the table as draws=, or --draws, and each path has its own row and its own noise."
+        )
+    chosen = choose_method(method, system, _probed(cells, drawn), max_events)
+    if (precision := _dtype(dtype)) == "float32" and chosen.whole:
+        raise InputError(f"method={chosen.name!r} needs dtype='float64', in which counts stay whole past 16 million.")
     if (scalars := system.layout.shapes.count(())) >= _MANY_SCALARS:
         warn(
             f"{system.structure.title} has {scalars} separate compartments, which is slow to compile and to run. If "
             "they repeat by age, place or risk, write them as arrays with mpoxjax.Groups."
         )
-    return Study(verb, system, cells, chosen, paths, seed, precision, resources, threshold, stored_step)
+    return Study(verb, system, cells, chosen, paths, seed, precision, resources, threshold, stored_step, drawn, counted)
+
+
+def _probed(grid: Grid, draws: Draws | None) -> Grid:
+    return grid.crossed(draws.spread()) if draws else grid
 
 
 def _earlier_choices(verb: str, system: System, checkpoint: Folder | None) -> dict[str, Any] | None:

@@ -75,9 +75,9 @@ def run_to_tolerance(
 def _measured_steps(study: Study, job: Job, stops: np.ndarray, tolerance: float) -> Steps:
     """The longest whole steps whose halves pass two trials, in a spread of the cells."""
     system, method, horizon = study.system, study.method, study.system.horizon
-    predicted = predicted_steps(system, study.grid, method.pilot_scheme, study.threshold).divided(method.step_divisor)
+    predicted = predicted_steps(system, study.probed, method.pilot_scheme, study.threshold).divided(method.step_divisor)
     # Two runs can pass over the same pulse, and without noise they can agree on the wrong fate.
-    spread = study.grid.spread(system)
+    spread = study.probed.spread(system)
     noisy = any(one.has_noise(t, one.layout.split(one.start + 1)) for one in spread for t in one.probe_times(5))
     longest = min(
         horizon / KNOTS,
@@ -85,14 +85,14 @@ def _measured_steps(study: Study, job: Job, stops: np.ndarray, tolerance: float)
         *(min([2 * forcing_step(one), *(float(period) / 8 for period in one.periods())]) for one in spread),
     )
     if method.name == Conservative.name:
-        longest = min(longest, stable_step(system, study.grid, longest).sizes.min())
-    sizes = np.minimum(predicted.sizes * (_LONGEST if noisy else 1), longest)
+        longest = min(longest, stable_step(system, study.probed, longest).sizes.min())
+    sizes = np.minimum(predicted.sizes * (_LONGEST if noisy and not method.whole else 1), longest)
     steps = predicted._replace(sizes=horizon / KNOTS / 2 ** np.ceil(np.log2(horizon / KNOTS / sizes) - 1e-9))
     few, workers = study.grid.subset(study.grid.sample(_TRIAL_CELLS)), study.resources.workers
     paths = int(np.clip(5 / tolerance, _TRIAL_PATHS, 16 * SLICE))
     for _ in range(_MOST_HALVINGS):
         trial = study.planned(job, stops, steps)
-        differs = surely_differs(trial, None, few, paths, tolerance / 5, 1, workers)
+        differs = surely_differs(trial, None, few, paths, tolerance / 5, 3 if method.whole else 1, workers)
         if not differs and (steps.sizes > 4 * predicted.sizes).any():
             # Far from convergence, a step and half of it can be wrong alike.
             differs = surely_differs(

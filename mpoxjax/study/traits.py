@@ -25,6 +25,7 @@ _ROUNDING = 1e-11
 class Traits(NamedTuple):
     signed: frozenset[tuple[int, int]]  # (motion, compartment), where the equations themselves go below 0
     needs_conservative: str  # why, or "" if the positive scheme suits the model
+    unsuited_noise: str  # why the noise is not a factor on each compartment alone, or ""
 
 
 def read_traits(system: System, grid: Grid) -> Traits:
@@ -40,6 +41,10 @@ def read_traits(system: System, grid: Grid) -> Traits:
         if noisy.needs_conservative or len(structure.closed_hosts) == len(structure.hosts):
             return noisy
     return _traits(cells)
+
+
+def unsuited_noise(system: System, grid: Grid) -> str:
+    return _traits(grid.spread(system)).unsuited_noise if system.structure.motions else ""
 
 
 def _traits(cells: list[System]) -> Traits:
@@ -58,10 +63,22 @@ def _traits(cells: list[System]) -> Traits:
     signed = persists[own].T & ~roots & (additive | ~(roots.any() & bool(structure.flows)))
 
     reasons = [f"the noise on {names[i]} is not proportional to it" for i in owners[steep[own].any(1)]]
+    columns = np.concatenate([cell.anywhere[:, 1:] for cell in probed])
+    moves = [
+        "the noise moves individuals between "
+        + " and ".join(names[i] for i in np.unique(owners[members & column.any(0)]))
+        for members in structure.populations(with_tallies=True)
+        for column in columns.swapaxes(0, 1)
+        if (own_part := column[:, members]).any()
+        and (np.abs(own_part.sum(1)) <= _ROUNDING * np.abs(own_part).sum(1)).all()
+    ]
+    unsuited = [*reasons, *moves, ""][0]
     reasons += [f"a flow out of {names[i]} does not stop when it is empty" for i in structure.exhaustible]
     for kept, how in (found for cell in probed for found in _totals(structure, cell)):
         reasons.append(f"the total of {', '.join(names[i] for i in np.unique(owners[kept]))} {how}")
-    return Traits(frozenset((int(k), int(owners[i])) for k, i in np.argwhere(signed)), reasons[0] if reasons else "")
+    return Traits(
+        frozenset((int(k), int(owners[i])) for k, i in np.argwhere(signed)), reasons[0] if reasons else "", unsuited
+    )
 
 
 class _Probed(NamedTuple):

@@ -64,7 +64,7 @@ class _Scrambled(Statistic):
         return first_survival(job, path, y, weighted=True)
 
     def shared(self, job: Job, task: Task) -> Shared:
-        shapes = [job.kernel.structure.motions[k] for k in job.kernel.motion.pinned]  # type: ignore[attr-defined]
+        shapes = job.kernel.motion.pinned_shapes
         key, horizon = job.shared.keys[:, Stream.BROWNIAN], float(job.shared.settings.horizon)
         return job.shared._replace(pins=pins(np.asarray(key), shapes, horizon, task.first, task.paths))
 

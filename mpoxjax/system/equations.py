@@ -7,7 +7,7 @@ from jax import Array
 
 from mpoxjax.core.arrays import Counts, Entries, Numbers, Scalar, State, total
 from mpoxjax.core.graph import Node, Point, trace, walk
-from mpoxjax.core.terms import SOURCE
+from mpoxjax.core.terms import SOURCE, TARGET
 from mpoxjax.system.factoring import split
 from mpoxjax.system.system import System
 
@@ -65,6 +65,8 @@ class Equations:
 
     def at_end(self, side: int, i: int, amounts: Sequence[Counts], start: Counts) -> Counts:
         """`start`, plus what these amounts of the flows take from compartment i, or bring to it."""
+        if i >= self.structure.own:
+            return start + self.structure.counters[i - self.structure.own].of(amounts) if side == TARGET else start
         own = (link.summed(side, a) for link, a, ends in zip(self.flows, amounts, self.flow_ends) if ends[side] == i)
         return sum(own, start)
 

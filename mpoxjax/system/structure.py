@@ -2,14 +2,14 @@
 
 import functools
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from mpoxjax.core.arrays import Shape
-from mpoxjax.core.errors import ModelError
+from mpoxjax.core.arrays import Counts, Shape
+from mpoxjax.core.errors import InputError, ModelError
 from mpoxjax.core.groups import Layout, split_entry
 from mpoxjax.core.parameters import Skeleton
 from mpoxjax.core.terms import SOURCE, TARGET, Link
@@ -30,6 +30,23 @@ class Uses(NamedTuple):
         return split_entry(name)[0] in self.event_times | self.switches
 
 
+class Counter(NamedTuple):
+    """A compartment that is added after the model's own, to count what some flows move."""
+
+    name: str
+    flows: dict[int, tuple[int, ...]]  # for each, the axes of its rate that are summed over
+
+    def of(self, amounts: Sequence[Counts] | Mapping[int, Counts]) -> Counts:
+        first, *others = (amounts[f].sum(axes) if axes else amounts[f] for f, axes in self.flows.items())
+        return sum(others, first)
+
+
+class Shocked(NamedTuple):
+    compartments: tuple[int, ...]
+    compensated: bool
+    kernel_terms: int
+
+
 @dataclass(frozen=True)
 class Structure:
     """The key of every compiled kernel. Two are equal if their models are built alike and trace to the same code."""
@@ -41,12 +58,19 @@ class Structure:
     infected: tuple[str, ...]
     individuals: tuple[str, ...]
     flows: tuple[Link, ...]
+    transfers: tuple[Link, ...]
+    shocks: tuple[Shocked, ...]
+    reverting: tuple[str, ...] = field(compare=False)  # the parameters that are `MeanReverting`
+    regimes: tuple[tuple[str, ...], ...] = field(
+        compare=False
+    )  # those that are `Switching`, in sets that switch together
     has_flows: bool = field(compare=False)  # and not only a drift
     motions: tuple[Shape, ...] = field(compare=False)  # for each column of the noise, the shape of its motions
     jumping: tuple[int, ...] = field(compare=False)
-    kernel_terms: int = field(compare=False)  # of all Hawkes processes together
+    kernel_terms: int = field(compare=False)  # of all that comes at random times: jumps, shocks and switches
     varying: tuple[str, ...] = field(compare=False)  # the parameters that are functions of time
     autonomous: bool = field(compare=False)
+    forced_host: bool = field(compare=False)  # time enters the flows of a population that has no infection
     own_forcing: bool = field(compare=False)  # time enters through a user's code, of whose switches nothing is known
     additive_noise: bool = field(compare=False)
     operations: frozenset[str] = field(compare=False)
@@ -54,6 +78,23 @@ class Structure:
     exhaustible: dict[int, list[int]] = field(compare=False)  # by compartment, the flows that could overdraw it
     tallies: tuple[str, ...] = field(compare=False)  # the compartments that nothing depends on, except other tallies
     uses: Uses = field(compare=False)
+    counters: tuple[Counter, ...] = field(default=(), compare=False)  # the last compartments of the layout
+
+    @property
+    def own(self) -> int:
+        """How many of the compartments are the model's."""
+        return len(self.compartments) - len(self.counters)
+
+    @property
+    def random(self) -> tuple[str, ...]:
+        return *self.reverting, *(name for names in self.regimes for name in names)
+
+    def require_no_random(self, verb: str) -> None:
+        if self.random:
+            raise InputError(
+                f"{verb} has no paths, but {', '.join(self.random)} is a random parameter. Use simulate or "
+                "lyapunov, or hold it at its first value with scenario.without_noise()."
+            )
 
     @property
     def compartments(self) -> tuple[str, ...]:
@@ -116,7 +157,7 @@ class Structure:
         if not self.flows:
             return [self.compartments]
         groups, unclaimed = [{name} for name in self.compartments], set(self.tallies)
-        for link in self.flows:
+        for link in (*self.flows, *self.transfers):
             # A tally of the dead of two hosts does not make them one. It goes with the first.
             if link.target in self.tallies and link.target not in unclaimed:
                 continue

@@ -2,30 +2,39 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from mpoxjax.core.arrays import Columns, Counts, Entries, Numbers, Scalar, State, Values, with_entry
-from mpoxjax.core.errors import InputError, unknown_name
+from mpoxjax.core.checks import MAX_TIMES, is_traced
+from mpoxjax.core.errors import InputError, LimitError, unknown_name, warn
+from mpoxjax.core.events import Events
 from mpoxjax.core.groups import Layout, entry_names, split_entry
 from mpoxjax.core.hawkes import Hawkes
 from mpoxjax.core.model import (
     Model,
     frozen_at,
+    layout_of,
     overrides,
     periods,
+    read_events,
     read_flows,
     read_jumps,
     read_noise,
+    read_processes,
     require_constant,
+    shock_sizes,
+    transfer_links,
 )
-from mpoxjax.core.parameters import take_apart
+from mpoxjax.core.parameters import take_apart, with_fields
+from mpoxjax.core.random_parameters import RandomParameter, random_parameters
 from mpoxjax.core.reading import read_terms
 from mpoxjax.core.scenario import Scenario, named_number, nobody, require_model, require_scenario, with_arrays
 from mpoxjax.core.schedules import Piecewise, schedules_in, switch_times
 from mpoxjax.core.validation import probe_times
+from mpoxjax.system.counters import with_counted_noise, with_counters
 from mpoxjax.system.structure import Structure
 from mpoxjax.system.tracing import structure_of
 
@@ -39,6 +48,7 @@ class System:
     initial: Values = field(default_factory=dict)
     horizon: float = 1.0
     dt: float | None = None
+    current: Mapping[str, Callable[[Numbers], Numbers]] = field(default_factory=dict)  # one path's random parameters
 
     @property
     def layout(self) -> Layout:
@@ -53,8 +63,33 @@ class System:
         return self.layout.flat(self.counts)
 
     @functools.cached_property
-    def _model(self) -> Model:
+    def _declared(self) -> Model:
         return self.structure.skeleton.build(self._whole(self.values))
+
+    @functools.cached_property
+    def _model(self) -> Model:
+        return with_fields(self._declared, self.current) if self.current else self._declared
+
+    @property
+    def random(self) -> dict[str, RandomParameter]:
+        return random_parameters(self._declared) if self.structure.random else {}
+
+    def far_starts(self) -> list["System"]:
+        """Itself, and copies whose random parameters start from the far values that they reach."""
+        changes = (
+            {f"{name}.{k}": v for k, v in far.items()} for name, own in self.random.items() for far in own._far_starts()
+        )
+        return [self, *map(self.with_values, changes)]
+
+    def counting(self, names: Sequence[str]) -> "System":
+        """With a further compartment, which starts empty, for the incidence of each of these flows."""
+        structure = with_counters(self.structure, names)
+        empty = dict(zip(structure.compartments, map(np.zeros, structure.layout.shapes)))
+        return dataclasses.replace(self, structure=structure, initial={**empty, **self.initial})
+
+    def without_counters(self) -> "System":
+        structure = dataclasses.replace(self.structure, layout=layout_of(self._model), counters=())
+        return dataclasses.replace(self, structure=structure)
 
     @property
     def scenario(self) -> Scenario:
@@ -120,7 +155,12 @@ class System:
 
     def terms(self, t: Scalar, y: State) -> tuple[list[Counts], list[dict[int, Counts]], list[Counts]]:
         """The drift, the noise, and the flows' rates."""
-        return read_terms(self._model, t, y)[:3]
+        structure = self.structure
+        drift, noise, rates = read_terms(self._model, t, y[: structure.own])[:3]
+        if structure.counters:
+            drift = [*drift, *(counter.of(rates) for counter in structure.counters)]
+            noise = [with_counted_noise(structure, *own, rates) for own in zip(noise, structure.motions)]
+        return drift, noise, rates
 
     def rates(self, t: float, y: State) -> list[Counts]:
         """The flows' rates alone, in NumPy as far as the model allows, so that little is compiled."""
@@ -134,6 +174,35 @@ class System:
     def jumps(self, t: Numbers = 0.0) -> dict[int, Hawkes]:
         return read_jumps(self._model, t)
 
+    def processes(self, t: Numbers = 0.0) -> list[Hawkes]:
+        return read_processes(self._declared, t)
+
+    def events(self, t: Numbers = 0.0) -> Events:
+        return read_events(self._model, t)
+
+    def shares(self, t: Numbers) -> list[Counts]:
+        return [share for _, share in transfer_links(self._model, t)]
+
+    def sizes(self, by_name: Mapping[str, Numbers]) -> dict[int, Counts]:
+        return shock_sizes(self._model, by_name)
+
+    def pulse_times(self) -> np.ndarray:
+        """Up to the horizon, in every cell."""
+        found = [np.zeros(0)]
+        for own in self.events().transfers if self.structure.transfers else ():
+            for at, every in np.unique(
+                np.column_stack(np.broadcast_arrays(own.at, 2 * self.horizon if own.every is None else own.every)),
+                axis=0,
+            ):
+                count = max(0, int((self.horizon - at) / every + 2))
+                if count + sum(map(len, found)) > MAX_TIMES:
+                    raise LimitError(
+                        f"The Transfer from {own.source} has more than the limit of {MAX_TIMES:,} times. Raise every."
+                    )
+                found.append(at + every * np.arange(count))
+        times = np.concatenate(found)
+        return np.unique(np.minimum(times, self.horizon)[times <= self.horizon * (1 + 1e-15)])
+
     def switch_times(self) -> list[Numbers]:
         return switch_times(self._model)
 
@@ -141,7 +210,8 @@ class System:
         return [schedule.start for schedule in schedules_in(self._model) if isinstance(schedule, Piecewise)]
 
     def periods(self) -> list[Numbers]:
-        return periods(self._model)
+        repeats = (own.every for own in self.events().transfers) if self.structure.transfers else ()
+        return [*periods(self._model), *(every for every in repeats if every is not None)]
 
     def probe_times(self, count: int) -> np.ndarray:
         """One time if nothing varies, else `count` and the switches."""
@@ -149,9 +219,15 @@ class System:
         return np.zeros(1) if steady else probe_times(self._model, self.horizon, count)
 
     def require_steady(self, verb: str, remedy: str) -> None:
+        self.structure.require_no_random(verb)
         require_constant(self._model, verb)
         if not self.structure.autonomous:
             raise InputError(f"{verb} needs equations that do not depend on t. {remedy}")
+        self.warn_of_transfers(verb)
+
+    def warn_of_transfers(self, verb: str) -> None:
+        if self.structure.transfers and not is_traced(self.values):
+            warn(f"{verb} leaves out every Transfer. effective_r and lyapunov include them.")
 
 
 def system_of(scenario: object) -> System:

@@ -11,15 +11,30 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from mpoxjax.core.arrays import Numbers, Scalar, Shape, State
+from mpoxjax.core.errors import ModelError
 from mpoxjax.core.graph import TIME, Node, trace, walk
 from mpoxjax.core.groups import Layout
-from mpoxjax.core.model import Model, frozen_at, individuals_of, layout_of, overrides, read_jumps, varying_parameters
+from mpoxjax.core.model import (
+    Model,
+    event_terms,
+    frozen_at,
+    individuals_of,
+    layout_of,
+    overrides,
+    read_events,
+    read_jumps,
+    read_processes,
+    shock_sizes,
+    transfer_links,
+    varying_parameters,
+)
 from mpoxjax.core.parameters import Skeleton, take_apart
+from mpoxjax.core.random_parameters import MeanReverting, RandomParameter, Switching, random_parameters, regimes
 from mpoxjax.core.reading import explaining_trace_errors, read_terms
 from mpoxjax.core.schedules import Interpolated, Piecewise, Seasonal
 from mpoxjax.core.terms import Link
 from mpoxjax.system.factoring import vanishes
-from mpoxjax.system.structure import Structure, Uses
+from mpoxjax.system.structure import Shocked, Structure, Uses
 
 _STEPWISE = ("lt", "le", "gt", "ge", "floor", "ceil", "round", "sign")
 Shapes = tuple[tuple[str, Shape], ...]
@@ -31,13 +46,24 @@ def structure_of(model: Model) -> Structure:
     shapes = tuple((name, np.shape(value)) for name, value in values.items())
     scalar = jax.ShapeDtypeStruct((), jnp.result_type(float))
     state = tuple(scalar.update(shape=shape) for shape in layout_of(model).shapes)
-    found: list[tuple[tuple[Link, ...], tuple[Shape, ...]]] = []
+    found: list[tuple[tuple[Link, ...], tuple[Shape, ...], tuple[Link, ...], tuple[Shocked, ...]]] = []
 
     def parts(t: Scalar, y: State, numbers: dict[str, Numbers]) -> object:
         built = skeleton.build(numbers)
         terms = read_terms(built, t, y)
-        found.append((terms.links, terms.motions))
-        return terms.drift, terms.noise, terms.rates, read_jumps(built, t)
+        shocks = (
+            Shocked(tuple(shock_sizes(built, own._sizes_at(t))), bool(own.compensated), len(own._process.kernel))
+            for own in read_events(built, t).shocks
+        )
+        found.append((terms.links, terms.motions, tuple(link for link, _ in transfer_links(built, t)), tuple(shocks)))
+        return (
+            terms.drift,
+            terms.noise,
+            terms.rates,
+            read_jumps(built, t),
+            read_processes(built, t),
+            event_terms(built, t),
+        )
 
     with explaining_trace_errors(model):
         traced, tree = jax.make_jaxpr(parts, return_shape=True)(
@@ -82,21 +108,34 @@ def _described(
     individuals: tuple[str, ...],
     links: tuple[Link, ...],
     motions: tuple[Shape, ...],
+    transfers: tuple[Link, ...],
+    shocks: tuple[Shocked, ...],
 ) -> Structure:
     names, count = [name for name, _ in shapes], len(layout.compartments)
-    jumps: list[dict[int, int]] = []
+    jumps: list[tuple[tuple[int, ...], int, list[dict[str, Switching]]]] = []
 
     # The parameters are inputs too, after the compartments, so that it is known what reads each.
     def parts(frozen: bool, t: Scalar, inputs: State) -> tuple[object, ...]:
         model = skeleton.build(dict(zip(names, inputs[count:])))
         model = frozen_at(model, jnp.zeros_like(t)) if frozen else model
-        terms, processes = read_terms(model, t, inputs[:count]), read_jumps(model, t)
-        jumps.append({i: len(process.kernel) for i, process in processes.items()})
-        return terms.drift, terms.noise, terms.rates, [(p.baseline, p.kernel) for p in processes.values()], processes
+        terms, processes, (times, sizes) = (
+            read_terms(model, t, inputs[:count]),
+            read_processes(model, t),
+            event_terms(model, t),
+        )
+        jumps.append((tuple(read_jumps(model, t)), sum(len(p.kernel) for p in processes), regimes(model)))
+        return (
+            terms.drift,
+            terms.noise,
+            terms.rates,
+            ([(p.baseline, p.kernel) for p in processes], times),
+            processes,
+            sizes,
+        )
 
     scalar = jax.ShapeDtypeStruct((), jnp.result_type(float))
     inputs = [scalar.update(shape=shape) for shape in (*layout.shapes, *(shape for _, shape in shapes))]
-    drift, columns, rates, event_times, processes = trace(functools.partial(parts, False), scalar, inputs)
+    drift, columns, rates, event_times, processes, sizes = trace(functools.partial(parts, False), scalar, inputs)
     noise = [node for column in columns for node in column.values()]
     state = set(range(count))
 
@@ -115,6 +154,13 @@ def _described(
             exhaustible.setdefault(i, []).append(number)
     model, autonomous = skeleton.build(dict.fromkeys(names)), not timed([drift, noise])
     functions = any(map(callable, skeleton.fixed))
+    jumping, kernel_terms, switching = jumps[0]
+    random = random_parameters(model)
+    for name in random:
+        if {f"{name}.mean", f"{name}.values"} & used_by([event_times, processes, sizes]):
+            raise ModelError(f"{name} is a random parameter, which jumps and events cannot use. Give them another.")
+    if timed(event_times[1]):
+        raise ModelError("The time of a Transfer depends on a parameter that varies in time. Give it a constant one.")
     return Structure(
         skeleton=skeleton,
         code=code,
@@ -123,19 +169,26 @@ def _described(
         infected=infected,
         individuals=individuals,
         flows=links,
+        transfers=transfers,
+        shocks=shocks,
+        reverting=tuple(name for name, own in random.items() if isinstance(own, MeanReverting)),
+        regimes=tuple(map(tuple, switching)),
         has_flows=not overrides(model, "drift"),
         motions=motions,
-        jumping=tuple(jumps[0]),
-        kernel_terms=sum(jumps[0].values()),
+        jumping=jumping,
+        kernel_terms=kernel_terms,
         varying=tuple(varying_parameters(model)),
         autonomous=autonomous,
+        forced_host=any(
+            timed(rate) and not vanishes(rate, {*map(layout.compartments.index, infected)}, count) for rate in rates
+        ),
         own_forcing=not autonomous
         and (functions or _own_module(model) or timed(trace(functools.partial(parts, True), scalar, inputs)[:2])),
         additive_noise=not any(node.depends & state for node in noise),
         operations=frozenset(node.operation for node in walk([*drift, *noise]) if node.operation),
         fixed_flows=tuple(link for link, rate in zip(links, rates) if not rate.depends & state),
         exhaustible=exhaustible,
-        tallies=_tallies(layout.compartments, infected, links, drift, columns),
+        tallies=_tallies(layout.compartments, infected, (*links, *transfers), drift, columns),
         uses=Uses(
             used_by(drift), used_by(noise), used_by(event_times), used_by(steps), any(n.depends & state for n in steps)
         ),
@@ -146,7 +199,11 @@ def _own_module(model: Model) -> bool:
     """Whether a user's own module is a function of time."""
 
     def is_own(part: object) -> bool:
-        return callable(part) and part is not model and not isinstance(part, Seasonal | Piecewise | Interpolated)
+        return (
+            callable(part)
+            and part is not model
+            and not isinstance(part, Seasonal | Piecewise | Interpolated | RandomParameter)
+        )
 
     return any(map(is_own, jax.tree.leaves(model, is_leaf=is_own)))
 

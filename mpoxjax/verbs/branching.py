@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import jax
 
+from mpoxjax.core.errors import InputError
 from mpoxjax.core.scenario import Scenario, require_scenario
 from mpoxjax.deterministic.branching import extinction_chance
 from mpoxjax.deterministic.linearisation import raise_fault, read_subject
@@ -15,8 +16,22 @@ def branching(scenario: Scenario, at: Mapping[str, object] | None = None) -> jax
     It comes from the flows alone, at the disease-free state, and is fit for `jit`, `vmap` and `grad`. A model with no
     unique disease-free state is taken at `at`, or else as the first cases meet it: at the scenario's start.
     """
-    subject = read_subject(require_scenario(scenario), at, "branching")
+    subject = read_subject(require_scenario(scenario), at, "branching", forced=True)
     system = subject.system
-    value, fault = extinction_chance(system.structure, system.values, system.start, subject.at, subject.start)
+    structure = system.structure
+    for link in structure.transfers:
+        if {link.source, link.target} & {*structure.infected}:
+            raise InputError(
+                f"branching cannot follow a Transfer from {link.source} to {link.target}, which moves the "
+                "infected. Use extinction with method='ssa'."
+            )
+    if structure.varying or structure.transfers or not structure.autonomous:
+        from mpoxjax.deterministic.backward import far_pulses, forced_extinction_chance  # diffrax is slow to import
+
+        value, fault = forced_extinction_chance(
+            structure, far_pulses(system), system.values, system.start, system.horizon, subject.at, subject.start
+        )
+    else:
+        value, fault = extinction_chance(structure, system.values, system.start, subject.at, subject.start)
     raise_fault(system.structure, fault)
     return value

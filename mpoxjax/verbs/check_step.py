@@ -12,6 +12,7 @@ from mpoxjax.core.checks import positive_number
 from mpoxjax.core.errors import InputError, unknown_name
 from mpoxjax.core.scenario import Scenario
 from mpoxjax.ensemble.checkpoint import Folder
+from mpoxjax.ensemble.draws import DrawsLike
 from mpoxjax.ensemble.driver import Resources
 from mpoxjax.ensemble.grid import GridLike
 from mpoxjax.ensemble.job import Job, Statistic, Task
@@ -37,6 +38,7 @@ def check_step(
     paths: int | None = None,
     seed: int = 0,
     grid: GridLike = None,
+    draws: DrawsLike = None,
     method: MethodLike = "auto",
     threshold: float = 1.0,
     dtype: str = "float64",
@@ -56,7 +58,16 @@ def check_step(
     level = positive_number("threshold", threshold) if of == "extinction" else None
     where = Resources(workers, client, progress, checkpoint)
     study = make_study(
-        "check_step", scenario, where, paths=paths, seed=seed, grid=grid, method=method, dtype=dtype, threshold=level
+        "check_step",
+        scenario,
+        where,
+        paths=paths,
+        seed=seed,
+        grid=grid,
+        method=method,
+        dtype=dtype,
+        threshold=level,
+        draws=draws,
     )
     if not isinstance(study.method.motion, Diffusion):
         raise InputError(f"method = {method!r} is exact, so there is no step to check.")

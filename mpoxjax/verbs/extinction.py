@@ -11,8 +11,8 @@ import xarray as xr
 from mpoxjax.core.checks import check_memory, check_range, positive_number
 from mpoxjax.core.errors import InputError, unknown_name, warn
 from mpoxjax.core.scenario import Scenario
-from mpoxjax.deterministic.reproduction import newly_infected
 from mpoxjax.ensemble.checkpoint import Folder
+from mpoxjax.ensemble.draws import DrawsLike
 from mpoxjax.ensemble.driver import Resources
 from mpoxjax.ensemble.grid import GridLike
 from mpoxjax.ensemble.partials import SLICE, Partial, mean_and_error
@@ -20,7 +20,7 @@ from mpoxjax.ensemble.plan import Steps, Times, output_times
 from mpoxjax.kernels.increments import knot_times
 from mpoxjax.kernels.observers import FirstPassage
 from mpoxjax.study import splitting
-from mpoxjax.study.extinctions import Extinctions, Fates
+from mpoxjax.study.extinctions import Extinctions, Fates, warn_of_hollow_extinction
 from mpoxjax.study.gradients import Gradient, Slopes, read_gradient
 from mpoxjax.study.intervals import wilson
 from mpoxjax.study.methods import MethodLike
@@ -46,6 +46,7 @@ def extinction(
     paths: int | None = None,
     seed: int = 0,
     grid: GridLike = None,
+    draws: DrawsLike = None,
     method: MethodLike = "auto",
     threshold: float = 1.0,
     times: Times = None,
@@ -73,6 +74,8 @@ def extinction(
     """
     threshold = positive_number("threshold", threshold)
     _check_choices(threshold, established, precision, tolerance, estimator, gradient)
+    if estimator == "splitting" and draws is not None:
+        raise InputError("estimator='splitting' cannot be combined with draws. Use a grid, and average over it.")
     goal = precision or tolerance
     if paths is None and (goal or estimator == "splitting"):
         paths = DEFAULT_CAP if goal else splitting.DEFAULT_REPLICATES * SLICE
@@ -87,6 +90,7 @@ def extinction(
         method=method,
         dtype=dtype,
         max_events=max_events,
+        draws=draws,
         threshold=threshold,
     )
     study.system.structure.require_infected()
@@ -101,7 +105,7 @@ def extinction(
     )
     slopes = read_gradient(study, gradient)
     by_differences = bool(slopes.asked) and _noise_pauses(study)
-    _warn_of_hollow_extinction(study, threshold)
+    warn_of_hollow_extinction(study, threshold)
 
     options: dict[str, Any] = {
         "threshold": threshold,
@@ -167,18 +171,6 @@ def _check_choices(
         raise InputError("estimator='splitting' takes neither precision nor gradient. Raise paths, or use a grid.")
     if established and gradient:
         raise InputError("Stopping established paths has no derivative. Leave out established, or gradient.")
-
-
-def _warn_of_hollow_extinction(study: Study, threshold: float) -> None:
-    structure = study.system.structure
-    for name in sorted(map(str, newly_infected(structure) - {*structure.infected})):
-        warn(f"New infections enter {name}, which is not in `infected`. A path can count as extinct with some there.")
-    total = study.grid.initial_totals(study.system, structure.cases)
-    if study.method.takes_steps and ((total > 0) & (total <= threshold)).any():
-        warn(
-            f"The infected total starts at or below threshold = {threshold:g}, where a path counts as extinct. "
-            "For a few cases use method='ssa' or branching; for shares of a population, lower threshold."
-        )
 
 
 def _noise_pauses(study: Study) -> bool:

@@ -11,7 +11,7 @@ import xarray as xr
 
 from mpoxjax.core.arrays import Entries
 from mpoxjax.core.checks import positive_number, whole_number
-from mpoxjax.core.errors import warn
+from mpoxjax.core.errors import InputError, warn
 from mpoxjax.core.scenario import Scenario
 from mpoxjax.deterministic.growth_scales import disease_free_starts, scales
 from mpoxjax.deterministic.linearisation import read_at
@@ -63,6 +63,12 @@ def lyapunov(
     where = Resources(workers, client, progress, checkpoint)
     study = make_study("lyapunov", scenario, where, paths=paths, seed=seed, grid=grid, method="positive")
     study.system.structure.require_infected()
+    for link in study.system.structure.transfers:
+        if link.target and (link.source in scenario.model.infected) != (link.target in scenario.model.infected):
+            raise InputError(
+                f"lyapunov cannot follow the Transfer from {link.source} to {link.target}, as only one of them is "
+                "infected. For one out of the infected, give None as its target."
+            )
     state = read_at(study.system, at)
 
     cells = study.grid.spread(study.system)
@@ -96,7 +102,9 @@ def lyapunov(
 
 def _duration(cells: list[System], memory: float, step: float) -> float:
     """Long enough to forget the start and any switch, in eighths that each hold whole periods of the forcing."""
-    switches = [float(time) for cell in cells for time in cell.switch_times()]
+    switches = [
+        float(time) for cell in cells for time in (*cell.switch_times(), *(own.at for own in cell.events().transfers))
+    ]
     length = float(np.clip(MEMORIES * memory, FEWEST_STEPS * step, MOST_STEPS * step))
     length = max(length, cells[0].horizon, 8 * max(switches, default=0))
     if period := max((float(p) for cell in cells for p in cell.periods()), default=0):

@@ -11,6 +11,7 @@ from mpoxjax.core.errors import InputError
 from mpoxjax.core.scenario import Scenario
 from mpoxjax.deterministic.reproduction import newly_infected
 from mpoxjax.ensemble.checkpoint import Folder
+from mpoxjax.ensemble.draws import DrawsLike
 from mpoxjax.ensemble.driver import Resources, tally
 from mpoxjax.ensemble.grid import GridLike
 from mpoxjax.ensemble.job import Job
@@ -41,6 +42,7 @@ def outcomes(
     paths: int | None = None,
     seed: int = 0,
     grid: GridLike = None,
+    draws: DrawsLike = None,
     method: MethodLike = "auto",
     burn_in: float = 0.0,
     bins: int | Times = 50,
@@ -71,6 +73,7 @@ def outcomes(
         method=method,
         dtype=dtype,
         max_events=max_events,
+        draws=draws,
     )
     rows, levels, given = study.system.layout.rows, quantile_levels(quantiles), _read_bins(bins)
     study.system.structure.require_infected()
@@ -128,6 +131,6 @@ def _edges(study: Study, job: Job, bins: int | np.ndarray) -> np.ndarray:
         return np.broadcast_to(bins, (study.grid.size, len(job.layout.rows), len(bins)))
     ranges = Extent.of(tally(job, study.grid, PILOT_PATHS, study.resources).totals())
     low, high = (np.nan_to_num(end, posinf=0, neginf=0)[..., None] for end in (ranges.lowest, ranges.highest))
-    if study.method.takes_steps:
+    if not study.method.whole:
         return low + np.maximum(high - low, 1e-9 * np.abs(high) + 1e-300) * (1 + 1e-6) * np.linspace(0, 1, bins + 1)
     return low - 0.5 + np.ceil((high - low + 1) / bins) * np.arange(bins + 1)  # as many whole numbers in each

@@ -13,6 +13,7 @@ from mpoxjax.deterministic.linearisation import (
     raise_fault,
     read_subject,
 )
+from mpoxjax.deterministic.periodic import periodic_r0, require_periodic
 from mpoxjax.deterministic.reproduction import newly_infected, spectral_r0
 
 
@@ -23,7 +24,9 @@ def r0(model: Model | Scenario, at: Mapping[str, object] | None = None, *, host:
     and gives the number for transmission within that compartment's population alone. Where two hosts tie the
     derivative does not exist, and is NaN. Under a transformation a model with no R0 gives NaN, not an error.
     """
-    subject = read_subject(model, at, "r0")
+    subject = read_subject(model, at, "r0", forced=True)
+    require_periodic(subject.system, "r0")
+    subject.system.warn_of_transfers("r0")
     structure, values = subject.system.structure, subject.system.values
     members = structure.compartments
     if host is not None:
@@ -32,9 +35,12 @@ def r0(model: Model | Scenario, at: Mapping[str, object] | None = None, *, host:
         members = next(own for own in structure.hosts if host in own)
     if not newly_infected(structure) & {*members}:
         raise InputError(f"No infection enters the population of {host}. Name a compartment of a host.")
-    value, fault = spectral_r0(structure, values, members, subject.at, subject.start, True)
+    if structure.varying:
+        value, fault = periodic_r0(structure, values, members, subject.at, subject.start)
+    else:
+        value, fault = spectral_r0(structure, values, members, subject.at, subject.start, True)
     raise_fault(structure, fault)
-    if subject.start is not None and not is_traced(value):
+    if subject.start is not None and not structure.varying and not is_traced(value):
         _warn_if_unsettled(subject, members, float(value))
     return value
 

@@ -9,10 +9,12 @@ import xarray as xr
 
 from mpoxjax.core.scenario import Scenario
 from mpoxjax.ensemble.checkpoint import Folder
+from mpoxjax.ensemble.draws import DrawsLike
 from mpoxjax.ensemble.driver import Resources
 from mpoxjax.ensemble.grid import GridLike
 from mpoxjax.ensemble.plan import Times, output_times
 from mpoxjax.study.gradients import read_gradient
+from mpoxjax.study.incidence import parted
 from mpoxjax.study.kept import kept_count, kept_variables
 from mpoxjax.study.methods import MethodLike
 from mpoxjax.study.results import in_float64
@@ -23,6 +25,10 @@ if TYPE_CHECKING:
     from distributed import Client
 
 
+_OF_FLOWS = {f"state_{name}": f"incidence_{name}" for name in ("mean", "std", "quantiles")}
+_OF_FLOWS["trajectories"] = "incidence_trajectories"
+
+
 @in_float64
 def simulate(
     scenario: Scenario,
@@ -30,8 +36,10 @@ def simulate(
     paths: int | None = None,
     seed: int = 0,
     grid: GridLike = None,
+    draws: DrawsLike = None,
     method: MethodLike = "auto",
     times: Times = None,
+    incidence: str | Sequence[str] | None = None,
     keep: int = 0,
     quantiles: Times = DEFAULT_QUANTILES,
     gradient: bool | str | Sequence[str] | None = False,
@@ -60,6 +68,8 @@ def simulate(
         method=method,
         dtype=dtype,
         max_events=max_events,
+        draws=draws,
+        incidence=incidence,
     )
     at, levels = output_times(times, scenario.horizon, scenario.dt), quantile_levels(quantiles)
     keep, slopes = kept_count(study, keep, at), read_gradient(study, gradient)
@@ -71,5 +81,12 @@ def simulate(
         "max_events": max_events,
     }
     variables = summarise_states(study, at, levels, options, slopes) | kept_variables(study, at, keep)
-    coords = {"time": at, "quantile": levels, "path": np.arange(keep), "parameter": list(slopes.asked)}
+    variables = parted(study.counting.structure, variables, _OF_FLOWS)
+    coords = {
+        "flow": list(study.incidence),
+        "time": at,
+        "quantile": levels,
+        "path": np.arange(keep),
+        "parameter": list(slopes.asked),
+    }
     return study.dataset(variables, coords, options | {"keep": keep})

@@ -15,6 +15,7 @@ from mpoxjax.core.scenario import Scenario
 from mpoxjax.ensemble.grid import Grid
 from mpoxjax.ensemble.plan import Times, check_step_count, output_times, step_counts, stops_between
 from mpoxjax.kernels.diffusion import Diffusion
+from mpoxjax.kernels.drivers import most_pulses
 from mpoxjax.kernels.path import one_path
 from mpoxjax.study.methods import MethodLike, diffusion_for, fitted_scheme
 from mpoxjax.system.structure import Structure
@@ -47,12 +48,21 @@ def trajectory(
     between = (np.linspace(a, b, n, endpoint=False) for a, b, n in zip(stops, stops[1:], step_counts(stops, dt)))
     grid = np.concatenate([*between, stops[-1:]])
     motion, most = diffusion_for(method, system.structure), whole_number("max_events", max_events, 1, MAX_STEPS // 8)
+    if motion.whole:
+        raise InputError("method='leap' has no derivative. Use simulate with keep= for its paths.")
     if isinstance(method, str) and method in ("auto", "positive", "conservative"):
         motion = dataclasses.replace(motion, scheme=fitted_scheme(method, system, Grid({}))[0])
     path = _path(
-        system.structure, motion, most, system.values, system.start, _key_words(key), grid, np.searchsorted(grid, at)
+        system.structure,
+        motion,
+        (most, most_pulses(system)),
+        system.values,
+        system.start,
+        _key_words(key),
+        grid,
+        np.searchsorted(grid, at),
     )
-    if not is_traced(path) and not motion.jumping and np.isnan(path).any():
+    if not is_traced(path) and not motion.kernel_terms and np.isnan(path).any():
         warn(f"The path failed, and is NaN. The model may diverge, or dt = {dt:g} is too long for its rates: set dt.")
     return system.layout.shaped(path, by_group)
 
@@ -69,7 +79,7 @@ def _key_words(key: Array) -> jax.Array:
 def _path(
     structure: Structure,
     motion: Diffusion,
-    most: int,
+    most: tuple[int, int],
     values: Values,
     start: Entries,
     key: Array,
@@ -77,5 +87,5 @@ def _path(
     at: Array,
 ) -> Array:
     return one_path(
-        motion, System(structure, values), structure.layout.split(start.astype(grid.dtype)), key, grid, at, most
+        motion, System(structure, values), structure.layout.split(start.astype(grid.dtype)), key, grid, at, *most
     )

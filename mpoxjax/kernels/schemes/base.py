@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mpoxjax.core.arrays import Scalar, State
+from mpoxjax.kernels.discrete import Dice
 from mpoxjax.system.equations import Entrywise, Equations
 
 
@@ -19,6 +20,7 @@ class Step(NamedTuple):
     odd: Array | bool  # alternates from step to step
     dw: Sequence[Array]  # the Brownian increments
     spare: Sequence[Array] = ()  # further standard normals, for a scheme that asks for them
+    dice: Dice | None = None  # for a scheme of whole numbers
 
 
 @dataclass(frozen=True)
@@ -26,11 +28,16 @@ class Scheme(abc.ABC):
     name: ClassVar[str]
     spares_per_motion: ClassVar[int] = 0
     wants_commuting_noise: ClassVar[bool] = False
+    whole: ClassVar[bool] = False  # whether it keeps counts whole
     relative_cost: ClassVar[int] = 1  # sizes the stretches between checks for an interrupt
 
     @abc.abstractmethod
     def advance(self, equations: Equations, step: Step, y: State) -> State:
         """One path's state at the end of the step."""
+
+    def advance_with_infections(self, equations: Equations, step: Step, y: State) -> tuple[State, Scalar | None]:
+        """And the number of infections, if they are events of their own."""
+        return self.advance(equations, step, y), None
 
 
 class EntrywiseScheme(Scheme):

@@ -44,7 +44,7 @@ class Conservative(Scheme):
         )
         turn = [(len(step.dw) - 1, h, step.dw[-1])] if step.dw else []
         for k, size, dw in [*there, *turn, *reversed(back)]:
-            bounded = [i for i in equations.noise[k] if (k, i) not in self.signed]
+            bounded = [i for i in equations.noise[k] if (k, i) not in self.signed and i < equations.structure.own]
             moved = _shake(equations, k, bounded, middle, size, dw, y)
             y = tuple(moved.get(i, value) for i, value in enumerate(y))
         return _flow(equations, middle, step.end, h / 2, y)

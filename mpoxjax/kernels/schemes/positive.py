@@ -18,6 +18,7 @@ from jax import Array
 from mpoxjax.core.arrays import Scalar, State
 from mpoxjax.core.graph import Point, finite_slope_sqrt
 from mpoxjax.kernels.elementary import at_least, at_most, exp_and_mean
+from mpoxjax.kernels.schemes.balance import counted
 from mpoxjax.kernels.schemes.base import Scheme, Step
 from mpoxjax.kernels.tuning import once
 from mpoxjax.system.equations import Equations
@@ -47,6 +48,10 @@ class Positive(Scheme):
     relative_cost = 2
 
     def advance(self, equations: Equations, step: Step, y: State) -> State:
+        if equations.structure.counters:
+            own = y[: equations.structure.own]
+            new = self.advance(type(equations)(equations.system.without_counters(), step.start, own), step, own)
+            return *new, *counted(equations, step, y, new)
         # The longer stages are stored, or XLA would compute them again for each compartment that needs them.
         h, start = step.size, Point(step.start, y)
         early = once(lambda: _terms(equations, Point(step.start, y)))
@@ -80,7 +85,7 @@ def inflow_and_growth(equations: Equations, point: Point, i: int) -> tuple[Array
     return at_least(inflow, 0), growth + _per_head(at_most(inflow, 0), point.y[i])
 
 
-def _volatility(equations: Equations, point: Point, k: int, i: int) -> Any:
+def volatility_of(equations: Equations, point: Point, k: int, i: int) -> Any:
     rest, factor = split(point, equations.noise[k][i], i)
     if rest is None:
         return factor
@@ -92,7 +97,7 @@ def _terms(equations: Equations, point: Point) -> list[_Terms]:
     return [
         _Terms(
             *inflow_and_growth(equations, point, i),
-            {k: _volatility(equations, point, k, i) for k, column in enumerate(equations.noise) if i in column},
+            {k: volatility_of(equations, point, k, i) for k, column in enumerate(equations.noise) if i in column},
         )
         for i in range(len(point.y))
     ]
@@ -159,7 +164,7 @@ def _noise_corrections(equations: Equations, step: Step, y: State, early: list[_
         )
         dw = step.dw[k]
         for i in varying:
-            high, low = (_volatility(equations, point, k, i) for point in (above, below))
+            high, low = (volatility_of(equations, point, k, i) for point in (above, below))
             own_effect = (high - low) * ((dw * dw - h) * _per_head(0.25, reach))
             corrections[i][k] = ((high + low) / 2 - early[i].volatility[k]) * dw + own_effect
     return corrections

@@ -1,0 +1,141 @@
+"""Parameter uncertainty: each path draws its own values, which depend on the seed and its number alone."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mpoxjax.core.arrays import Columns
+from mpoxjax.core.checks import check_range
+from mpoxjax.core.errors import InputError, unknown_name
+from mpoxjax.core.groups import split_entry
+from mpoxjax.core.parameters import Declaration, declarations
+from mpoxjax.ensemble.grid import Grid, make_grid
+from mpoxjax.ensemble.partials import SLICE
+from mpoxjax.kernels.random import Stream, seed_keys, threefry, uniform
+from mpoxjax.system.system import System
+
+_PROBES = 64
+
+
+class Law(Protocol):
+    """A frozen distribution of `scipy.stats`."""
+
+    def ppf(self, q: np.ndarray) -> np.ndarray: ...
+
+    def cdf(self, x: np.ndarray) -> np.ndarray: ...
+
+
+DrawsLike: TypeAlias = Mapping[str, Law | Mapping[str, object]] | pd.DataFrame | xr.Dataset | None
+
+
+def read_law(name: str, law: Any) -> Law:
+    """A frozen distribution, or one as a file holds it: {"gamma": {"a": 2, "scale": 0.1}}."""
+    if isinstance(law, Mapping) and len(law) == 1:
+        from scipy import stats
+
+        ((kind, arguments),) = law.items()
+        known = [key for key, own in vars(stats).items() if isinstance(own, stats.rv_continuous | stats.rv_discrete)]
+        if kind not in known:
+            raise unknown_name(
+                f"distribution for {name}",
+                kind,
+                [key for key in known if key[:3] == str(kind)[:3]] or ["norm", "lognorm", "gamma", "beta", "uniform"],
+            )
+        try:
+            given = arguments if isinstance(arguments, Mapping) else dict(enumerate(arguments))
+            named = {key: value for key, value in given.items() if isinstance(key, str)}
+            law = getattr(stats, kind)(*(value for key, value in given.items() if key not in named), **named)
+        except TypeError as error:
+            raise InputError(f"The {kind} distribution of {name} has the wrong arguments: {error}.") from None
+    if (
+        not hasattr(law, "dist")
+        or not hasattr(law, "ppf")
+        or np.ndim(median := law.ppf(0.5))
+        or not np.isfinite(median)
+    ):
+        raise InputError(
+            f"{name} has no valid distribution. Give a frozen one of scipy.stats, such as gamma(2, scale=0.1)."
+        )
+    return law
+
+
+def plain_law(law: Any) -> dict[str, object]:
+    names = [*(law.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    return {law.dist.name: dict(zip(names, law.args)) | law.kwds}
+
+
+@dataclass(frozen=True)
+class Draws:
+    laws: dict[str, Law]
+    rows: Columns  # joint draws, of which each path takes one at random
+    ranges: dict[str, Declaration]
+
+    @property
+    def described(self) -> dict[str, object]:
+        return {name: plain_law(law) for name, law in self.laws.items()} | dict(self.rows)
+
+    def columns(self, keys: np.ndarray, path: np.ndarray) -> Columns:
+        def uniforms(number: int) -> np.ndarray:
+            return uniform(threefry(keys[:, Stream.DRAWS], np.full_like(path, number), path)[0], float)
+
+        found = {name: np.asarray(law.ppf(uniforms(k)), float) for k, (name, law) in enumerate(self.laws.items())}
+        for name, values in found.items():
+            own = self.ranges[name]
+            check_range(f"A draw of {name}", values, own.low, own.high, above=own.above)
+        return found | {name: column[(uniforms(0) * len(column)).astype(int)] for name, column in self.rows.items()}
+
+    def spread(self) -> Columns:
+        """Draws that stand for all, whatever the seed."""
+        return self.columns(seed_keys(0), np.arange(_PROBES, dtype=np.uint32))
+
+
+def declared_range(system: System, name: str) -> Declaration:
+    base = split_entry(name)[0]
+    return (
+        Declaration(low=0) if base in system.initial else declarations(system.scenario.model).get(base, Declaration())
+    )
+
+
+def make_draws(system: System, grid: Grid, draws: DrawsLike, seed: int, paths: int) -> Draws | None:
+    if draws is None:
+        return None
+    if isinstance(draws, xr.Dataset):
+        draws = {
+            str(name): values.values.ravel()
+            for name, values in draws.items()
+            if values.dims == ("chain", "draw") and name != "diverging"
+        }  # type: ignore[misc]
+    if isinstance(draws, pd.DataFrame):
+        draws = dict(
+            draws.drop(
+                columns=[name for name in ("chain", "draw") if name in draws and name not in system.values]
+            ).items()
+        )  # type: ignore[arg-type]
+    if not isinstance(draws, Mapping) or not draws:
+        raise InputError("draws is not valid. Give a dict from names to scipy.stats distributions, or a DataFrame.")
+    if all(np.ndim(values) == 1 for values in draws.values()) and len({len(values) for values in draws.values()}) == 1:  # type: ignore[arg-type]
+        found = Draws(
+            {}, make_grid(system, pd.DataFrame({name: np.asarray(v) for name, v in draws.items()})).columns(), {}
+        )  # type: ignore[arg-type]
+    else:
+        laws = {system.spelt(name): read_law(name, law) for name, law in draws.items()}
+        found = Draws(laws, {}, {name: declared_range(system, name) for name in laws})
+        make_grid(
+            system, pd.DataFrame(found.columns(seed_keys(seed), np.arange(min(paths, 4 * SLICE), dtype=np.uint32)))
+        )
+    spread = found.spread()
+    for name, column in spread.items():
+        if name in grid.names:
+            raise InputError(f"{name} is both in draws and in the grid. Give it in one of them.")
+        moved = system.over_cells({name: column})
+        if any(
+            map(np.ndim, [*moved.switch_times(), *(t for own in moved.events().transfers for t in (own.at, own.every))])
+        ):
+            raise InputError(
+                f"{name} sets the time of a switch or a Transfer, so it cannot be in draws. Sweep it on a grid."
+            )
+    return found

@@ -1,0 +1,147 @@
+"""Exact binomial and Poisson numbers, for whole arrays at once.
+
+A small mean is drawn by inversion. A larger one is drawn by Hörmann's transformed rejection ("The generation of
+binomial random variates"), with the probabilities in Loader's form ("Fast and accurate computation of binomial
+probabilities"), which keeps its digits however large the counts are.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mpoxjax.core.arrays import Counts, Shape
+from mpoxjax.kernels.elementary import at_most, exp, log32, polynomial
+from mpoxjax.kernels.increments import only_if
+from mpoxjax.kernels.random import Words, threefry, uniform, words
+from mpoxjax.kernels.tuning import once
+
+_LARGEST_INVERTED = 14  # mean. The rejection method needs at least 10
+_TERMS = 8  # of the inversion, between two looks at whether all are done
+_ENDLESS = 2.0**80  # trials, at which a binomial number is a Poisson one to within rounding
+
+
+class Dice(NamedTuple):
+    """One path's random numbers for one step or event. Each `site` within it has its own."""
+
+    key: Array
+    path: Array
+    draw: Array
+    base: Array | int = 0
+
+    def _inputs(self, site: Array | int, shape: Shape) -> list[Array]:
+        entries = np.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
+        own = self.key[1] + jnp.asarray(4 * site + self.base).astype(jnp.uint32)
+        return [self.key[0] + entries, own, self.path, self.draw.astype(jnp.uint32) << 8]
+
+    def binomial(self, site: Array | int, n: Counts, p: Counts) -> Counts:
+        n, p = jnp.broadcast_arrays(n, p)
+        return _binomial(n, p, *self._inputs(site, n.shape))
+
+    def poisson(self, site: int, mean: Counts) -> Counts:
+        return self.binomial(site, jnp.full_like(mean, _ENDLESS), mean / _ENDLESS)
+
+    def rounded(self, site: int, counts: Counts) -> Counts:
+        """Up or down, so that the mean is kept."""
+        high, low, path, counter = self._inputs(site, counts.shape)
+        whole = jnp.floor(counts)
+        return whole + (uniform(threefry((high, low), counter, path)[0], counts.dtype) < counts - whole)  # type: ignore[arg-type]
+
+
+@jax.custom_batching.custom_vmap
+def _binomial(n: Array, p: Array, high: Array, low: Array, path: Array, counter: Array) -> Array:
+    """NaN unless n >= 0 and p is in [0, 1]."""
+    high, low, path, counter = (jnp.broadcast_to(part, n.shape) for part in (high, low, path, counter))
+
+    def random(turn: Array) -> tuple[Words, Words]:
+        return words((high, low), path, counter + turn.astype(jnp.uint32))  # type: ignore[arg-type]
+
+    def tamed() -> tuple[Array, Array]:
+        valid = (n >= 0) & (n <= _ENDLESS) & (p >= 0) & (p <= 1)
+        return jnp.where(valid, n, jnp.nan), jnp.where(valid, jnp.where(p > 0.5, 1 - p, p), 0)
+
+    trials, chance = once(tamed)
+    large, zero = trials * chance > _LARGEST_INVERTED, jnp.zeros((), jnp.int32)
+    count = _inverted(jnp.where(large, 0, trials), chance, *random(zero))
+    count = only_if(
+        large.any(),
+        lambda zero, found: _by_rejection(trials, chance, random, zero + 1, jnp.where(large, -1, found)),
+        count,
+    )
+    return jnp.where((p > 0.5) | jnp.isnan(trials), trials - count, count)
+
+
+@_binomial.def_vmap
+def _side_by_side(size: int, batched: Sequence[bool], *inputs: Array) -> tuple[Array, bool]:
+    """All lanes share the loops, so that their counters stay scalars."""
+    shape = inputs[0].shape[batched[0] :]
+
+    def lanes_last(part: Array, has_lanes: bool) -> Array:
+        part = jnp.moveaxis(part, 0, -1) if has_lanes else part[..., None]
+        return jnp.broadcast_to(part, (*shape, size))
+
+    return jnp.moveaxis(_binomial(*map(lanes_last, inputs, batched)), -1, 0), True
+
+
+def _inverted(n: Array, p: Array, a: Words, b: Words) -> Array:
+    def first_term() -> Array:
+        s = p / (2 - p)  # ln(1 - p) is -2 artanh(s), and s is at most 1/3
+        return exp(-2 * n * s * polynomial(s * s, [1 / (2 * k + 1) for k in range(15)]))
+
+    odds = once(lambda: p / (1 - p))
+
+    def undecided(rest: Array, term: Array) -> Array:
+        return (rest > term) & (term > 1e-17)
+
+    def further(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        k, rest, term, count = carry
+        for j in range(_TERMS):
+            rest = rest - term
+            count = jnp.where((rest > 0) & (term > 0), k + (j + 1), count)
+            term = term * (odds * ((n - (k + j)) * (1 / (k + (j + 1)))))
+        return k + _TERMS, rest, term, count
+
+    u = uniform(a, n.dtype) + (uniform(b, n.dtype) - 0.5) * 2.0**-31
+    start = jnp.zeros((), n.dtype), u, once(first_term), jnp.zeros_like(n)
+    return at_most(lax.while_loop(lambda carry: undecided(*carry[1:3]).any(), further, start)[3], n)
+
+
+def _log_probability(x: Array, gap: Array, mean: Array) -> Array:
+    """Successes' or failures' part of it, in float32 and up to a constant. `x` is their number plus 1."""
+    x, gap, mean = (part.astype(jnp.float32) for part in (x, gap, mean))
+    v, log, inverse = gap / (x + mean), log32(x / mean), 1 / x
+    series = gap * v + 2 * (x * v) * (v * v) * polynomial(v * v, (1 / 3, 1 / 5, 1 / 7, 1 / 9))
+    stirling = inverse * polynomial(inverse * inverse, (1 / 12, -1 / 360, 1 / 1260))
+    return log / 2 - jnp.where(jnp.abs(v) < 0.17, series, x * log - gap) - stirling
+
+
+def _by_rejection(
+    n: Array, p: Array, random: Callable[[Array], tuple[Words, Words]], turn: Array, found: Array
+) -> Array:
+    """Fills the entries of `found` that are -1."""
+    mean = (n + 2) * p
+
+    def log_probability(k: Array) -> Array:
+        return _log_probability(k + 1, k + 1 - mean, mean) + _log_probability(n - k + 1, mean - k - 1, n + 2 - mean)
+
+    spread = once(lambda: jnp.sqrt(n * p * (1 - p)))
+    b = 1.15 + 2.53 * spread
+    a = -0.0873 + 0.0248 * b + 0.01 * p
+    ceiling = once(
+        lambda: log_probability(jnp.floor((n + 1) * p)) + log32(((2.83 + 5.1 / b) * spread).astype(jnp.float32))
+    )
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        (turn, found), (first, second) = carry, random(carry[0])
+        u = uniform(first, n.dtype) - 0.5
+        steep = once(lambda: 1 / (0.5 - jnp.abs(u)))
+        k = jnp.floor((2 * a * steep + b) * u + (n * p + 0.5))
+        level = log32(uniform(second, jnp.float32) / (a * steep * steep + b).astype(jnp.float32)) + ceiling
+        accepted = (k >= 0) & (k <= n) & (level <= log_probability(k))
+        return turn + 1, jnp.where((found < 0) & accepted, k, found)
+
+    return lax.while_loop(lambda carry: (carry[1] < 0).any(), attempt, (turn, found))[1]

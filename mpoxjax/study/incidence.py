@@ -1,0 +1,41 @@
+"""Incidence in requests and in results."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from mpoxjax.core.errors import InputError
+from mpoxjax.ensemble.job import Job
+from mpoxjax.ensemble.swarm import Swarm
+from mpoxjax.study.results import Variables, with_twins
+from mpoxjax.system.counters import counted_layout, counted_rows, with_counters
+from mpoxjax.system.structure import Structure
+from mpoxjax.system.system import System
+
+
+def read_incidence(system: System, incidence: str | Sequence[str] | None) -> tuple[str, ...]:
+    names = () if incidence is None else (incidence,) if isinstance(incidence, str) else incidence
+    if not isinstance(names, list | tuple):
+        raise InputError(f"incidence = {incidence!r} is not valid. Give a list of the names of flows.")
+    return tuple(counter.name for counter in with_counters(system.structure, list(dict.fromkeys(names))).counters)
+
+
+def visit_tables(job: Job, swarm: Swarm, times: np.ndarray) -> Iterator[np.ndarray]:
+    """(row, lane) at each time. A counter's rows hold what it has counted since the time before."""
+    counted, earlier = counted_rows(job.kernel.structure)[:, None], 0
+    for _ in swarm.visit(job.plan.legs(times), times):
+        table = swarm.table()
+        yield table - earlier if counted.any() else table  # type: ignore[misc]
+        earlier = table.__array_namespace__().where(counted, table, 0) if counted.any() else 0
+
+
+def parted(structure: Structure, variables: Variables, names: Mapping[str, str]) -> Variables:
+    """Split the rows of a last axis between the compartments and, under `names`, the flows."""
+    if not structure.counters:
+        return variables
+    counted, states, flows = counted_rows(structure), dict(variables), Variables()
+    for name, (dims, values) in variables.items():
+        if dims[-1:] == ("compartment",):
+            states[name] = dims, values[..., ~counted]
+            flows |= {names[name]: ((*dims[:-1], "flow"), values[..., counted])} if name in names else {}
+    return states | with_twins(counted_layout(structure), flows, "flow")

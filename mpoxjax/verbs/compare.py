@@ -1,0 +1,104 @@
+"""What an intervention changes: two scenarios on paired paths."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from mpoxjax.core.checks import positive_number
+from mpoxjax.core.errors import InputError
+from mpoxjax.core.plain import describe
+from mpoxjax.core.scenario import Scenario, require_scenario
+from mpoxjax.deterministic.reproduction import newly_infected
+from mpoxjax.ensemble.checkpoint import Folder
+from mpoxjax.ensemble.draws import DrawsLike
+from mpoxjax.ensemble.driver import Resources
+from mpoxjax.ensemble.grid import GridLike
+from mpoxjax.ensemble.partials import mean_and_error
+from mpoxjax.study.extinctions import warn_of_hollow_extinction
+from mpoxjax.study.fingerprint import identity
+from mpoxjax.study.intervals import Z
+from mpoxjax.study.methods import MethodLike
+from mpoxjax.study.pairs import OUTCOMES, Pairs, paired_job
+from mpoxjax.study.results import Variables, in_float64
+from mpoxjax.study.study import make_study
+from mpoxjax.system.system import System
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+@in_float64
+def compare(
+    baseline: Scenario,
+    other: Scenario,
+    *,
+    paths: int | None = None,
+    seed: int = 0,
+    grid: GridLike = None,
+    draws: DrawsLike = None,
+    method: MethodLike = "auto",
+    threshold: float = 1.0,
+    max_events: int | None = None,
+    dtype: str = "float64",
+    workers: int | None = None,
+    checkpoint: Folder | None = None,
+    client: "Client | None" = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Infections averted, and the change in the peak and in the probability of extinction."""
+    if require_scenario(baseline).horizon != require_scenario(other).horizon:
+        raise InputError(f"The horizons are {baseline.horizon:g} and {other.horizon:g}. Give both scenarios the same.")
+    level, where = positive_number("threshold", threshold), Resources(workers, client, progress, checkpoint)
+    first, second = (
+        make_study(
+            "compare",
+            own,
+            where,
+            paths=paths,
+            seed=seed,
+            grid=grid,
+            method=method,
+            dtype=dtype,
+            max_events=max_events,
+            draws=draws,
+        )
+        for own in (baseline, other)
+    )
+    for own in (first, second):
+        own.system.structure.require_infected()
+        warn_of_hollow_extinction(own, level)
+    changes = _changes(first.system, second.system)
+    if hidden := changes.keys() & {*first.probed.names}:
+        raise InputError(
+            f"{hidden.pop()} is what the scenarios differ in, so a grid or draws for it would make them alike."
+        )
+    study, job = paired_job(first, second, level)
+    options = {"threshold": level, "max_events": max_events, "other": changes}
+    about_other = (
+        {"other_scenario": identity(second.system, second.grid, dict.fromkeys(("method", "dt", "shortest_dt")))}
+        if checkpoint
+        else {}
+    )
+    ledger = study.tally(job, options | about_other)
+    merged = Pairs.of(ledger.totals()).outcomes
+    counted = merged[:, 0, 0, 0]
+    failed = ledger.paths - counted.astype(np.int64)
+    study.report_failures(failed)
+    mean, error = mean_and_error(merged)
+    # One more pair of each unlike fate keeps the interval open when none was seen (Agresti and Min).
+    reach = Z * np.hypot(error[:, 2], np.outer(2**0.5 / np.maximum(counted, 1), [1, 0, 0]))
+    columns = {"baseline": mean[:, 0], "other": mean[:, 1], "difference": mean[:, 2], "standard_error": error[:, 2]}
+    columns |= {"lower": mean[:, 2] - reach, "upper": mean[:, 2] + reach}
+    variables: Variables = {name: (("outcome",), values) for name, values in columns.items()}
+    result = study.dataset(variables | {"failed": ((), failed)}, {"outcome": list(OUTCOMES)}, options)
+    counts_infections = all(newly_infected(own.system.structure) for own in (first, second))
+    return result if counts_infections else result.drop_sel(outcome="infections")
+
+
+def _changes(baseline: System, other: System) -> dict[str, object]:
+    """What `replace` needs to make the other from the baseline. Another model is recorded by name alone."""
+    old, new = (describe(own.scenario) for own in (baseline, other))
+    was, now = (own["parameters"] | own["initial"] | {"dt": own["given_dt"]} for own in (old, new))
+    model = {} if type(baseline.scenario.model) is type(other.scenario.model) else {"model": {"function": new["model"]}}
+    return model | {name: value for name, value in now.items() if was.get(name) != value or "function" in str(value)}
