@@ -6,7 +6,7 @@ import jax
 
 from mpoxjax.ensemble.workers import cores
 
-QUICK = ("speed", "answer", "host", "startup", "hawkes", "chain", "indices", "splitting", "float32")
+QUICK = ("speed", "answer", "host", "startup", "hawkes", "chain", "counts", "indices", "splitting", "float32")
 LONG = ("scaling", "cluster", "groups")
 
 if __name__ == "__main__":

@@ -9,6 +9,10 @@ from .core.groups import Independent as Independent
 from .core.hawkes import Hawkes as Hawkes
 from .core.model import Flow as Flow
 from .core.model import Model as Model
+from .core.observations import Binomial as Binomial
+from .core.observations import NegativeBinomial as NegativeBinomial
+from .core.observations import Normal as Normal
+from .core.observations import Poisson as Poisson
 from .core.parameters import parameter as parameter
 from .core.random_parameters import MeanReverting as MeanReverting
 from .core.random_parameters import Switching as Switching
@@ -16,6 +20,7 @@ from .core.scenario import Scenario as Scenario
 from .core.schedules import Interpolated as Interpolated
 from .core.schedules import Piecewise as Piecewise
 from .core.schedules import Seasonal as Seasonal
+from .files.cases import read_cases as read_cases
 from .models.presets import preset as preset
 from .verbs.branching import branching as branching
 from .verbs.check_step import check_step as check_step
@@ -26,11 +31,15 @@ from .verbs.endemic import endemic as endemic
 from .verbs.equilibria import equilibria as equilibria
 from .verbs.extinction import extinction as extinction
 from .verbs.final_size import final_size as final_size
+from .verbs.fit import fit as fit
+from .verbs.forecast import forecast as forecast
 from .verbs.hawkes import hawkes as hawkes
+from .verbs.likelihood import likelihood as likelihood
 from .verbs.lyapunov import lyapunov as lyapunov
 from .verbs.next_generation import next_generation as next_generation
 from .verbs.outcomes import outcomes as outcomes
 from .verbs.peak import peak as peak
+from .verbs.posterior import posterior as posterior
 from .verbs.prcc import prcc as prcc
 from .verbs.r0 import r0 as r0
 from .verbs.sensitivity import sensitivity as sensitivity

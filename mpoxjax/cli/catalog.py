@@ -24,6 +24,7 @@ def show(scenario: ScenarioName, as_json: Json = False) -> None:
     Example:
       mpoxjax show dinunno-baseline
     """
+    import numpy as np
     import pandas as pd
 
     from mpoxjax.cli.studyfile import load_scenario
@@ -55,7 +56,11 @@ def show(scenario: ScenarioName, as_json: Json = False) -> None:
         )
         for name, value, d in entries
     ]
+    arrays = {} if as_json else {row[0]: np.array(row[1]) for row in rows if np.ndim(row[1])}
+    rows = [(row[0], "below", *row[2:]) if row[0] in arrays else row for row in rows]
     print_table(pd.DataFrame(rows, columns=["name", "value", "unit", "range", "note", "description"]), as_json)
+    for name, array in arrays.items():
+        print(f"\n{name} =\n{np.array2string(array, precision=6, max_line_width=110)}")
 
 
 def info(as_json: Json = False) -> None:

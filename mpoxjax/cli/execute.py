@@ -29,6 +29,8 @@ def execute(request: Request) -> None:
         result = _call(request)
     if request.source:
         result.attrs["source"] = request.source
+    if request.reports:
+        result.attrs["reports"] = request.reports
     shown = with_groups_as_compartments(result) if request.by_group else result
     try:
         if out:

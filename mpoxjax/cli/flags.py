@@ -4,15 +4,11 @@ import contextlib
 import functools
 import inspect
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
-from mpoxjax.cli.request import Request, assignments, grid_key, law, number, span, split_names, values
-from mpoxjax.core.errors import InputError
-
-if TYPE_CHECKING:
-    from mpoxjax.core.scenario import Scenario
+from mpoxjax.cli.request import assignments, law, number, span, split_names, values
 
 
 def flag(name: str, metavar: str | None, text: str) -> Any:
@@ -33,6 +29,11 @@ Seed = Annotated[Text, flag("--seed", "N", "The seed. Default 0.")]
 Workers = Annotated[Text, flag("--workers", "N", "Use at most this many cores or devices.")]
 Checkpoint = Annotated[Text, flag("--checkpoint", "FOLDER", "Store finished work here, and resume from it.")]
 Scheduler = Annotated[Text, flag("--scheduler", "ADDRESS", "Run on this Dask cluster; local starts one here.")]
+
+
+Progress = Annotated[
+    bool | None, flag("--progress/--no-progress", None, "Show a progress bar. By default only on a terminal.")
+]
 
 
 def _scenario_flags(
@@ -87,9 +88,7 @@ def _resource_flags(
     workers: Workers = None,
     checkpoint: Checkpoint = None,
     scheduler: Scheduler = None,
-    progress: Annotated[
-        bool | None, flag("--progress/--no-progress", None, "Show a progress bar. By default only on a terminal.")
-    ] = None,
+    progress: Progress = None,
 ) -> None: ...
 
 
@@ -100,11 +99,14 @@ GRID, SAMPLING, METHOD, RESOURCES, PLOT = _grid_flags, _sampling_flags, _method_
 
 DRAWS = _draw_flags
 _NUMBERS = "paths seed workers keep threshold established precision tolerance max_events burn_in bins duration samples"
+_NUMBERS += " particles replicates starts iterations chains"
 _READERS: dict[str, Callable[[str, Any], Any]] = {
     **dict.fromkeys(_NUMBERS.split(), number),
     "times": values,
     "quantiles": values,
     "between": span,
+    "estimate": lambda flag, texts: {k: span(f"{flag} {k}", v) for k, v in assignments(flag, texts).items()},
+    "priors": lambda _, texts: {k: law(k, v) for k, v in assignments("--prior", texts).items()},
     "incidence": lambda _, text: split_names(text),
     "gradient": lambda _, text: True if text == "all" else split_names(text),
     "ranges": lambda _, texts: {k: span(f"--range {k}", v) for k, v in assignments("--range", texts).items()},
@@ -135,9 +137,10 @@ def verb(*groups: Callable[..., None], calls: str | None = None, **fixed: Any) -
         @functools.wraps(own)
         def command(**given: Any) -> None:
             with working():
+                from mpoxjax.cli.arguments import read_request
                 from mpoxjax.cli.execute import execute
 
-                execute(_request(calls or own.__name__, {k: v for k, v in given.items() if v is not None} | fixed))
+                execute(read_request(calls or own.__name__, {k: v for k, v in given.items() if v is not None} | fixed))
 
         sources = own, *groups, _scenario_flags
         flags = [p.replace(kind=p.KEYWORD_ONLY) for f in sources for p in inspect.signature(f).parameters.values()]
@@ -151,56 +154,3 @@ def verb(*groups: Callable[..., None], calls: str | None = None, **fixed: Any) -
 
 def read_options(given: dict[str, Any]) -> dict[str, Any]:
     return {k: _READERS[k](f"--{k.replace('_', '-')}", v) if k in _READERS else v for k, v in given.items()}
-
-
-def _request(name: str, given: dict[str, Any]) -> Request:
-    from mpoxjax.cli.studyfile import load_scenario
-    from mpoxjax.core.model import layout_of
-    from mpoxjax.files.arrays import read_initial
-    from mpoxjax.files.designs import is_table, read_design, read_draws, read_setting
-
-    (scenario, source), decimal = load_scenario(given.pop("scenario")), given.pop("decimal", None)
-    settings = assignments("--set", given.pop("settings", None))
-    settings |= {key: given.pop(key) for key in ("horizon", "dt") if key in given}
-    tables = list(filter(is_table, settings.values()))
-    calendar = given.pop("start", None), given.pop("dayfirst", None)
-    changes: dict[str, object] = {
-        k: read_setting(v, k, scenario, decimal, *calendar) if is_table(v) else number(k, v)
-        for k, v in settings.items()
-    }
-    if "initial" in given:
-        tables.append(given.pop("initial"))
-        changes["initial"] = read_initial(tables[-1], layout_of(scenario.model), decimal)
-    quiet = given.pop("without_noise")
-
-    def changed(own: "Scenario") -> "Scenario":
-        own = own.replace(**changes) if changes else own
-        return own.without_noise() if quiet else own
-
-    scenario = changed(scenario)
-    if name == "compare":
-        further = {k: number(k, v) for k, v in assignments("--change", given.pop("change", None)).items()}
-        if not (further or "other" in given):
-            raise InputError("compare needs a second scenario, or --change NAME=VALUE to make one from the first.")
-        given["other"] = (changed(load_scenario(given["other"])[0]) if "other" in given else scenario).replace(
-            **further
-        )
-    if "draw" in given and "draws" in given:
-        raise InputError("--draw and --draws cannot be combined. Put every parameter in one of them.")
-    if "draw" in given:
-        given["draws"] = {k: law(k, v) for k, v in assignments("--draw", given.pop("draw")).items()}
-    elif "draws" in given:
-        tables.append(given["draws"])
-        given["draws"] = read_draws(given["draws"], scenario, decimal)
-    sweeps = assignments("--grid", given.pop("grid", None))
-    grid: Any = {grid_key(names): values(f"--grid {names}", text) for names, text in sweeps.items()} or None
-    if "design" in given:
-        if grid:
-            raise InputError("--grid and --design cannot be combined. Put every parameter in one of them.")
-        tables.append(given.pop("design"))
-        grid = read_design(tables[-1], scenario, decimal)
-    outputs = {key: given.pop(key, None) for key in ("scheduler", "out", "plot")} | {
-        "json": given.pop("as_json"),
-        "by_group": given.pop("by_group"),
-    }
-    return Request(name, scenario, grid, read_options(given), source, tables=tables, **outputs)

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from mpoxjax._version import __version__
-from mpoxjax.cli import catalog, studies, verbs
+from mpoxjax.cli import catalog, inference, studies, verbs
 from mpoxjax.cli.flags import Interrupted
 from mpoxjax.core.errors import MpoxjaxError, MpoxjaxWarning
 
@@ -26,7 +26,7 @@ Examples:
 app = typer.Typer(
     epilog=EXAMPLES, no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False
 )
-for command in (*verbs.COMMANDS, *studies.COMMANDS, *catalog.COMMANDS):
+for command in (*verbs.COMMANDS, *inference.COMMANDS, *studies.COMMANDS, *catalog.COMMANDS):
     app.command()(command)
 
 

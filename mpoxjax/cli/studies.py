@@ -57,6 +57,7 @@ def reproduce(
     paper: Annotated[str, typer.Argument(metavar="PAPER", help="rahman, dinunno, leandry, hussain or liu.")],
     out: Annotated[str, flag("--out", "FOLDER", "Where the figures and tables go.")],
     paths: Annotated[str, flag("--paths", "N", "Paths in the ensembles. Default 2000.")] = "2000",
+    ending: Annotated[str, flag("--format", "NAME", "Of the figures: png (default), pdf or svg.")] = "png",
     as_json: Json = False,
 ) -> None:
     """Make a paper's figures, and check its numbers.
@@ -68,7 +69,7 @@ def reproduce(
     with working():
         from mpoxjax.papers.report import reproduce_paper
 
-        reproduce_paper(paper, Path(out), read_options({"paths": paths})["paths"], as_json)
+        reproduce_paper(paper, Path(out), read_options({"paths": paths})["paths"], as_json, ending)
 
 
 COMMANDS: list[Callable[..., None]] = [init, run, reproduce]

@@ -1,6 +1,5 @@
 """Study files, and the result files that can stand in for them."""
 
-import datetime
 import inspect
 import json
 import tomllib
@@ -15,10 +14,12 @@ import pydantic
 import mpoxjax
 from mpoxjax.cli.loading import load_model_class, load_object
 from mpoxjax.cli.request import Request, grid_key, values
+from mpoxjax.cli.schema import Data, Output, StudyFile
 from mpoxjax.core.errors import InputError, unknown_name
 from mpoxjax.core.groups import split_entry
 from mpoxjax.core.hawkes import Hawkes
 from mpoxjax.core.model import Model, groups_in, layout_of
+from mpoxjax.core.observations import with_reports
 from mpoxjax.core.parameters import take_apart
 from mpoxjax.core.plain import parameter_from_plain
 from mpoxjax.core.scenario import Scenario, require_scenario
@@ -51,37 +52,9 @@ VERBS += (
     "compare",
     "effective_r",
 )
+VERBS += ("likelihood", "fit", "posterior", "forecast")
 _NOT_OPTIONS = ("scenario", "baseline", "model", "process", "horizon", "grid", "client")
 _MAX_STUDY_BYTES = 2**20
-
-
-class _Strict(pydantic.BaseModel):
-    model_config = pydantic.ConfigDict(extra="forbid", strict=True)
-
-
-class Output(_Strict):
-    out: str | None = None
-    plot: str | None = None
-    by_group: bool = False
-
-
-class StudyFile(_Strict):
-    verb: str = "extinction"
-    preset: str | None = None
-    model: str | None = None
-    horizon: float | None = None
-    dt: float | None = None
-    without_noise: bool = False
-    design: str | None = None
-    decimal: str | None = None
-    start: str | datetime.datetime | datetime.date | None = None
-    dayfirst: bool | None = None
-    scheduler: str | None = None
-    parameters: dict[str, Any] = {}
-    initial: dict[str, Any] | str = {}
-    grid: dict[str, Any] = {}
-    options: dict[str, Any] = {}
-    output: Output = Output()
 
 
 def read_study(file: str, model: str | None = None) -> Request:
@@ -109,11 +82,13 @@ def _from_toml(path: Path) -> StudyFile:
             raise InputError(f"{path}: {'.'.join([*table, key])} = {problem['input']!r}: {problem['msg']}.") from None
         if not table and any(key in _accepted(verb) for verb in ("extinction", "simulate", "outcomes", "sobol")):
             raise InputError(f"{path}: {key} is an option of the verb. Move it under [options].") from None
-        raise InputError(f"{path}: {unknown_name('key', key, (Output if table else StudyFile).model_fields)}") from None
+        known = StudyFile if not table else Data if table[0] == "data" else Output
+        raise InputError(f"{path}: {unknown_name('key', key, known.model_fields)}") from None
 
 
 def _accepted(verb: str) -> dict[str, inspect.Parameter]:
-    return {k: v for k, v in inspect.signature(getattr(mpoxjax, verb)).parameters.items() if k not in _NOT_OPTIONS}
+    arguments = inspect.signature(getattr(mpoxjax, verb)).parameters
+    return {k: v for k, v in arguments.items() if k not in _NOT_OPTIONS or (verb, k) == ("forecast", "horizon")}
 
 
 def _request(study: StudyFile, folder: Path, model: str | None) -> Request:
@@ -123,6 +98,8 @@ def _request(study: StudyFile, folder: Path, model: str | None) -> Request:
     if verb in ("r0", "branching"):
         verb, options = "sweep", options | {"quantity": verb}
     accepted = _accepted(verb)
+    if "data" in accepted:
+        options = {"start": study.start} | ({"data": study.data} if study.data else {}) | options
     options = {"quantity": "r0"} | options if "quantity" in accepted else options
     for key in options.keys() - accepted.keys():
         raise unknown_name(f"option of {verb}", key, accepted)
@@ -146,8 +123,11 @@ def _request(study: StudyFile, folder: Path, model: str | None) -> Request:
         options["other"] = load_scenario(str(folder / other) if "." in other and other not in PRESETS else other)[0]
     elif isinstance(other, dict):
         options["other"] = subject.replace(**{k: _parameter(k, v, folder, study, subject) for k, v in other.items()})
-    if isinstance(options.get("draws"), str):
-        options["draws"] = read_draws(folder / options["draws"], subject, study.decimal)
+    for key in ("draws", "fitted"):
+        if isinstance(options.get(key), str):
+            options[key] = read_draws(folder / options[key], subject, study.decimal)
+    if isinstance(options.get("data"), Data):
+        options["data"] = options["data"].read(folder, subject, study.dayfirst, study.decimal)
     grid: Any = {grid_key(k): values(k, v) if isinstance(v, str) else v for k, v in _dotted(study.grid).items()} or None
     if study.design:
         if grid or verb == "hawkes":
@@ -160,6 +140,7 @@ def _request(study: StudyFile, folder: Path, model: str | None) -> Request:
         folder / file
         for file in (
             study.design,
+            study.data and study.data.file,
             _table_of(study.options.get("draws")),
             _table_of(study.initial),
             *map(_table_of, study.parameters.values()),
@@ -167,7 +148,16 @@ def _request(study: StudyFile, folder: Path, model: str | None) -> Request:
         if file
     ]
     return Request(
-        verb, subject, grid, options, source, study.scheduler, by_group=study.output.by_group, tables=tables, **outputs
+        verb,
+        subject,
+        grid,
+        options,
+        source,
+        study.scheduler,
+        by_group=study.output.by_group,
+        tables=tables,
+        reports=study.reports,
+        **outputs,
     )
 
 
@@ -234,6 +224,7 @@ def _scenario(study: StudyFile, folder: Path, other_model: str | None) -> tuple[
         found, source = load_object(reference, code_folder) if ":" in reference else (load_model_class(reference), None)
     parameters = {k: _parameter(k, value, folder, study, found) for k, value in study.parameters.items()}
     entries = {name: parameters.pop(name) for name in list(parameters) if split_entry(name)[1]}
+    usual = {key: parameters.pop(key) for key in ("reporting", "dispersion") if study.reports and key in parameters}
     if isinstance(found, Scenario):
         timing = {key: value for key in ("horizon", "dt") if (value := getattr(study, key)) is not None}
         scenario = found.replace(**parameters | timing | {"initial": _initial(study, folder, found.model)})
@@ -244,6 +235,7 @@ def _scenario(study: StudyFile, folder: Path, other_model: str | None) -> tuple[
     else:
         model = _complete(found, parameters)
         scenario = Scenario(model, _initial(study, folder, model), study.horizon, study.dt)
+    scenario, entries = with_reports(scenario, study.reports) if study.reports else scenario, entries | usual
     scenario = scenario.replace(**entries) if entries else scenario
     return scenario.without_noise() if study.without_noise else scenario, source
 
@@ -266,6 +258,7 @@ def _from_result(path: Path, model: str | None) -> tuple[StudyFile, Any, float |
     grid: Any = {tuple(axis): np.transpose(list(axis.values())) for axis in columns.values()} or None
     study = StudyFile(
         verb=verb,
+        reports=about.get("reports"),
         model=about["source"],
         horizon=about.get("horizon", 1.0),
         dt=about.get("given_dt"),

@@ -9,6 +9,7 @@ import numpy as np
 
 from mpoxjax.core.errors import InputError
 
+DAYS_IN = {"": 1, "day": 1, "week": 7, "year": 365.25, "hour": 1 / 24}
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _CLOCK = re.compile(r"[T ,]+(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([AP]M)?(?:Z| ?UTC|\+00:?00)?$", re.IGNORECASE)
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ", re.IGNORECASE)
@@ -22,6 +23,11 @@ def readings(cell: object) -> dict[bool, datetime.datetime]:
     if isinstance(cell, datetime.date):
         clock = cell.time() if isinstance(cell, datetime.datetime) and cell == cell else datetime.time()
         return dict.fromkeys((True, False), datetime.datetime.combine(cell, clock)) if cell == cell else {}
+    if week := re.fullmatch(r"(\d{4})[-_ ]?W(\d\d?)(?:-?([1-7]))?", str(cell).strip(), re.IGNORECASE):
+        with contextlib.suppress(ValueError):  # an ISO week stands for its last day
+            return dict.fromkeys(
+                (True, False), datetime.datetime.fromisocalendar(int(week[1]), int(week[2]), int(week[3] or 7))
+            )
     text, elapsed = _WEEKDAY.sub("", str(cell).strip()), datetime.timedelta()
     if match := _CLOCK.search(text):
         hour = int(match[1]) % 12 + 12 * (match[4].upper() == "PM") if match[4] else int(match[1])
@@ -84,3 +90,9 @@ def days_since(start: object, cells: Sequence[object], places: Sequence[str], da
         )
     (origin,) = read_dates([start], ["start"], dayfirst)
     return np.array([(date - origin) / datetime.timedelta(1) for date in dates])
+
+
+def row_label(index: Sequence[object], row: int) -> str:
+    """A date, or a time."""
+    label = index[row]
+    return label.isoformat(" ").removesuffix(" 00:00:00") if isinstance(label, datetime.datetime) else f"time {label:g}"

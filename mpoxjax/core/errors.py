@@ -8,7 +8,14 @@ from collections.abc import Iterable
 
 
 class MpoxjaxError(Exception):
-    """Base of every error that a user can mend. The message names the cause and the remedy."""
+    """Any mistake that a user can mend. The message names the cause and the remedy.
+
+    Examples:
+        >>> try:
+        ...     mx.preset("rahman")
+        ... except mx.MpoxjaxError as error:
+        ...     message = str(error)
+    """
 
 
 class InputError(MpoxjaxError, ValueError):
@@ -28,7 +35,13 @@ class CheckpointError(MpoxjaxError):
 
 
 class MpoxjaxWarning(UserWarning):
-    """A result holds something that must be known before it is quoted."""
+    """A result holds something that must be known before it is quoted.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", mx.MpoxjaxWarning)  # stop at any
+    """
 
 
 def warn(message: str) -> None:

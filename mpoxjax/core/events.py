@@ -20,7 +20,21 @@ _MEAN_NODES = 2048
 
 
 class Transfer(eqx.Module):
-    """A share of one compartment moves to another at once, as in a vaccination campaign."""
+    """A share of one compartment moves to another at once, as in a vaccination campaign. List it in a model's `events`.
+
+    Under "ssa" and "leap" the number that moves is binomial. An output at its time shows the state after it.
+
+    Args:
+        source: The compartment that they leave.
+        target: The compartment that they enter, or None if they are removed.
+        share: From 0 to 1. With groups it may be an array.
+        at: Its time.
+        every: The time between repeats, if it repeats.
+
+    Examples:
+        >>> def events(self):
+        ...     return [mx.Transfer("S", "V", self.coverage, at=60, every=30)]
+    """
 
     source: str = eqx.field(static=True)
     target: str | None = eqx.field(static=True)
@@ -45,7 +59,17 @@ class Transfer(eqx.Module):
 
 
 class Shock(eqx.Module):
-    """Random events, each of which multiplies several compartments together by 1 + size."""
+    """Random events, each of which multiplies several compartments together by 1 + size. List it in a model's `events`.
+
+    Args:
+        sizes: By compartment, a number above -1, or a function of one uniform number that the event shares.
+        rate: Events per unit time, or a `Hawkes` process for clustered ones, whose marks are not used.
+        compensated: Whether a drift takes away the shocks' mean effect.
+
+    Examples:
+        >>> def events(self):
+        ...     return [mx.Shock({"E": -0.1, "I": lambda u: 0.4 * u}, rate=0.05)]
+    """
 
     sizes: Mapping[str, Numbers | Callable[[Array], Numbers]]
     rate: Numbers | Hawkes

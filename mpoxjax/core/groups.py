@@ -19,11 +19,15 @@ from mpoxjax.core.errors import InputError, ModelError, unknown_name
 
 @dataclass(frozen=True, init=False)
 class Groups:
-    """A way to divide the population, such as by age. Each compartment gains an axis, with an entry for each label.
+    """A way to divide the population, such as by age. List it in a model's `groups`.
 
-    `name` names that axis in results. `of` limits it to those compartments. List it in a model's `groups`:
+    Args:
+        name: The name of the new axis, in results.
+        labels: The groups. Each compartment gets an entry for each.
+        of: The compartments that are divided; all by default.
 
-        groups = (Groups("activity", ("low", "high")),)
+    Examples:
+        >>> groups = (mx.Groups("activity", ("low", "high")),)
     """
 
     name: str
@@ -45,7 +49,12 @@ class Groups:
 
 
 class Independent(dict[str, Numbers]):
-    """In a model's `noise`: a Brownian motion for each group, where a plain dict is one motion for all of them."""
+    """In a model's `noise`, a dict with a Brownian motion for each group. A plain dict is one motion for all of them.
+
+    Examples:
+        >>> def noise(self, t, y):
+        ...     return [mx.Independent({"S": 0.01 * y.S})]
+    """
 
 
 def shape_of(dims: Sequence[Groups]) -> Shape:

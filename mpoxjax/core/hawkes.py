@@ -36,10 +36,20 @@ def _terms(value: Any) -> tuple[Any, ...]:
 
 
 class Hawkes(eqx.Module):
-    """Self-exciting events with intensity `baseline + sum over past events of excitation * exp(-decay * age)`.
+    """Events that come in clusters, because each raises the rate of further ones.
 
-    `excitation` and `decay` may be sequences of one length, for a sum of exponentials. Each event has a mark:
-    an exponential variable with mean `mean_size`, capped at `max_size`.
+    The rate is `baseline + excitation * exp(-decay * age)`, summed over past events. In a model's `jumps`, each
+    event multiplies its compartment by 1 + mark.
+
+    Args:
+        baseline: Events per unit time, with no past.
+        excitation: What an event adds to the rate. A sequence gives a sum of exponentials.
+        decay: How fast that fades, with one entry for each excitation.
+        mean_size: The mean of a mark, which is exponential.
+        max_size: The cap on a mark.
+
+    Examples:
+        >>> process = mx.Hawkes(baseline=0.01, excitation=0.2, decay=1.0, mean_size=0.5)
     """
 
     baseline: Any

@@ -50,11 +50,23 @@ _RESULT_DIMENSIONS = (
 
 
 class Model(eqx.Module):
-    """A compartment model. Its fields are its parameters.
+    """A compartment model. Its fields are its parameters, and its methods are its equations.
 
-    Set `compartments` and `infected`, and write `flows` and, if wanted, `noise` and `jumps`. A model known only by
-    its drift and diffusion overrides those two instead. `groups`, a tuple of `Groups`, makes compartments into arrays.
-    `individuals` lists the compartments that count individuals, if some, such as a reservoir, do not.
+    Set `compartments`, and name the `infected` ones. Write `flows`, and if wanted `noise`, `jumps`, `events(self)`,
+    which returns a list of `Transfer` and `Shock`, and `observe(self, t, y, incidence)`, which returns a dict of
+    laws such as `Poisson`. A model known only by its drift and diffusion overrides those two instead.
+
+    `groups`, a tuple of `Groups`, makes the compartments into arrays. `individuals` lists the compartments that
+    count individuals, if some, such as a reservoir, do not. `time_unit`, such as "day", labels results and converts
+    dates.
+
+    Examples:
+        >>> class SIS(mx.Model):
+        ...     beta: float
+        ...     compartments, infected = ("S", "I"), ("I",)
+        ...     def flows(self, t, y):
+        ...         infection = mx.Flow("S", "I", self.beta * y.S * y.I / sum(y), infection=True)
+        ...         return [infection, mx.Flow("I", "S", 0.2 * y.I)]
     """
 
     compartments: ClassVar[tuple[str, ...]] = ()

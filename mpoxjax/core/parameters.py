@@ -40,7 +40,20 @@ def parameter(
 ) -> Any:
     """Declare a model's field with a description, a unit and a valid range, which is checked wherever it is set.
 
-    The range is [low, high], or (low, high] if `above`.
+    Args:
+        description: What it means, for tables and figures.
+        unit: Such as "1/day".
+        low: The lowest valid value.
+        high: The highest valid value.
+        above: Whether `low` itself is not valid.
+        default: Its value if none is given.
+
+    Returns:
+        The field, to be assigned in the body of a `Model`.
+
+    Examples:
+        >>> class Model(mx.Model):
+        ...     coverage: float = mx.parameter("share vaccinated", high=1, default=0.0)
     """
     return eqx.field(default=default, metadata={"mpoxjax": Declaration(description, unit, low, high, above)})
 

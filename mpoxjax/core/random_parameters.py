@@ -30,7 +30,20 @@ class RandomParameter(Schedule):
 
 
 class MeanReverting(RandomParameter):
-    """A parameter that wanders about its mean: an Ornstein-Uhlenbeck process, or the exponential of one."""
+    """A parameter value that wanders about its mean, on each path in its own way.
+
+    It is exp(x), where dx = speed (ln mean - x) dt + volatility dW, from x = ln mean.
+
+    Args:
+        mean: The value that it starts from and returns to. With `log` that is its median.
+        speed: The rate of that return.
+        volatility: The strength of its noise.
+        log: If False, the value is x itself, around `mean`, and can turn negative.
+
+    Examples:
+        >>> scenario = mx.preset("hussain-baseline")
+        >>> wandering = scenario.replace(beta=mx.MeanReverting(0.04, speed=0.1, volatility=0.2))
+    """
 
     mean: Numbers
     speed: Numbers
@@ -57,7 +70,17 @@ class MeanReverting(RandomParameter):
 
 
 class Switching(RandomParameter):
-    """A parameter that jumps between a few values, as a Markov chain."""
+    """A parameter value that jumps between a few levels at random, as a Markov chain.
+
+    Args:
+        values: The levels. It starts at the first.
+        rates: It goes from level i to level j at `rates[i][j]`. The diagonal is not used.
+        regime: A name. Parameters with the same one switch together, and need the same rates.
+
+    Examples:
+        >>> scenario = mx.preset("hussain-baseline")
+        >>> switching = scenario.replace(beta=mx.Switching([0.02, 0.06], [[0, 0.1], [0.3, 0]]))
+    """
 
     values: Float[np.ndarray, " regimes"]
     rates: Float[np.ndarray, "regimes regimes"]

@@ -21,11 +21,17 @@ from mpoxjax.core.validation import check_equations
 
 
 class Scenario(eqx.Module):
-    """A model, its initial state and the time to run for.
+    """A model, its initial state and the time to run for: what every verb takes.
 
-    `initial` maps compartments to counts; those left out start at 0. A compartment with groups takes an array, or
-    a mapping from labels. `dt` is the longest step of the stochastic
-    schemes, and by default follows from the model's rates.
+    Args:
+        model: An instance of a `Model`.
+        initial: Counts by compartment; those left out start at 0. A compartment with groups takes an array, or a dict
+            by label.
+        horizon: The time to run for.
+        dt: The longest step of the stochastic methods. By default it follows from the model's rates.
+
+    Examples:
+        >>> scenario = mx.Scenario(mx.preset("liu-fig4").model, {"S_h": 600, "I_h": 5}, horizon=365)
     """
 
     model: Model
@@ -51,11 +57,18 @@ class Scenario(eqx.Module):
         return [self.initial[name] for name in self.model.compartments]
 
     def replace(self, **changes: Any) -> "Scenario":
-        """A copy with other parameters, initial counts, `initial`, `horizon` or `dt`.
+        """A copy with other parameters, initial counts, `initial`, `horizon`, `dt` or `model`.
 
-        `initial` changes only the compartments that it names. A dotted name, passed as `**{"p.start": 30}`, sets
-        one number of a time-varying parameter. One such as `"S[high]"` or `"contacts[0,1]"` sets one entry.
-        `model` swaps the whole model.
+        Args:
+            **changes: New values by name. `initial` changes only the compartments that it names. Pass a number of a
+                time-varying parameter as `**{"p.start": 30}`, and one entry of an array as `**{"S[high]": 100}`.
+
+        Returns:
+            The new scenario, checked.
+
+        Examples:
+            >>> scenario = mx.preset("rahman-4.3")
+            >>> changed = scenario.replace(p=0.5, I_h=1, horizon=100)
         """
         model = self.model
         if "model" in changes and "model" not in declarations(model):

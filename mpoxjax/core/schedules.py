@@ -57,7 +57,18 @@ def switch_times(model: PyTree) -> list[Numbers]:
 
 
 class Seasonal(Schedule):
-    """`mean * (1 + amplitude * cos(2 pi (t - peak) / period))`."""
+    """A parameter value that follows the seasons: `mean * (1 + amplitude * cos(2 pi (t - peak) / period))`.
+
+    Args:
+        mean: Its average.
+        amplitude: How far it swings, as a share of the mean, from 0 to 1.
+        period: The length of a cycle.
+        peak: A time at which it is highest.
+
+    Examples:
+        >>> scenario = mx.preset("hussain-baseline")
+        >>> seasonal = scenario.replace(beta=mx.Seasonal(0.04, 0.3))
+    """
 
     mean: Any
     amplitude: Any
@@ -79,7 +90,17 @@ class Seasonal(Schedule):
 
 
 class Piecewise(Schedule):
-    """`before` until time `start`, then `after`. Either may itself vary in time, so switches can be chained."""
+    """A parameter value that changes at one time. Either side may itself vary, so changes can be chained.
+
+    Args:
+        before: The value until `start`.
+        after: The value from then on.
+        start: The time of the change.
+
+    Examples:
+        >>> scenario = mx.preset("hussain-baseline")
+        >>> lockdown = scenario.replace(beta=mx.Piecewise(0.04, 0.01, start=20))
+    """
 
     before: Any
     after: Any
@@ -108,10 +129,20 @@ def _are_dates(times: Any) -> bool:
 
 
 class Interpolated(Schedule):
-    """A table of `values` at `times`, joined by lines or held as steps, and constant past either end.
+    """A parameter value from a table. It is constant past either end.
 
-    `scale` multiplies the values and `shift` delays the times, so that a table can be swept. The times may be
-    dates, with `start` as day 0; `dayfirst` then says how to read one such as 01/02/2022.
+    Args:
+        times: Times that increase, or dates.
+        values: The value at each.
+        kind: "linear" joins them by lines, and "step" holds each until the next.
+        scale: Multiplies the values, so that the table can be swept.
+        shift: Delays the times.
+        start: The date of day 0, if the times are dates.
+        dayfirst: Whether 01/02/2022 is 1 February.
+
+    Examples:
+        >>> scenario = mx.preset("hussain-baseline")
+        >>> falling = scenario.replace(beta=mx.Interpolated([0, 30], [0.04, 0.01]))
     """
 
     times: Any

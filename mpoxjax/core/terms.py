@@ -28,11 +28,20 @@ class _FlowFields(NamedTuple):
 
 
 class Flow(_FlowFields):
-    """Individuals moving from `source` to `target` at `rate` per unit time. None is the outside world.
+    """Individuals who move from one compartment to another.
 
-    `infection=True` marks new infections, which R0 and the count of cumulative infections need. With groups, `rate`
-    has an axis for each of the groups of either end. `between` names groups across which individuals move; `rate`
-    then has two axes for those, from and to.
+    With groups, the rate has an axis for each of the groups of either end.
+
+    Args:
+        source: The compartment that they leave, or None for births and imports.
+        target: The compartment that they enter, or None for deaths and removals.
+        rate: Individuals per unit time, not per capita: write `gamma * y.I`.
+        infection: Whether these are new infections, which R0 and the count of infections need to know.
+        between: The name of groups across which they move. The rate then has two axes for those: from, and to.
+        name: A name under which `incidence` counts it. Several flows may share one.
+
+    Examples:
+        >>> flow = mx.Flow("E", "I", 12.5, name="onsets")
     """
 
     between: str | None = None

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from mpoxjax.core.precision import float64
 from mpoxjax.ensemble.workers import cores
@@ -23,15 +24,24 @@ def in_batches(function: Callable[[dict[str, np.ndarray]], Any], columns: dict[s
     """`function(columns)` in float64, on batches of one size so that it compiles once."""
     count = max(map(len, columns.values()), default=1)
 
-    def batch(first: int) -> Any:
-        cells = np.minimum(np.arange(first, first + size), count - 1)
-        with float64():
-            return jax.device_get(function({name: column[cells] for name, column in columns.items()}))
+    def batch(number: int) -> PyTree:
+        cells = np.minimum(np.arange(number * size, (number + 1) * size), count - 1)
+        return function({name: column[cells] for name, column in columns.items()})
 
-    parts = [batch(0)]
-    pool = ThreadPoolExecutor(cores())
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *in_parallel(batch, -(-count // size)))
+
+
+def in_parallel(work: Callable[[int], PyTree], count: int, workers: int | None = None) -> list[PyTree]:
+    """`work(k)` for each k, in float64 and fetched from the device."""
+
+    def fetched(number: int) -> PyTree:
+        with float64():
+            return jax.device_get(work(number))
+
+    if count == 1:
+        return [fetched(0)]
+    pool = ThreadPoolExecutor(min(workers or cores(), cores()))
     try:
-        parts += pool.map(batch, range(size, count, size))
+        return list(pool.map(fetched, range(count)))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-    return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)

@@ -37,9 +37,9 @@ Found = TypeVar("Found")
 class Checkpoint:
     """Use as a context manager, which holds the folder's lock."""
 
-    def __init__(self, folder: Folder, study: dict[str, Any], refuted: str = "") -> None:
+    def __init__(self, folder: Folder, study: dict[str, Any], refuted: str = "", unit: str = "paths") -> None:
         """`refuted` says why the stored numbers are wrong, if they are. They can then be read, but not added to."""
-        self.folder, self._refuted = Path(folder).expanduser(), refuted
+        self.folder, self._refuted, self._unit = Path(folder).expanduser(), refuted, unit
         self._study = json.loads(json.dumps({"format_version": FORMAT_VERSION, **study}))
         self._lock = filelock.FileLock(self.folder / "lock")
         self._due, self._saved_paths, self._warned = time.monotonic() + SHORTEST_INTERVAL, 0, False
@@ -85,8 +85,8 @@ class Checkpoint:
             break
         if ledger and ledger.paths.max() > paths:
             raise CheckpointError(
-                f"The checkpoint {self.folder} already holds {ledger.paths.max():,} paths, and paths = {paths:,} "
-                "asks for fewer. Ask for at least as many, or name another folder."
+                f"The checkpoint {self.folder} already holds {ledger.paths.max():,} {self._unit}, and this "
+                f"run asks for fewer: {paths:,}. Ask for at least as many, or name another folder."
             )
         if self._refuted:
             fault = f"The numbers in the checkpoint {self.folder} are wrong: {self._refuted}."

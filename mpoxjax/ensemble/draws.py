@@ -100,15 +100,19 @@ def declared_range(system: System, name: str) -> Declaration:
     )
 
 
+def joint_draws(result: xr.Dataset) -> pd.DataFrame:
+    """Of a posterior, or of a fit."""
+    if result.attrs.get("verb") == "fit":
+        return pd.DataFrame(result["sample"].values, columns=result["parameter"].values.tolist())
+    if not (columns := {name: own.values.ravel() for name, own in result.items() if own.dims == ("chain", "draw")}):
+        raise InputError("This result holds no draws of parameters. Give one of fit or of posterior.")
+    return pd.DataFrame(columns)
+
+
 def make_draws(system: System, grid: Grid, draws: DrawsLike, seed: int, paths: int) -> Draws | None:
     if draws is None:
         return None
-    if isinstance(draws, xr.Dataset):
-        draws = {
-            str(name): values.values.ravel()
-            for name, values in draws.items()
-            if values.dims == ("chain", "draw") and name != "diverging"
-        }  # type: ignore[misc]
+    draws = joint_draws(draws) if isinstance(draws, xr.Dataset) else draws
     if isinstance(draws, pd.DataFrame):
         draws = dict(
             draws.drop(
@@ -127,15 +131,17 @@ def make_draws(system: System, grid: Grid, draws: DrawsLike, seed: int, paths: i
         make_grid(
             system, pd.DataFrame(found.columns(seed_keys(seed), np.arange(min(paths, 4 * SLICE), dtype=np.uint32)))
         )
-    spread = found.spread()
-    for name, column in spread.items():
-        if name in grid.names:
-            raise InputError(f"{name} is both in draws and in the grid. Give it in one of them.")
+    for name in found.spread().keys() & {*grid.names}:
+        raise InputError(f"{name} is both in draws and in the grid. Give it in one of them.")
+    require_fixed_stops(system, found.spread(), "be in draws. Sweep it on a grid")
+    return found
+
+
+def require_fixed_stops(system: System, columns: Columns, action: str) -> None:
+    """All paths that run together end their steps at the same times."""
+    for name, column in columns.items():
         moved = system.over_cells({name: column})
         if any(
             map(np.ndim, [*moved.switch_times(), *(t for own in moved.events().transfers for t in (own.at, own.every))])
         ):
-            raise InputError(
-                f"{name} sets the time of a switch or a Transfer, so it cannot be in draws. Sweep it on a grid."
-            )
-    return found
+            raise InputError(f"{name} sets the time of a switch or a Transfer, so it cannot {action}.")

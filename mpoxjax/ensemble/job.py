@@ -1,6 +1,5 @@
 """A job is all that a worker needs to know of a study; a task is the part that it is asked to run."""
 
-import abc
 import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -69,7 +68,7 @@ class Task(NamedTuple):
         return (by_cell[..., start : start + SLICE] for start in range(0, self.paths, SLICE))
 
 
-class Statistic(abc.ABC):
+class Statistic:
     """Steers a swarm through the plan and summarises it."""
 
     def first_sight(self, job: "Job", path: np.ndarray, y: tuple[np.ndarray, ...]) -> PyTree:
@@ -83,9 +82,9 @@ class Statistic(abc.ABC):
     def shared(self, job: "Job", task: Task) -> Shared:
         return job.shared
 
-    @abc.abstractmethod
     def measure(self, job: "Job", task: Task, swarm: Swarm) -> list[Partial]:
-        """One partial result for each slice of the task's paths."""
+        """One partial result for each slice of the task's paths. A job that only lends its kernel measures nothing."""
+        return [{} for _ in task.firsts]
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mpoxjax.core.dates import days_since, readings
+from mpoxjax.core.dates import DAYS_IN, days_since, readings
 from mpoxjax.core.errors import InputError, unknown_name, warn
 from mpoxjax.core.groups import split_entry
 from mpoxjax.core.model import layout_of
@@ -27,7 +27,6 @@ _TIME_NAMES = ("time", "t", "day", "days", "year", "years", "week", "weeks", "ho
 _DATE_NAMES = ("date", "dates", "datetime", "timestamp")
 _LABEL_NAMES = ("name", "names", "label", "labels", "scenario", "cell")
 _REMARK_NAMES = ("note", "notes", "remark", "remarks", "comment", "comments")
-_DAYS = {"": 1, "day": 1, "week": 7, "year": 365.25, "hour": 1 / 24}
 
 
 def is_table(text: str) -> bool:
@@ -179,14 +178,14 @@ def _times(path: Path, sheet: Sheet, column: int, unit: str) -> np.ndarray:
 def _since(
     path: Path, sheet: Sheet, name: str, cells: list[object], unit: str, start: object, dayfirst: bool | None
 ) -> np.ndarray:
-    if unit not in _DAYS:
+    if unit not in DAYS_IN:
         raise InputError(
             f"{path} has dates, which cannot be put into the model's unit, {unit}. Give a column of times."
         )
     places = [f"{path}, line {line}: {name or 'the row label'}" for line in sheet.lines]
     for place, cell in zip(places, cells):
         refuse_uncalculated(place, cell)
-    return days_since(start, cells, places, dayfirst) / _DAYS[unit]
+    return days_since(start, cells, places, dayfirst) / DAYS_IN[unit]
 
 
 def read_setting(

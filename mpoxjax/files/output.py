@@ -12,7 +12,8 @@ import xarray as xr
 
 from mpoxjax.core.errors import InputError, warn
 from mpoxjax.ensemble.files import replacing
-from mpoxjax.files.tables import full_table, main_table, screen_tables
+from mpoxjax.files.screen import screen_tables
+from mpoxjax.files.tables import full_table, main_table
 from mpoxjax.study.results import FORMAT_VERSION
 
 FORMATS = (".nc", ".csv", ".json")

@@ -35,6 +35,7 @@ class Sheet(NamedTuple):
     values: np.ndarray  # (row, column)
     texts: list[tuple[str, list[object]]]  # the other columns, as they are. Row labels have an empty name
     guessed_encoding: bool
+    usual_mark: str | None  # the decimal mark that its delimiter suggests
 
 
 def read_sheet(
@@ -88,10 +89,18 @@ def read_sheet(
             texts.append((name, own))
             columns.remove(c)
     cells = [(line, str(header[c]), row[c] if c < len(row) else "") for line, row in body for c in columns]
-    numbers = _numbers(path, cells, decimal, "." if delimiter == "," else None)
+    numbers = numbers_in(path, cells, decimal, "." if delimiter == "," else None)
     guessed = bool(text) and b"\0" not in data[:400] and "\ufffd" in data.decode("utf-8", "replace")
     names, lines = [str(header[column]) for column in columns], [line for line, _ in body]
-    return Sheet(header_line, names, lines, np.reshape(numbers, (len(body), len(columns))), texts, guessed)
+    return Sheet(
+        header_line,
+        names,
+        lines,
+        np.reshape(numbers, (len(body), len(columns))),
+        texts,
+        guessed,
+        "." if delimiter == "," else None,
+    )
 
 
 def read_labelled(path: Path, labels: Collection[str], decimal: str | None = None) -> pd.DataFrame:
@@ -125,7 +134,7 @@ def read_labelled(path: Path, labels: Collection[str], decimal: str | None = Non
             f"{path}, line {ragged[0]}: the row is not as long as the last one. Give {width} cells in each."
         )
     cells = [(line, f"column {c + 1}", row[c]) for line, row in body for c in range(named, width)]
-    numbers = np.reshape(_numbers(path, cells, decimal, "." if delimiter == "," else None), (len(body), -1))
+    numbers = np.reshape(numbers_in(path, cells, decimal, "." if delimiter == "," else None), (len(body), -1))
     return pd.DataFrame(numbers, _column(body, 0) if named else None, header[named:] if header else None)
 
 
@@ -288,7 +297,7 @@ def refuse_uncalculated(where: str, cell: object) -> None:
         )
 
 
-def _numbers(path: Path, cells: list[tuple[int, str, object]], decimal: str | None, usual: str | None) -> list[float]:
+def numbers_in(path: Path, cells: list[tuple[int, str, object]], decimal: str | None, usual: str | None) -> list[float]:
     """One decimal mark holds for the whole file: the given one, or the only one that fits every cell."""
     readings, marks, evidence = [], {decimal} if decimal else {".", ","}, "the decimal mark given"
     for line, name, cell in cells:

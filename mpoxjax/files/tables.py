@@ -17,12 +17,14 @@ _ROWS = {
     "hawkes": ("time",),
     "outcomes": ("outcome",),
     "compare": ("outcome",),
+    "fit": ("parameter",),
+    "posterior": ("parameter",),
+    "forecast": ("time", "series"),
     "effective_r": ("time",),
     "check_step": ("compartment",),
     "next_generation": ("host",),
 }
 _DERIVATIVES = ("derivative", "derivative_error", "index")
-_HEADING = ("model", "quantity", "quantity_value", "method", "dt", "horizon", "seed")
 
 
 def _frame(result: xr.Dataset, names: list[Any], dims: list[Any]) -> pd.DataFrame:
@@ -58,18 +60,18 @@ def _rows(result: xr.Dataset, wanted: Sequence[str]) -> pd.DataFrame:
     return _frame(result, names, dims)
 
 
-def _derivative_table(result: xr.Dataset) -> pd.DataFrame:
+def derivative_table(result: xr.Dataset) -> pd.DataFrame:
     return _frame(result, [name for name in _DERIVATIVES if name in result], list(result["derivative"].dims))
 
 
-def _incidence_table(result: xr.Dataset) -> pd.DataFrame:
+def incidence_table(result: xr.Dataset) -> pd.DataFrame:
     return _rows(result[[name for name in result if "flow" in result[name].dims]], ("time", "flow"))
 
 
 def full_table(result: xr.Dataset | pd.DataFrame) -> pd.DataFrame:
     """The main table, with a column for each parameter's derivative where there are any."""
     if isinstance(result, xr.Dataset) and "flow" in result.dims:
-        return pd.concat([full_table(result.drop_dims("flow")), _incidence_table(result)], ignore_index=True)
+        return pd.concat([full_table(result.drop_dims("flow")), incidence_table(result)], ignore_index=True)
     if isinstance(result, pd.DataFrame) or "derivative" not in result:
         return main_table(result)
     names = [name for name in _DERIVATIVES if name in result]
@@ -79,26 +81,3 @@ def full_table(result: xr.Dataset | pd.DataFrame) -> pd.DataFrame:
     if result.attrs["verb"] == "simulate":
         columns = {name: values.where(result["time"] == result.attrs["horizon"]) for name, values in columns.items()}
     return main_table(result.assign(columns))
-
-
-def screen_tables(result: xr.Dataset | pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
-    """Headings and tables for the terminal. A long series shows only its end."""
-    about = {key.replace("quantity_", ""): result.attrs[key] for key in _HEADING if key in result.attrs}
-    heading = ", ".join(
-        f"{key} {value:g}" if isinstance(value, float) else f"{key} {value}" for key, value in about.items()
-    )
-    if "lower" in result:
-        heading += "; lower to upper is the 95% interval"
-    if isinstance(result, pd.DataFrame):
-        table = main_table(result)
-        if "lyapunov_error" in table:
-            first = table.iloc[0]
-            heading += f"\nnext-generation R0 {first.r0:.6g}, "
-            heading += f"Lyapunov exponent {first.lyapunov:.6g} +- {first.lyapunov_error:.1g}"
-            table = table[["quantity", "value", "claim", "verdict"]]
-        return [(heading, table.drop(columns=["eigenvalues", "stable"], errors="ignore"))]
-    if result.attrs["verb"] in ("simulate", "solve", "hawkes") and result.sizes["time"] > 12:
-        result, heading = result.isel(time=[-1]), heading + "; last time only, --out writes every time"
-    derivatives = [("Derivatives at the horizon", _derivative_table(result))] if "derivative" in result else []
-    incidence = [("Incidence since the time before", _incidence_table(result))] if "flow" in result.dims else []
-    return [(heading, main_table(result)), *incidence, *derivatives]

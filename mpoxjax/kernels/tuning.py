@@ -68,7 +68,7 @@ def once(function: Callable[..., Any], *arguments: PyTree) -> PyTree:
     return None if results is None else _marked(results, inlineable="false")
 
 
-def _as_one_function(loop: Callable[..., Any], *arguments: PyTree) -> PyTree:
+def as_one_function(loop: Callable[..., Any], *arguments: PyTree) -> PyTree:
     """No step of such a function goes back to XLA's runtime, and one function compiles faster than many."""
     if not _for_cpu.get():
         return loop(*arguments)
@@ -89,12 +89,12 @@ def _emittable(jaxpr: Any) -> bool:
     )
 
 
-def compiled_for(platform: str, function: Callable[..., Any], **settings: Any) -> Any:
-    """`jax.jit(function)`, as one machine function on a CPU if it can be."""
+def compiled_for(platform: str, function: Callable[..., Any], whole: bool = True, **settings: Any) -> Any:
+    """`jax.jit(function)`, as one machine function on a CPU if it can be, and is wanted `whole`."""
 
     @functools.wraps(function)
     def tuned(*arguments: PyTree) -> PyTree:
         with tracing_for(platform):
-            return _as_one_function(function, *arguments)
+            return as_one_function(function, *arguments) if whole else function(*arguments)
 
     return jax.jit(tuned, compiler_options=_CPU_OPTIONS if is_tuned(platform) else {}, **settings)

@@ -8,7 +8,17 @@ PRESETS = rahman.PRESETS | dinunno.PRESETS | leandry.PRESETS | hussain.PRESETS |
 
 
 def preset(name: str) -> Scenario:
-    """A published scenario, such as "rahman-4.3". `mpoxjax presets` lists them."""
+    """A published scenario. `mpoxjax presets` lists them.
+
+    Args:
+        name: Its name, such as "rahman-4.3".
+
+    Returns:
+        A `Scenario`.
+
+    Examples:
+        >>> scenario = mx.preset("rahman-4.3")
+    """
     if not isinstance(name, str) or name not in PRESETS:
         raise unknown_name("preset", name, PRESETS)
     return PRESETS[name].build()

@@ -23,22 +23,26 @@ def reproduce(report: Report) -> None:
         2, mx.plot.intensity(one, frequent), "Jumps, intensities and compartments", f"baselines of 0.05 a day; {start}"
     )
 
-    for number, names, low, high in ((3, ("mu_h", "mu_r"), 1e-6, 5e-3), (4, ("delta_h", "delta_r"), 1e-4, 3e-3)):
-        grid = dict.fromkeys(names, np.linspace(low, high, 80))
+    # Equation (19) takes the smaller of each pair, and crosses 1 only where a natural death rate is about 1e-5.
+    for number, names, values in (
+        (3, ("mu_h", "mu_r"), np.geomspace(1e-6, 5e-3, 80)),
+        (4, ("delta_h", "delta_r"), np.linspace(1e-4, 1.5e-3, 80)),
+    ):
+        grid = dict.fromkeys(names, values)
         maps = [mx.sweep("published_r0", subject, grid=grid) for subject in (scenario, scenario.without_noise())]
-        report.figure(number, side_by_side(maps, ["with jumps", "without jumps"]), "R0 of equation (19)", _RANGES)
+        report.figure(number, side_by_side(maps, ["with jumps", "without jumps"], True), "R0 of equation (19)", _RANGES)
 
     def by_contact(subject: Any, other: dict[Any, Any]) -> Any:
         """The formula sees only the sum of the two rates, so eta_1 carries it."""
-        result = mx.sweep("published_r0", subject.replace(eta_2=0), grid={"eta_1": np.linspace(0, 2e-3, 80), **other})
+        result = mx.sweep("published_r0", subject.replace(eta_2=0), grid={"eta_1": np.linspace(0, 1.2e-3, 80), **other})
         return result.rename(eta_1="eta_1 + eta_2").assign_attrs(grid=result.grid.replace("eta_1", "eta_1 + eta_2"))
 
     awareness, baselines = np.linspace(0, 1, 80), np.linspace(0, 5e-4, 80)
     maps = [
-        by_contact(scenario, {"delta_h": np.linspace(1e-4, 3e-3, 80)}),
+        by_contact(scenario, {"delta_h": np.linspace(4e-4, 1.37e-3, 80)}),
         by_contact(scenario.replace(delta_h=1e-3), {"p": awareness}),
     ]
-    report.figure(5, side_by_side(maps, ["p = 0.3", "delta_h = 0.001"]), "R0 against contact", _RANGES)
+    report.figure(5, side_by_side(maps, ["p = 0.3", "delta_h = 0.001"], True), "R0 against contact", _RANGES)
     clustered = mx.sweep(
         "published_r0", scenario.replace(eta_1=2.5e-4, eta_2=0), grid={_BASELINES: baselines, "p": awareness}
     )
@@ -46,7 +50,7 @@ def reproduce(report: Report) -> None:
     report.figure(6, side_by_side(maps, ["eta_1 + eta_2 = 0.00025", "p = 0.3"]), "R0 against clustering", _RANGES)
 
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The smallest counts")  # the figure says so itself
+        warnings.filterwarnings("ignore", "The smallest counts")  # the caption says so
         ensemble = mx.simulate(scenario, paths=80, keep=80, times=np.linspace(0, 1500, 501))
     assumed = f"{start}; 1,500 days; logarithmic axes"
     shows = "80 paths of the humans"

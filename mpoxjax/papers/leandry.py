@@ -84,6 +84,6 @@ def _together(result: Any, names: tuple[str, ...], shares: bool = False) -> Any:
             result["time"],
             states.sel(compartment=name) / (states.sum("compartment") if shares else 1),
             color=colour,
-            label=name,
+            label=style.symbol(name),
         )
     return style.legend(figure)

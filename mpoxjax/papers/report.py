@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mpoxjax.core.checks import MAX_PATHS, whole_number
@@ -17,20 +18,16 @@ PAPERS = ("rahman", "dinunno", "leandry", "hussain", "liu")
 
 
 class Report:
-    def __init__(self, folder: Path, paths: int) -> None:
-        self.folder, self.paths = folder, paths
+    def __init__(self, folder: Path, paths: int, ending: str) -> None:
+        self.folder, self.paths, self.ending = folder, paths, ending
         self.values: list[tuple[Any, ...]] = []
         self.contents: list[tuple[str, str, str]] = []
 
     def figure(self, number: Any, figure: Any, shows: str, assumed: str = "") -> None:
         """`assumed` says which settings the paper does not state."""
-        figure.suptitle(
-            f"Figure {number}. " * isinstance(number, int) + shows + f"\nAssumed: {assumed}" * bool(assumed),
-            fontsize=9,
-            wrap=True,
-        )
-        output.write_figure(figure, self.folder / f"figure-{number}.png")
-        self.contents.append((f"figure-{number}.png", shows, assumed))
+        name = f"figure-{number}.{self.ending}"
+        output.write_figure(figure, self.folder / name)
+        self.contents.append((name, shows, assumed))
 
     def table(self, name: str, table: pd.DataFrame, shows: str, assumed: str = "") -> None:
         output.write_csv(table, self.folder / f"{name}.csv")
@@ -50,10 +47,12 @@ class Report:
         )
 
 
-def reproduce_paper(paper: str, folder: Path, paths: Any, as_json: bool) -> None:
+def reproduce_paper(paper: str, folder: Path, paths: int, as_json: bool, ending: str) -> None:
     if paper not in PAPERS:
         raise unknown_name("paper", paper, PAPERS)
-    report = Report(folder, whole_number("paths", paths, 2, MAX_PATHS))
+    if f".{ending}" not in output.PICTURE_FORMATS:
+        raise unknown_name("format", ending, (suffix[1:] for suffix in output.PICTURE_FORMATS))
+    report = Report(folder, whole_number("paths", paths, 2, MAX_PATHS), ending)
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -64,19 +63,24 @@ def reproduce_paper(paper: str, folder: Path, paths: Any, as_json: bool) -> None
     values = pd.DataFrame(report.values, columns=["quantity", "printed", "computed", "agrees", "note"])
     output.write_csv(values, folder / "values.csv")
     output.write_csv(pd.DataFrame(report.contents, columns=["file", "shows", "assumed"]), folder / "contents.csv")
+    captions = (
+        f"**{file}**: {shows}." + f" Assumed: {assumed}." * bool(assumed) for file, shows, assumed in report.contents
+    )
+    output.write_file(folder / "captions.md", lambda path: path.write_text("\n\n".join(captions) + "\n", "utf-8"))
     output.print_table(values, as_json)
     if not as_json:
-        print(f"\nWrote {len(report.contents) + 2} files to {folder}. contents.csv says which settings are assumed.")
+        print(f"\nWrote {len(report.contents) + 3} files to {folder}. captions.md says which settings are assumed.")
 
 
-def side_by_side(results: Sequence[Any], titles: Sequence[str]) -> Any:
+def side_by_side(results: Sequence[Any], titles: Sequence[str], one_scale: bool = False) -> Any:
     """Heat maps in one figure."""
     from mpoxjax.plot import style
     from mpoxjax.plot.grids import draw_heat_map
 
     rows = (len(results) + 1) // 2
     figure = style.new_figure(11, 0.8 + 3.8 * rows)
+    values = np.concatenate([result["value"].values.ravel() for result in results])
     for axes, result, title in zip(figure.subplots(rows, 2).flat, results, titles):
-        draw_heat_map(axes, result)
-        axes.set_title(title, fontsize=10)
+        draw_heat_map(axes, result, limits=(values.min(), values.max()) if one_scale else None)
+        axes.set_title(style.with_unit(title, ""), fontsize=10)
     return style.legend(figure)

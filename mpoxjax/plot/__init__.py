@@ -1,9 +1,9 @@
 """Figures of results. Each function returns a matplotlib Figure, and touches no global state of pyplot."""
 
 from mpoxjax.plot.auto import draw
-from mpoxjax.plot.cases import incidence
+from mpoxjax.plot.cases import forecast, incidence
 from mpoxjax.plot.diagram import flow_diagram
-from mpoxjax.plot.distributions import extinction_times, histograms
+from mpoxjax.plot.distributions import extinction_times, histograms, pairs
 from mpoxjax.plot.grids import extinction_curve, heat_map, tornado
 from mpoxjax.plot.series import fan, intensity, lines, paths, standard_deviations
 from mpoxjax.plot.space import phase_portrait, surface
@@ -14,11 +14,13 @@ __all__ = [
     "extinction_times",
     "fan",
     "flow_diagram",
+    "forecast",
     "heat_map",
     "histograms",
     "incidence",
     "intensity",
     "lines",
+    "pairs",
     "paths",
     "phase_portrait",
     "standard_deviations",

@@ -1,5 +1,6 @@
 """The usual figure for each verb's result."""
 
+import json
 from typing import Any
 
 import pandas as pd
@@ -15,7 +16,7 @@ _DIMENSIONS = {
     "extinction": (0, 1, 2),
     **dict.fromkeys(("simulate", "solve", "outcomes", "effective_r"), (0, 1)),
     **dict.fromkeys(("sweep", "lyapunov", "critical"), (1, 2)),
-    **dict.fromkeys(("hawkes", "sensitivity", "sobol", "prcc"), (0,)),
+    **dict.fromkeys(("hawkes", "sensitivity", "sobol", "prcc", "fit", "posterior", "forecast"), (0,)),
 }
 
 
@@ -30,7 +31,20 @@ def check_drawable(verb: object, dimensions: int) -> None:
 
 
 def draw(result: Any, scenario: Scenario | None = None, *, by_group: bool = False) -> Figure:
-    """The figure that `--plot` draws. With the `scenario`, a fan chart gains the solution without noise."""
+    """The usual figure for any result, as `--plot` draws it.
+
+    Args:
+        result: What a verb returned.
+        scenario: The scenario that was run. It adds the solution to a fan chart, and the data to the figure of a fit.
+        by_group: Whether to show each group, in place of totals.
+
+    Returns:
+        A matplotlib Figure.
+
+    Examples:
+        >>> result = mx.simulate(mx.preset("liu-fig4"), paths=200, keep=3)
+        >>> figure = mx.plot.draw(result)
+    """
     verb = getattr(result, "attrs", {}).get("verb")
     dims = [] if verb is None or isinstance(result, pd.DataFrame) else grid_dimensions(result)
     check_drawable(verb, len(dims))
@@ -38,6 +52,13 @@ def draw(result: Any, scenario: Scenario | None = None, *, by_group: bool = Fals
         return grids.tornado(result)
     if verb == "hawkes":
         return series.intensity(result)
+    if verb == "fit" and scenario is not None:
+        from mpoxjax.verbs.forecast import forecast
+
+        data = json.loads(result.attrs["options"])["data"]
+        return cases.forecast(forecast(scenario, data, result, horizon=data["time"][-1]))
+    if verb in ("fit", "posterior", "forecast"):
+        return cases.forecast(result) if verb == "forecast" else distributions.pairs(result)
     if verb == "effective_r":
         return cases.reproduction_number(result)
     if "flow" in result.dims:

@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import xarray as xr
+from matplotlib.dates import ConciseDateConverter
 
 from mpoxjax.plot import style
 from mpoxjax.plot.style import Figure
@@ -11,7 +12,19 @@ from mpoxjax.study.results import grid_dimensions
 
 
 def incidence(result: xr.Dataset, *, by_group: bool = False) -> Figure:
-    """New cases in each period between output times, with bands between the quantiles of an ensemble."""
+    """New cases in each period between the output times, with bands between the quantiles.
+
+    Args:
+        result: A result of `solve` or `simulate` with `incidence`.
+        by_group: Whether to show each group, in place of totals.
+
+    Returns:
+        A matplotlib Figure.
+
+    Examples:
+        >>> result = mx.solve(mx.preset("liu-fig4"), times=range(0, 92, 7), incidence="infections")
+        >>> figure = mx.plot.incidence(result)
+    """
     name = "incidence_mean" if "incidence_mean" in result else "incidence"
     style.require(result, name, "Use solve or simulate with incidence=.", 1)
     gaps = np.diff(result["time"].values, prepend=0)
@@ -46,4 +59,49 @@ def reproduction_number(result: xr.Dataset) -> Figure:
     for cell, look in style.cells(result, next(iter(grid_dimensions(result)), None)):
         axes.plot(cell["time"], cell["r"], **look)
     axes.axhline(1, color="0.4", linestyle=":")
+    return style.legend(figure)
+
+
+def forecast(result: xr.Dataset) -> Figure:
+    """The reported counts over the fitted and forecast bands, and the probability that the outbreak has ended.
+
+    Args:
+        result: A result of `forecast`.
+
+    Returns:
+        A matplotlib Figure.
+
+    Examples:
+        >>> # with the scenario and the data of help(mx.likelihood)
+        >>> figure = mx.plot.forecast(mx.forecast(scenario, data))
+    """
+    style.require(result, "forecast_quantiles", "Use forecast.")
+    names, ends = list(map(str, result["series"].values)), bool(result["extinct"].max() > 0)
+    figure = style.new_figure(7.5, 3.2 * len(names) + 1.8 * ends + 0.6)
+    axes = figure.subplots(len(names) + ends, sharex=True, squeeze=False, height_ratios=[2] * len(names) + [1] * ends)[
+        :, 0
+    ]
+    period = _period(np.diff(result["time"].values), result.attrs.get("time_unit")) if result.sizes["time"] > 1 else ""
+    if "date" in result.coords:
+        result = result.assign_coords(time=result["date"].values.astype("datetime64[D]"))
+        axes[-1].xaxis.set_converter(ConciseDateConverter())
+    for name, panel in zip(names, axes):
+        one = result.sel(series=name)
+        style.bands(panel, one["forecast_quantiles"])
+        panel.plot(one["time"], one["forecast_mean"], color=style.BLUE, label="mean")
+        panel.plot(
+            one["time"],
+            one["observed"],
+            "o",
+            color="k",
+            markersize=3 if one.sizes["time"] < 200 else 1.5,
+            label="reported",
+        )
+        style.tidy(panel, "", style.literal(name if period.startswith("since") else f"{name} {period}"))
+    if ends:
+        style.tidy(axes[-1], "", "probability that\nit has ended").plot(
+            result["time"], result["extinct"], color=style.RED
+        )
+        axes[-1].set_ylim(-0.03, 1.03)
+    axes[-1].set_xlabel("" if "date" in result.coords else style.time_label(result))
     return style.legend(figure)

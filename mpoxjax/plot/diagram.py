@@ -17,7 +17,17 @@ _ROW = 2.0  # between hosts
 
 
 def flow_diagram(model: Model | Scenario) -> Figure:
-    """A row for each host, a box for each compartment and an arrow for each flow."""
+    """The compartments and the flows between them.
+
+    Args:
+        model: A model, or a scenario.
+
+    Returns:
+        A matplotlib Figure.
+
+    Examples:
+        >>> figure = mx.plot.flow_diagram(mx.preset("liu-fig4"))
+    """
     structure = system_or_model(model).structure
     structure.require_flows("A flow diagram")
     flows, rows = [link for link in structure.flows if link.source != link.target], structure.hosts
@@ -31,7 +41,7 @@ def flow_diagram(model: Model | Scenario) -> Figure:
         colour = RED if name in structure.infected else BLUE
         box = {"boxstyle": "round,pad=0.55", "facecolor": (colour, 0.2), "edgecolor": colour}
         boxes[name] = axes.text(
-            *place, style.literal(name), ha="center", va="center", fontsize=12, bbox=box
+            *place, style.symbol(name), ha="center", va="center", fontsize=12, bbox=box
         ).get_bbox_patch()
     for flow in dict.fromkeys(flows):
         axes.add_patch(_arrow(flow, flows, places, boxes))

@@ -1,10 +1,12 @@
 """Histograms."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
+from mpoxjax.ensemble.draws import joint_draws
 from mpoxjax.plot import style
 from mpoxjax.plot.style import Figure
 from mpoxjax.study.results import grid_dimensions
@@ -17,7 +19,20 @@ def histograms(
     stationary: bool = False,
     by_group: bool = False,
 ) -> Figure:
-    """From `outcomes`: the states at the horizon, or after the burn-in. A share beyond the bins is named."""
+    """The distribution of each compartment at the horizon, or over the time after a burn-in.
+
+    Args:
+        result: A result of `outcomes`.
+        compartments: The compartments to draw; all by default.
+        stationary: Whether to show the time after the burn-in.
+        by_group: Whether to show each group, in place of totals.
+
+    Returns:
+        A matplotlib Figure.
+
+    Examples:
+        >>> figure = mx.plot.histograms(mx.outcomes(mx.preset("liu-fig4"), paths=200))
+    """
     variable = "stationary_histogram" if stationary else "final_histogram"
     style.require(result, variable, f"Use outcomes{' with burn_in=' * stationary}.", 1)
     result = style.grouped(result, compartments, by_group)
@@ -35,7 +50,17 @@ def histograms(
 
 
 def extinction_times(result: xr.Dataset) -> Figure:
-    """The distribution of the extinction time, as a cumulative curve and as a histogram."""
+    """The probability of extinction by each time.
+
+    Args:
+        result: A result of `extinction`.
+
+    Returns:
+        A matplotlib Figure.
+
+    Examples:
+        >>> figure = mx.plot.extinction_times(mx.extinction(mx.preset("rahman-4.2"), paths=500))
+    """
     style.require(result, "cumulative", "Use extinction.", 1)
     figure = style.new_figure(9, 3.9)
     curve, bars = figure.subplots(1, 2)
@@ -49,3 +74,34 @@ def extinction_times(result: xr.Dataset) -> Figure:
     style.tidy(curve, style.time_label(result), "probability of extinction so far")
     style.tidy(bars, f"extinction {style.time_label(result)}", "probability density")
     return style.legend(figure)
+
+
+def pairs(result: xr.Dataset) -> Figure:
+    """Each estimated parameter's histogram, and a scatter of each pair.
+
+    Args:
+        result: A result of `fit` or `posterior`.
+
+    Returns:
+        A matplotlib Figure.
+
+    Examples:
+        >>> # with the scenario and the data of help(mx.likelihood)
+        >>> figure = mx.plot.pairs(mx.fit(scenario, data, {"beta": (1e-4, 1e-2)}))
+    """
+    draws = joint_draws(result)
+    size = len(draws.columns)
+    figure = style.new_figure(max(4.5, 1.8 * size), max(3.5, 1.8 * size))
+    axes = figure.subplots(size, size, sharex="col", squeeze=False)
+    for (row, y), (column, x) in itertools.product(enumerate(draws.columns), repeat=2):
+        panel = axes[row, column]
+        style.tidy(panel, style.symbol(x) * (row == size - 1), style.symbol(y) * (column == 0 < row))
+        if row == column:
+            panel.hist(draws[x], 30, color=style.BLUE)
+            panel.set_yticks([])
+        elif row > column:
+            panel.plot(draws[x], draws[y], ".", color=style.BLUE, markersize=2, alpha=0.3, rasterized=True)
+            panel.tick_params(labelleft=column == 0)
+        else:
+            panel.set_visible(False)
+    return figure

@@ -25,7 +25,7 @@ def main_variable(result: xr.Dataset) -> tuple[str, str, float | None]:
         )
     name = str(result.attrs.get("quantity", "value"))
     is_number = name.endswith("r0") or name.startswith("R_")
-    return "value", "R0" if name == "r0" else style.literal(name), 1.0 if is_number else 0.0 if name == "nu" else None
+    return "value", style.with_unit(name, ""), 1.0 if is_number else 0.0 if name == "nu" else None
 
 
 def curve(result: xr.Dataset) -> Figure:
@@ -61,30 +61,64 @@ def curve(result: xr.Dataset) -> Figure:
 
 
 def extinction_curve(result: xr.Dataset) -> Figure:
-    """The probability against the grid's first dimension, with 95% intervals and a curve for each value of a second."""
+    """The extinction probability over a grid, with 95% intervals and a curve for each value of a second dimension.
+
+    Args:
+        result: A result of `extinction` over a grid.
+
+    Returns:
+        A matplotlib Figure.
+
+    Examples:
+        >>> result = mx.extinction(mx.preset("rahman-4.3"), grid={"eta_3": [0.02, 0.022]}, paths=500)
+        >>> figure = mx.plot.extinction_curve(result)
+    """
     style.require(result, "probability", "Use extinction.", 2)
     return curve(result)
 
 
 def heat_map(result: xr.Dataset, r0: xr.Dataset | None = None, *, level: float | None = None) -> Figure:
-    """A result over two grid dimensions. A threshold quantity gets its contour, and any other one at `level`.
+    """A result over two grid dimensions. A threshold quantity gets its contour.
 
-    `r0`, the result of `sweep` over the same dimensions, adds the contour where it is 1.
+    Args:
+        result: A result of `sweep`, `extinction`, `lyapunov` or `critical`.
+        r0: A `sweep` of R0 over the same grid, for the contour where it is 1.
+        level: The value at which to draw the result's own contour.
+
+    Returns:
+        A matplotlib Figure.
+
+    Examples:
+        >>> grid = {"beta": [0.01, 0.05], "eta_V": [0, 1]}
+        >>> figure = mx.plot.heat_map(mx.sweep("R_s", mx.preset("hussain-baseline"), grid=grid))
     """
     figure = style.new_figure()
     draw_heat_map(figure.add_subplot(), result, r0, level)
     return style.legend(figure)
 
 
-def draw_heat_map(axes: Any, result: xr.Dataset, r0: xr.Dataset | None = None, level: float | None = None) -> None:
+def draw_heat_map(
+    axes: Any,
+    result: xr.Dataset,
+    r0: xr.Dataset | None = None,
+    level: float | None = None,
+    limits: tuple[float, float] | None = None,
+) -> None:
     variable, label, threshold = main_variable(result)
     style.require(result, variable, "Use sweep, extinction or lyapunov.", 2)
     if len(dims := grid_dimensions(result)) != 2:
         raise InputError(f"A heat map needs two grid dimensions, and the result has {len(dims)}. Sweep two parameters.")
     values = result[variable].sortby(dims).transpose(*dims)
-    spans_decades = 0 < values.min() < values.max() / 50 and variable == "value"
+    low, high = limits or (values.min().item(), values.max().item())
+    spans_decades = 0 < low < high / 50 and variable == "value"
     mesh = axes.pcolormesh(
-        *(values[dim] for dim in dims), values.T, cmap=style.SCALE, norm="log" if spans_decades else None
+        *(values[dim] for dim in dims),
+        values.T,
+        cmap=style.SCALE,
+        norm="log" if spans_decades else None,
+        vmin=low,
+        vmax=high,
+        rasterized=True,
     )
     axes.figure.colorbar(mesh, ax=axes, label=label)
     axes.set(xlabel=style.axis_label(result, dims[0]), ylabel=style.axis_label(result, dims[1]))
@@ -101,7 +135,7 @@ def draw_heat_map(axes: Any, result: xr.Dataset, r0: xr.Dataset | None = None, l
             axes.locator_params("xy"[dims.index(dim)], nbins=5)
     axes.set(xlim=values[dims[0]].values[[0, -1]], ylim=values[dims[1]].values[[0, -1]])
     contours = [(values, label.partition(" (")[0], threshold if level is None else level, "-")]
-    contours += [] if r0 is None else [(r0["value"].sortby(dims).transpose(*dims), "R0", 1.0, "--")]
+    contours += [] if r0 is None else [(r0["value"].sortby(dims).transpose(*dims), "$R_0$", 1.0, "--")]
     for surface, name, at, line in contours:
         if at is not None and min(surface.shape) > 1 and surface.min() < at < surface.max():
             for colour, width in (("w", 4), ("k", 1.5)):
@@ -117,7 +151,18 @@ def draw_heat_map(axes: Any, result: xr.Dataset, r0: xr.Dataset | None = None, l
 
 
 def tornado(table: pd.DataFrame, most: int = 20) -> Figure:
-    """The `most` largest indices of a table from `sensitivity`, `sobol` or `prcc`, as bars sorted by size."""
+    """Sensitivity indices as bars, sorted by size.
+
+    Args:
+        table: A result of `sensitivity`, `sobol` or `prcc`.
+        most: How many of the largest to show.
+
+    Returns:
+        A matplotlib Figure.
+
+    Examples:
+        >>> figure = mx.plot.tornado(mx.sensitivity("R_s", mx.preset("hussain-baseline")))
+    """
     kinds = {
         "index": ("sensitivity index", None),
         "total_order": ("total Sobol' index", ["total_lower", "total_upper"]),
@@ -130,12 +175,14 @@ def tornado(table: pd.DataFrame, most: int = 20) -> Figure:
     rows = table[table[column].abs() > 1e-12].sort_values(column, key=np.abs).tail(most)
     figure = style.new_figure(6.4, 1.2 + 0.3 * max(4, len(rows)))
     axes = style.tidy(
-        figure.add_subplot(), style.literal(f"{label} of {table.attrs.get('quantity', 'the quantity')}"), "parameter"
+        figure.add_subplot(),
+        style.with_unit(f"{label} of {table.attrs.get('quantity', 'the quantity')}", ""),
+        "parameter",
     )
     values = rows[column].to_numpy()
     errors = None if interval is None else np.abs(rows[interval].to_numpy().T - values)
     bars = axes.barh(
-        [style.literal(name) for name in rows.index],
+        [style.symbol(name) for name in rows.index],
         values,
         xerr=errors,
         color=[RED if v > 0 else BLUE for v in values],

@@ -47,14 +47,39 @@ def _by_cell(result: xr.Dataset, variable: str, compartments: Names) -> tuple[Fi
 
 
 def lines(result: xr.Dataset, compartments: Names = None, *, by_group: bool = False) -> Figure:
-    """The solution, or an ensemble's mean, with a line for each cell of a one-dimensional grid."""
+    """A line for each cell of a one-dimensional grid: the solution, or an ensemble's mean with its widest band.
+
+    Args:
+        result: A result of `solve` or `simulate`.
+        compartments: The compartments to draw; all by default.
+        by_group: Whether to show each group, in place of totals.
+
+    Returns:
+        A matplotlib Figure.
+
+    Examples:
+        >>> figure = mx.plot.lines(mx.solve(mx.preset("liu-fig4"), grid={"beta_h": [0.1, 0.2]}))
+    """
     variable = "state_mean" if "state_mean" in result else "state"
     style.require(result, variable, "Use solve or simulate.", 1)
     return _by_cell(style.grouped(result, compartments, by_group), variable, compartments)[0]
 
 
 def standard_deviations(result: xr.Dataset, compartments: Names = None, *, by_group: bool = False) -> Figure:
-    """Each compartment's standard deviation over the ensemble."""
+    """Each compartment's standard deviation over the paths.
+
+    Args:
+        result: A result of `simulate`.
+        compartments: The compartments to draw; all by default.
+        by_group: Whether to show each group, in place of totals.
+
+    Returns:
+        A matplotlib Figure.
+
+    Examples:
+        >>> result = mx.simulate(mx.preset("liu-fig4"), paths=200, keep=3)
+        >>> figure = mx.plot.standard_deviations(result)
+    """
     style.require(result, "state_std", "Use simulate.", 1)
     figure, axes = _by_cell(style.grouped(result, compartments, by_group), "state_std", compartments)
     for name, panel in axes.items():
@@ -65,7 +90,21 @@ def standard_deviations(result: xr.Dataset, compartments: Names = None, *, by_gr
 def fan(
     result: xr.Dataset, ode: xr.Dataset | None = None, compartments: Names = None, *, by_group: bool = False
 ) -> Figure:
-    """Bands between quantiles, any kept paths, the mean, and the result of `solve` if it is given as `ode`."""
+    """Bands between the quantiles of each compartment, with the mean and any kept paths.
+
+    Args:
+        result: A result of `simulate`.
+        ode: A result of `solve`, to draw as a dashed line.
+        compartments: The compartments to draw; all by default.
+        by_group: Whether to show each group, in place of totals.
+
+    Returns:
+        A matplotlib Figure.
+
+    Examples:
+        >>> result = mx.simulate(mx.preset("liu-fig4"), paths=200, keep=3)
+        >>> figure = mx.plot.fan(result, compartments="I_h")
+    """
     style.require(result, "state_mean", "Use simulate.")
     result, ode = _grouped(result, ode, compartments, by_group)
     figure, axes = _panels(result, compartments)
@@ -96,7 +135,22 @@ def paths(
     log: bool = False,
     by_group: bool = False,
 ) -> Figure:
-    """The kept paths with a mark at each jump, their ensemble's mean if it has several, and `ode` if given."""
+    """The kept paths, with a mark at each jump, and their ensemble's mean.
+
+    Args:
+        result: A result of `simulate` with `keep`.
+        ode: A result of `solve`, to draw as a dashed line.
+        compartments: The compartments to draw; all by default.
+        log: Whether the counts are on a logarithmic axis.
+        by_group: Whether to show each group, in place of totals.
+
+    Returns:
+        A matplotlib Figure.
+
+    Examples:
+        >>> result = mx.simulate(mx.preset("liu-fig4"), paths=200, keep=3)
+        >>> figure = mx.plot.paths(result)
+    """
     style.require(result, "trajectories", "Use simulate with keep=.")
     result, ode = _grouped(result, ode, compartments, by_group)
     figure, axes = _panels(result, compartments)
@@ -141,8 +195,19 @@ def _draw_intensity(panel: Axes, process: Hawkes, events: np.ndarray, horizon: f
 
 
 def intensity(result: xr.Dataset, scenario: Scenario | None = None, path: int = 0) -> Figure:
-    """For a result of `hawkes`, counts and intensities. For one of `simulate`, given its `scenario`, one kept
-    path's jump counts and intensities above the compartments that they act on."""
+    """The counts and rates of Hawkes events over time.
+
+    Args:
+        result: A result of `hawkes`, or of `simulate` with `keep`.
+        scenario: For a result of `simulate`, the scenario that was run.
+        path: Which kept path of `simulate` to show.
+
+    Returns:
+        A matplotlib Figure.
+
+    Examples:
+        >>> figure = mx.plot.intensity(mx.hawkes(mx.Hawkes(1.0, 0.5), 20, keep=3))
+    """
     rate = style.with_unit("intensity", f"1/{result.attrs.get('time_unit') or 'unit time'}")
     if "count_mean" in result:
         style.require(result, "count_mean", "")
@@ -173,7 +238,7 @@ def intensity(result: xr.Dataset, scenario: Scenario | None = None, path: int = 
         events, values = one.jump_time.values[own], one.trajectories.sel(compartment=name).values
         counts.stairs(np.arange(len(events) + 1), [0, *events, horizon], baseline=None, color=colour, linewidth=1.3)
         _draw_intensity(rates, process, events, horizon, color=colour)
-        states.semilogy(one["time"], values, color=colour, linewidth=1, label=style.literal(name))
+        states.semilogy(one["time"], values, color=colour, linewidth=1, label=style.symbol(name))
         states.plot(events, values[np.searchsorted(one["time"].values, events)], "o", color=colour, markersize=4)
     for panel, label in ((counts, "jumps so far"), (rates, rate), (states, "individuals")):
         style.tidy(panel, style.time_label(result) * (panel is states), label)

@@ -28,7 +28,19 @@ def _states(result: xr.Dataset) -> str:
 
 
 def phase_portrait(result: xr.Dataset, axes: Sequence[str]) -> Figure:
-    """Kept paths, or else the mean or the solution, against three compartments. One of them may be "time"."""
+    """Paths in three dimensions.
+
+    Args:
+        result: A result of `solve`, or of `simulate` with `keep`.
+        axes: Three compartments, of which one may be "time".
+
+    Returns:
+        A matplotlib Figure.
+
+    Examples:
+        >>> result = mx.simulate(mx.preset("liu-fig4"), paths=200, keep=3)
+        >>> figure = mx.plot.phase_portrait(result, ("S_h", "I_h", "time"))
+    """
     variable = _states(result)
     style.require(result, variable, "Use solve or simulate.", 1)
     if isinstance(axes, str) or len(axes) != 3:
@@ -48,7 +60,18 @@ def phase_portrait(result: xr.Dataset, axes: Sequence[str]) -> Figure:
 
 
 def surface(result: xr.Dataset, compartment: str) -> Figure:
-    """A compartment against time and one grid dimension, such as the noise: the first kept path, or else the mean."""
+    """One compartment against time and one grid dimension.
+
+    Args:
+        result: A result of `solve` or `simulate` over a one-dimensional grid.
+        compartment: The compartment to draw.
+
+    Returns:
+        A matplotlib Figure.
+
+    Examples:
+        >>> figure = mx.plot.surface(mx.solve(mx.preset("liu-fig4"), grid={"beta_h": [0.1, 0.2]}), "I_h")
+    """
     variable = _states(result)
     style.require(result, variable, "Use solve or simulate.", 1)
     if not (dims := grid_dimensions(result)):

@@ -3,6 +3,8 @@
 import io
 import json
 import math
+import re
+import string
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -47,7 +49,8 @@ def literal(text: object) -> str:
 
 
 def with_unit(name: object, unit: str) -> str:
-    return literal(f"{name} ({unit})" if unit else name)
+    """The words of `name` that are symbols are set as such."""
+    return " ".join(map(symbol, str(name).split(" "))) + (f" ({literal(unit)})" if unit else "")
 
 
 def time_label(result: xr.Dataset) -> str:
@@ -118,12 +121,12 @@ def panels(names: Sequence[str]) -> tuple[Figure, dict[str, Any]]:
 
 
 def legend(figure: Figure) -> Figure:
-    """One legend for all panels, below them."""
+    """One legend for all panels, below them, and a letter for each."""
     entries = {label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels())}
     if entries:
         columns = max(1, int(figure.get_figwidth() / (0.7 + 0.09 * max(map(len, entries)))))
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False)
-    return figure
+    return lettered(figure)
 
 
 def bands(panel: Axes, quantiles: xr.DataArray | None, colour: object = BLUE) -> None:
@@ -153,3 +156,26 @@ def mean_and_bands(panel: Axes, mean: xr.DataArray, quantiles: xr.DataArray | No
     if "mean" in str(mean.name):
         panel.plot([], [], color=look["color"] if alone else "0.3", label="mean" if alone else "lines are means")
     panel.plot(mean["time"], mean, **look)
+
+
+def lettered(figure: Figure) -> Figure:
+    """A letter for each panel, if there are several."""
+    panels = [axes for axes in figure.axes if axes.get_label() != "<colorbar>"]
+    for letter, axes in zip(string.ascii_lowercase, panels if 1 < len(panels) <= 26 else ()):
+        axes.set_title(f"({letter})", loc="left", fontweight="bold", fontsize="medium")
+    return figure
+
+
+_GREEK = "alpha beta gamma delta epsilon zeta eta theta vartheta kappa lambda Lambda "
+_GREEK += "mu nu xi pi rho sigma tau phi chi psi omega"
+_SPELT_OUT = {"r0": "$R_0$", "published_r0": "$R_0$ of the paper", "R0": "$R_0$"}
+
+
+def symbol(name: object) -> str:
+    """A name as a paper would print it: `mu_h` as a Greek letter with a subscript. Any other stays plain text."""
+    text = str(name)
+    match = re.fullmatch(r"([A-Za-z]+)(?:_([A-Za-z0-9]{0,3})|(\d))?(\[[\w ,+-]+\])?", text, re.ASCII)
+    if text in _SPELT_OUT or text == "a" or not match or not (len(match[1]) == 1 or match[1] in _GREEK.split()):
+        return _SPELT_OUT.get(text, literal(text))
+    letter, below = ("\\" if len(match[1]) > 1 else "") + match[1], match[2] or match[3]
+    return f"${letter}{f'_{{{below}}}' if below else ''}${match[4] or ''}"

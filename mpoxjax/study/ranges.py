@@ -1,7 +1,6 @@
 """A quantity over ranges of parameters, each uniform on its range."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,19 +9,20 @@ from mpoxjax.core.checks import as_numbers
 from mpoxjax.core.errors import InputError
 from mpoxjax.ensemble.grid import make_grid
 from mpoxjax.study.quantities import Quantity
+from mpoxjax.system.system import System
 
 ROUNDING = 1e-9  # of a quantity's size: what solvers and sums leave in a constant
 
 
-def read_ranges(measure: Quantity, ranges: Any) -> np.ndarray:
+def read_ranges(system: System, ranges: object, argument: str = "ranges") -> np.ndarray:
     """(2, parameter)"""
     if not isinstance(ranges, Mapping) or not ranges:
-        raise InputError(f"ranges = {ranges!r} is not valid. Give a dict from parameters to (low, high).")
+        raise InputError(f"{argument} = {ranges!r} is not valid. Give a dict from parameters to (low, high).")
     for name, ends in ranges.items():
         pair = as_numbers(name, ends)
         if pair.shape != (2,) or not pair[0] < pair[1]:
             raise InputError(f"The range of {name} is {ends!r}. Give (low, high), with low below high.")
-    make_grid(measure.system, pd.DataFrame(dict(ranges)))
+    make_grid(system, pd.DataFrame(dict(ranges)))
     return np.array(list(ranges.values()), float).T
 
 

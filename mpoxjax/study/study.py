@@ -208,7 +208,7 @@ class Study:
         self._rehearse()
         folder: contextlib.AbstractContextManager[Checkpoint | None] = contextlib.nullcontext()
         if self.resources.checkpoint is not None:
-            settings = {"verb": self.verb, **self._settings(), **options, **self._requests}
+            settings = {"verb": self.verb, **self.settings(), **options, **self._requests}
             folder = Checkpoint(
                 self.resources.checkpoint, identity(self.system, self.grid, settings), self.verdict.refuted
             )
@@ -232,7 +232,7 @@ class Study:
             )
 
     def dataset(self, variables: Variables, coords: Mapping[str, object], options: Mapping[str, object]) -> xr.Dataset:
-        settings = self._settings() | {"paths": self.paths, **self._orders, "options": {**options, **self._requests}}
+        settings = self.settings() | {"paths": self.paths, **self._orders, "options": {**options, **self._requests}}
         settings |= {"unresolved": ", ".join(self.verdict.unresolved) or None}
         return dataset(self.verb, self.system.scenario, self.grid, variables, coords, **settings)
 
@@ -241,7 +241,7 @@ class Study:
         asked = {"draws": self.draws and self.draws.described, "incidence": self.incidence}
         return {key: value for key, value in asked.items() if value}
 
-    def _settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, Any]:
         steps = self.verdict.steps
         return {
             "method": self.fitted.name,

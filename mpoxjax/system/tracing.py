@@ -69,10 +69,14 @@ def structure_of(model: Model) -> Structure:
         traced, tree = jax.make_jaxpr(parts, return_shape=True)(
             scalar, state, {k: scalar.update(shape=s) for k, s in shapes}
         )
-    digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(jax.tree.structure(tree))).encode())
-    _absorb(digest, traced)
     names = layout_of(model), tuple(model.infected), individuals_of(model)
-    return _described(skeleton, shapes, digest.hexdigest()[:16], *names, *found[0])
+    return _described(skeleton, shapes, digest_of(traced, jax.tree.structure(tree)), *names, *found[0])
+
+
+def digest_of(traced: ClosedJaxpr, outline: object) -> str:
+    digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(outline)).encode())
+    _absorb(digest, traced)
+    return digest.hexdigest()[:16]
 
 
 def _absorb(digest: "hashlib._Hash", part: object) -> None:

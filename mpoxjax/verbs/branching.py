@@ -11,10 +11,21 @@ from mpoxjax.deterministic.linearisation import raise_fault, read_subject
 
 
 def branching(scenario: Scenario, at: Mapping[str, object] | None = None) -> jax.Array:
-    """The probability that the initial infections and all their descendants die out, in a large population.
+    """The probability that the first cases, and all whom they infect, die out in a large population.
 
-    It comes from the flows alone, at the disease-free state, and is fit for `jit`, `vmap` and `grad`. A model with no
-    unique disease-free state is taken at `at`, or else as the first cases meet it: at the scenario's start.
+    It comes from the flows alone, and has no horizon. Parameters may vary in time, so a planned intervention counts.
+
+    Args:
+        scenario: The model, its initial state and its horizon.
+        at: The population that the cases meet, if the model has no unique disease-free state. By default it is the
+            scenario's start.
+
+    Returns:
+        A JAX scalar, fit for `jit`, `vmap` and `grad`.
+
+    Examples:
+        >>> scenario = mx.preset("liu-fig4")
+        >>> chance = mx.branching(scenario.replace(I_a=1))
     """
     subject = read_subject(require_scenario(scenario), at, "branching", forced=True)
     system = subject.system

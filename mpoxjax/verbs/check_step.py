@@ -47,11 +47,35 @@ def check_step(
     client: "Client | None" = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """How a result changes when the step is halved: `value`, `halved`, their difference `change`, and its
-    `standard_error`.
+    """How much a result changes when the time step is halved, on the same Brownian paths.
 
-    `of="extinction"` checks the extinction probability, and `of="simulate"` each compartment's mean at the horizon.
     The bias at the full step is about `-change` times 4/3 for the default methods, and times 2 for the others.
+
+    Args:
+        scenario: The model, its initial state and its horizon.
+        of: "extinction" for the extinction probability, or "simulate" for each compartment's mean at the horizon.
+        paths: The number of random paths in each grid cell; 10,000 by default.
+        seed: A whole number. The same seed gives the same result.
+        grid: Values to sweep, as in `{"beta": [0.2, 0.3]}`, or a DataFrame with one parameter set a row. Each adds a
+            dimension to the result.
+        draws: Uncertain parameters: a dict of frozen `scipy.stats` distributions, a DataFrame of joint draws, or the
+            result of `fit` or `posterior`. Each path has its own draw and its own noise.
+        method: "auto" for the stochastic differential equation, "ssa" or "leap" for whole individuals, or a scheme by
+            name.
+        threshold: The infection counts as extinct once fewer than this many are infected.
+        dtype: "float64", or "float32" for less precise states.
+        workers: The most cores or devices to use; all by default.
+        checkpoint: A folder in which to store finished work, and from which to resume.
+        client: A Dask client, to run on a cluster.
+        progress: Whether to show a progress bar; by default only on a terminal.
+
+    Returns:
+        A Dataset with the `value` at the step, the value with it `halved`, their difference `change`, and its
+        `standard_error`.
+
+    Examples:
+        >>> scenario = mx.preset("rahman-4.3")
+        >>> result = mx.check_step(scenario, paths=500)
     """
     if of not in ("extinction", "simulate"):
         raise unknown_name("verb to check", of, ("extinction", "simulate"))

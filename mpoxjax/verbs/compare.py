@@ -46,7 +46,39 @@ def compare(
     client: "Client | None" = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """Infections averted, and the change in the peak and in the probability of extinction."""
+    """What an intervention changes: two scenarios on the same random noise.
+
+    Pairing the paths makes the difference far more precise than two separate runs would. A grid and draws apply to
+    both scenarios.
+
+    Args:
+        baseline: The scenario to measure from.
+        other: The scenario with the change. It has the same horizon.
+        paths: The number of random paths in each grid cell; 10,000 by default.
+        seed: A whole number. The same seed gives the same result.
+        grid: Values to sweep, as in `{"beta": [0.2, 0.3]}`, or a DataFrame with one parameter set a row. Each adds a
+            dimension to the result.
+        draws: Uncertain parameters: a dict of frozen `scipy.stats` distributions, a DataFrame of joint draws, or the
+            result of `fit` or `posterior`. Each path has its own draw and its own noise.
+        method: "auto" for the stochastic differential equation, "ssa" or "leap" for whole individuals, or a scheme by
+            name.
+        threshold: The infection counts as extinct once fewer than this many are infected.
+        max_events: The events that one path of "ssa" may take before it fails; 10 million by default.
+        dtype: "float64", or "float32" for less precise states.
+        workers: The most cores or devices to use; all by default.
+        checkpoint: A folder in which to store finished work, and from which to resume.
+        client: A Dask client, to run on a cluster.
+        progress: Whether to show a progress bar; by default only on a terminal.
+
+    Returns:
+        A Dataset by `outcome` (`extinction`, `infections` and `peak`) with the means `baseline` and `other`, their
+        `difference` (other - baseline), its `standard_error`, and its 95% interval `lower` to `upper`. The infections
+        averted are minus their difference.
+
+    Examples:
+        >>> scenario = mx.preset("liu-fig4")
+        >>> result = mx.compare(scenario, scenario.replace(beta_h=0.1), paths=500)
+    """
     if require_scenario(baseline).horizon != require_scenario(other).horizon:
         raise InputError(f"The horizons are {baseline.horizon:g} and {other.horizon:g}. Give both scenarios the same.")
     level, where = positive_number("threshold", threshold), Resources(workers, client, progress, checkpoint)

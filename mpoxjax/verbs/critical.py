@@ -33,10 +33,25 @@ def critical(
     paths: int | None = None,
     seed: int = 0,
 ) -> xr.Dataset:
-    """The `value` of `parameter` at which R0 is 1, or with `of="lyapunov"` the exponent is 0, and its `standard_error`.
+    """The value of one parameter at which the infection turns from dying out to spreading.
 
-    `of` may be any other quantity that `sensitivity` takes, whose level is then 1. Without `between=(low, high)` the
-    search spreads from the parameter's present value. In a grid, a cell with no crossing is NaN.
+    Args:
+        scenario: The model, its initial state and its horizon.
+        parameter: The name of the parameter to solve for.
+        of: "r0" for where R0 is 1, "lyapunov" for where the exponent is 0, or any quantity of `sensitivity`, for where
+            it is 1.
+        between: (low, high), where to look. By default the search spreads from the present value.
+        grid: Values to sweep, as in `{"beta": [0.2, 0.3]}`, or a DataFrame with one parameter set a row. Each adds a
+            dimension to the result.
+        paths: The paths for each exponent, with `of="lyapunov"`.
+        seed: A whole number. The same seed gives the same result.
+
+    Returns:
+        A Dataset with the `value` and its `standard_error`. In a grid, a cell with no crossing is NaN.
+
+    Examples:
+        >>> scenario = mx.preset("hussain-baseline")
+        >>> result = mx.critical(scenario, "beta")
     """
     system = system_of(scenario)
     system.parameter(parameter)

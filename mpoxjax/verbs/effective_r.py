@@ -16,7 +16,24 @@ from mpoxjax.system.system import system_of
 
 @in_float64
 def effective_r(scenario: Scenario, *, times: Times = None, grid: GridLike = None) -> xr.Dataset:
-    """R(t)."""
+    """The effective reproduction number R(t) along the solution without noise.
+
+    It is the number of infections that a case would cause if the susceptibles and all rates stayed as they are at
+    that time.
+
+    Args:
+        scenario: The model, its initial state and its horizon.
+        times: The output times; by default about 101 from 0 to the horizon.
+        grid: Values to sweep, as in `{"beta": [0.2, 0.3]}`, or a DataFrame with one parameter set a row. Each adds a
+            dimension to the result.
+
+    Returns:
+        A Dataset with `r` (time), and whether the solver `failed`.
+
+    Examples:
+        >>> scenario = mx.preset("liu-fig4")
+        >>> r = mx.effective_r(scenario, times=[0, 50, 100]).r
+    """
     system = system_of(scenario)
     system.structure.require_infected()
     system.structure.require_infections("effective_r")

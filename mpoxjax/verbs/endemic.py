@@ -9,9 +9,18 @@ from mpoxjax.system.system import system_of
 
 
 def endemic(scenario: Scenario) -> jax.Array:
-    """The infected total of the stable steady state that has the most infection, fit for `jit`, `vmap` and `grad`.
+    """The infected total of the stable steady state that has the most infection.
 
-    It is 0 where only a disease-free state is stable, and NaN where no stable state is found.
+    Args:
+        scenario: The model, its initial state and its horizon.
+
+    Returns:
+        A JAX scalar, fit for `jit`, `vmap` and `grad`. It is 0 where only a disease-free state is stable, and NaN where
+        no stable state is found.
+
+    Examples:
+        >>> scenario = mx.preset("hussain-baseline")
+        >>> level = mx.endemic(scenario)
     """
     system = system_of(scenario)
     system.structure.require_infected()

@@ -17,11 +17,22 @@ KINDS = ("disease-free", "boundary", "endemic")
 
 @in_float64
 def equilibria(scenario: Scenario) -> pd.DataFrame:
-    """One row for each steady state found: its `kind`, its counts, whether it is `stable`, and its `eigenvalues`.
+    """The steady states of the equations without noise, and their stability.
 
-    A boundary state has infection in some infected compartments only. Totals that the model conserves keep their
-    initial values, and their zero eigenvalues are left out. One row with `stability` "neutral" stands for a
-    continuum of states. The search is wide but not a proof that there is no other.
+    Totals that the model conserves keep their initial values, and their zero eigenvalues are left out. The search is
+    wide, but is no proof that there is no other state.
+
+    Args:
+        scenario: The model, its initial state and its horizon.
+
+    Returns:
+        A DataFrame with a row for each state: its `kind`, its counts, whether it is `stable`, its `stability` in a
+        word, and its `eigenvalues`. A "boundary" state has infection in only some infected compartments. One "neutral"
+        row stands for a continuum of states.
+
+    Examples:
+        >>> scenario = mx.preset("hussain-baseline")
+        >>> table = mx.equilibria(scenario)
     """
     system = system_of(scenario)
     system.structure.require_infected()

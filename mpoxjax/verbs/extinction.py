@@ -62,15 +62,45 @@ def extinction(
     client: "Client | None" = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """The probability that the infected total falls below `threshold` by the horizon, in continuous time.
+    """The probability that the infection dies out by the horizon, and when it does.
 
-    Returns `probability`, `standard_error`, the 95% interval `lower` to `upper`, `cumulative` (time), which is the
-    distribution of the extinction time, `paths` (10,000 by default) and `failed`.
+    A path is extinct from the first moment at which its infected total falls below `threshold`, even between steps.
 
-    - `established`: an infected total at which a path stops, and counts as surviving.
-    - `precision`: run each cell until its interval's half-width is this small, with `paths` as the cap.
-    - `estimator="splitting"`: for probabilities too small to be seen directly.
-    - `gradient`: True, or parameter names, adds `derivative`, `derivative_error` and `index` by `parameter`.
+    Args:
+        scenario: The model, its initial state and its horizon.
+        paths: The number of random paths in each grid cell; 10,000 by default. With `precision` or `tolerance` it is a
+            cap, of 10 million by default.
+        seed: A whole number. The same seed gives the same result.
+        grid: Values to sweep, as in `{"beta": [0.2, 0.3]}`, or a DataFrame with one parameter set a row. Each adds a
+            dimension to the result.
+        draws: Uncertain parameters: a dict of frozen `scipy.stats` distributions, a DataFrame of joint draws, or the
+            result of `fit` or `posterior`. Each path has its own draw and its own noise.
+        method: "auto" for the stochastic differential equation, "ssa" or "leap" for whole individuals, or a scheme by
+            name.
+        threshold: The infection counts as extinct once fewer than this many are infected.
+        times: The times of `cumulative`; by default about 101, or 17 with `tolerance`.
+        established: An infected total at which a path stops, and counts as surviving.
+        precision: Run plain paths in each cell until the interval, which covers sampling error alone, is at most this
+            half-wide.
+        tolerance: The half-width wanted for an interval that covers the step's error too. The step and the paths are
+            chosen to meet it.
+        estimator: "direct", or "splitting" for probabilities too small to be seen directly.
+        gradient: True, or names of parameters, to add `derivative`, `derivative_error` and `index` for each.
+        max_events: The events that one path of "ssa" may take before it fails; 10 million by default.
+        dtype: "float64", or "float32" for less precise states.
+        workers: The most cores or devices to use; all by default.
+        checkpoint: A folder in which to store finished work, and from which to resume.
+        client: A Dask client, to run on a cluster.
+        progress: Whether to show a progress bar; by default only on a terminal.
+
+    Returns:
+        A Dataset with `probability`, its `standard_error`, the 95% interval `lower` to `upper`, `cumulative` (time),
+        which is the probability of extinction by each time, the `paths` used and those that `failed`. With `tolerance`
+        it also has `step_error`.
+
+    Examples:
+        >>> scenario = mx.preset("rahman-4.3")
+        >>> result = mx.extinction(scenario.replace(eta_3=0.021), tolerance=0.01)
     """
     threshold = positive_number("threshold", threshold)
     _check_choices(threshold, established, precision, tolerance, estimator, gradient)

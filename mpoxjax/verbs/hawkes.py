@@ -61,10 +61,28 @@ def hawkes(
     client: "Client | None" = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """Exact paths of a Hawkes process with no past at time 0.
+    """Exact paths of a Hawkes process on its own, with no past at time 0.
 
-    Returns `count_mean`, `count_std`, `intensity_mean` and `intensity_std` (time). For the first `keep` paths it
-    adds `count_paths` and `intensity_paths` (path, time), and `event_time` and `mark` (path, event), padded with NaN.
+    Args:
+        process: The process. A grid sweeps its arguments.
+        horizon: The time to run for.
+        paths: The number of random paths in each grid cell; 10,000 by default.
+        seed: A whole number. The same seed gives the same result.
+        grid: Values to sweep, as in `{"beta": [0.2, 0.3]}`, or a DataFrame with one parameter set a row. Each adds a
+            dimension to the result.
+        times: The output times; by default about 101 from 0 to the horizon.
+        keep: How many of the first paths to return whole.
+        workers: The most cores or devices to use; all by default.
+        checkpoint: A folder in which to store finished work, and from which to resume.
+        client: A Dask client, to run on a cluster.
+        progress: Whether to show a progress bar; by default only on a terminal.
+
+    Returns:
+        A Dataset with `count_mean`, `count_std`, `intensity_mean` and `intensity_std` (time). Kept paths add
+        `count_paths` and `intensity_paths` (path, time), and `event_time` and `mark` (path, event), padded with NaN.
+
+    Examples:
+        >>> result = mx.hawkes(mx.Hawkes(1.0, 0.5, 1.0), horizon=100, paths=500)
     """
     if not isinstance(process, Hawkes):
         raise InputError(f"process = {process!r} is not valid. Give a mpoxjax.Hawkes.")

@@ -52,11 +52,31 @@ def lyapunov(
     client: "Client | None" = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """The long-run growth rate of a rare infection, along the random disease-free solution.
+    """The long-run growth rate of a rare infection: the threshold that holds with noise, jumps and forcing.
 
-    The infection dies out almost surely where `exponent` is negative, and can invade where it is positive.
-    `standard_error` joins the sampling error, `step_error` and any drift still seen over the run. `duration` and
-    `dt` follow from the model's time scales, not from the scenario's step.
+    The infection is sure to die out where the rate is negative, and can invade where it is positive.
+
+    Args:
+        scenario: The model, its initial state and its horizon.
+        paths: The number of random paths in each grid cell; 1,024 by default.
+        seed: A whole number. The same seed gives the same result.
+        grid: Values to sweep, as in `{"beta": [0.2, 0.3]}`, or a DataFrame with one parameter set a row. Each adds a
+            dimension to the result.
+        at: The disease-free state, as in `{"S": 1000}`, for a model that has no unique one.
+        duration: How long to follow the growth. By default it follows from the model's slowest rates.
+        dt: The step. By default it follows from the model's fastest rates, and not from the scenario's step.
+        workers: The most cores or devices to use; all by default.
+        checkpoint: A folder in which to store finished work, and from which to resume.
+        client: A Dask client, to run on a cluster.
+        progress: Whether to show a progress bar; by default only on a terminal.
+
+    Returns:
+        A Dataset with the `exponent`, per unit time, and its `standard_error`. That joins the sampling error,
+        `step_error`, and any drift still seen over the run.
+
+    Examples:
+        >>> scenario = mx.preset("liu-fig4")
+        >>> growth = mx.lyapunov(scenario, paths=128).exponent
     """
     paths = whole_number("paths", DEFAULT_PATHS if paths is None else paths, 2)
     given = {name: positive_number(name, v) for name, v in (("duration", duration), ("dt", dt)) if v is not None}

@@ -17,7 +17,20 @@ from mpoxjax.verbs.r0 import r0
 
 @in_float64
 def next_generation(model: Model | Scenario, at: Mapping[str, object] | None = None) -> xr.Dataset:
-    """`F`, `V` and `K` = F V^-1 (to, from), the `disease_free` state, `r0`, and each host's own `host_r0`."""
+    """The next-generation matrices behind R0, and each host's own number.
+
+    Args:
+        model: A model, or a scenario.
+        at: The disease-free state, as in `{"S": 1000}`, for a model that has no unique one.
+
+    Returns:
+        A Dataset with `F` (new infections), `V` (other moves) and `K` = F V^-1, each by (to, from); the `disease_free`
+        state; `r0`; and `host_r0`.
+
+    Examples:
+        >>> scenario = mx.preset("liu-fig4")
+        >>> matrix = mx.next_generation(scenario).K
+    """
     subject = read_subject(model, at, "next_generation")
     structure, layout = subject.system.structure, subject.system.layout
     found = jax.device_get(generation_matrices(structure, subject.system.values, subject.at, subject.start))

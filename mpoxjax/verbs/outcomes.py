@@ -54,13 +54,41 @@ def outcomes(
     client: "Client | None" = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """Statistics by `outcome`: the `peak` of the infected total, `peak_time`, cumulative `infections`, the
-    `decay_rate` ln(infected) / t at the horizon, and each compartment's time average after `burn_in`.
+    """Summaries of whole epidemics: how high, how soon, how many, and where they end.
 
-    Returns `outcome_mean`, `standard_error`, `outcome_std`, `outcome_min`, `outcome_max`, `outcome_quantiles`, and
-    the paths `counted`, which leave out a decay rate of minus infinity. `final_histogram` and, after a burn-in,
-    `stationary_histogram` give the share of states between `bin_edges`, whose outer bins are open. `bins` is their
-    number, or the edges.
+    The outcomes are the `peak` of the infected total, its `peak_time`, the cumulative `infections`, each
+    compartment's time average, and the `decay_rate`, ln(infected) / t at the horizon. That is negative where less
+    than one case is left, and the more negative, the faster the infection has faded.
+
+    Args:
+        scenario: The model, its initial state and its horizon.
+        paths: The number of random paths in each grid cell; 10,000 by default.
+        seed: A whole number. The same seed gives the same result.
+        grid: Values to sweep, as in `{"beta": [0.2, 0.3]}`, or a DataFrame with one parameter set a row. Each adds a
+            dimension to the result.
+        draws: Uncertain parameters: a dict of frozen `scipy.stats` distributions, a DataFrame of joint draws, or the
+            result of `fit` or `posterior`. Each path has its own draw and its own noise.
+        method: "auto" for the stochastic differential equation, "ssa" or "leap" for whole individuals, or a scheme by
+            name.
+        burn_in: The time to leave out of the averages and the stationary histogram.
+        bins: The number of bins in each histogram, or their edges.
+        quantiles: The levels of the quantiles, from 0.001 to 0.999.
+        max_events: The events that one path of "ssa" may take before it fails; 10 million by default.
+        dtype: "float64", or "float32" for less precise states.
+        workers: The most cores or devices to use; all by default.
+        checkpoint: A folder in which to store finished work, and from which to resume.
+        client: A Dask client, to run on a cluster.
+        progress: Whether to show a progress bar; by default only on a terminal.
+
+    Returns:
+        A Dataset with `outcome_mean`, `standard_error`, `outcome_std`, `outcome_min`, `outcome_max` and
+        `outcome_quantiles` by `outcome`, and the paths `counted`, which leave out a decay rate of minus infinity.
+        `final_histogram` and, after a burn-in, `stationary_histogram` give the share of states between `bin_edges`,
+        whose outer bins are open.
+
+    Examples:
+        >>> scenario = mx.preset("liu-fig4")
+        >>> peak = mx.outcomes(scenario, paths=500).outcome_mean.sel(outcome="peak")
     """
     where = Resources(workers, client, progress, checkpoint)
     study = make_study(

@@ -10,7 +10,19 @@ from mpoxjax.system.system import system_of
 
 
 def peak(scenario: Scenario, *, stiff: bool = False) -> jax.Array:
-    """The largest infected total of the solution up to the horizon. Fit for `jit`, `vmap` and `grad`."""
+    """The largest infected total of the solution without noise, up to the horizon.
+
+    Args:
+        scenario: The model, its initial state and its horizon.
+        stiff: Whether to use the implicit solver, which suits rates of very different sizes.
+
+    Returns:
+        A JAX scalar, fit for `jit`, `vmap` and `grad`.
+
+    Examples:
+        >>> scenario = mx.preset("hussain-baseline")
+        >>> highest = mx.peak(scenario)
+    """
     system = system_of(scenario)
     system.structure.require_infected()
     infected = np.flatnonzero(system.layout.mask(system.structure.cases))

@@ -20,12 +20,27 @@ from mpoxjax.study.study import MAX_SEED
 def prcc(
     quantity: QuantityLike, model: Model | Scenario, ranges: Mapping[str, object], *, samples: int = 4096, seed: int = 0
 ) -> pd.DataFrame:
-    """Partial rank correlation coefficients on a Latin hypercube: `prcc`, Fisher's 95% interval, and `p_value`.
+    """Partial rank correlations of a quantity with uncertain parameters, on a Latin hypercube.
 
-    They describe only quantities that are monotone in each parameter.
+    They describe only a quantity that rises or falls steadily with each parameter.
+
+    Args:
+        quantity: A function from the model or scenario to one number, or a name: "r0", "branching", "endemic", "peak",
+            "final_size", or a method of the model.
+        model: A model, or a scenario.
+        ranges: The lowest and the highest value of each parameter, which is uniform between them.
+        samples: The number of parameter sets.
+        seed: A whole number. The same seed gives the same result.
+
+    Returns:
+        A DataFrame by parameter with `prcc`, Fisher's 95% interval `lower` to `upper`, and `p_value`.
+
+    Examples:
+        >>> scenario = mx.preset("hussain-baseline")
+        >>> table = mx.prcc("R_s", scenario, {"beta": (0.02, 0.08), "eta_V": (0, 1)}, samples=256)
     """
     measure = read_quantity(quantity, model)
-    (low, high), names = read_ranges(measure, ranges), list(ranges)
+    (low, high), names = read_ranges(measure.system, ranges), list(ranges)
     count, size = whole_number("samples", samples, len(names) + 4, MAX_CELLS), len(names)
     rng = np.random.default_rng(whole_number("seed", seed, 0, MAX_SEED))
     points = low + (high - low) * stats.qmc.LatinHypercube(size, rng=rng).random(count)

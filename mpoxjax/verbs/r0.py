@@ -18,11 +18,23 @@ from mpoxjax.deterministic.reproduction import newly_infected, spectral_r0
 
 
 def r0(model: Model | Scenario, at: Mapping[str, object] | None = None, *, host: str | None = None) -> jax.Array:
-    """The spectral radius of the next-generation matrix, fit for `jit`, `vmap` and `grad`.
+    """The basic reproduction number, from the next-generation matrix.
 
-    `at` maps compartments to a disease-free state, for a model that has no unique one. `host` names a compartment,
-    and gives the number for transmission within that compartment's population alone. Where two hosts tie the
-    derivative does not exist, and is NaN. Under a transformation a model with no R0 gives NaN, not an error.
+    With `Seasonal` parameters it is the periodic reproduction number. It leaves out noise, jumps and events. Where
+    two hosts tie it has no derivative, and that is NaN. Under a JAX transformation a model with no R0 gives NaN, not
+    an error.
+
+    Args:
+        model: A model, or a scenario.
+        at: The disease-free state, as in `{"S": 1000}`, for a model that has no unique one.
+        host: The name of a compartment, for transmission within that compartment's population alone.
+
+    Returns:
+        A JAX scalar, fit for `jit`, `vmap` and `grad`.
+
+    Examples:
+        >>> scenario = mx.preset("liu-fig4")
+        >>> number = mx.r0(scenario)
     """
     subject = read_subject(model, at, "r0", forced=True)
     require_periodic(subject.system, "r0")

@@ -13,10 +13,22 @@ from mpoxjax.study.results import in_float64, table
 
 @in_float64
 def sensitivity(quantity: QuantityLike, model: Model | Scenario) -> pd.DataFrame:
-    """A row for each parameter: its `value`, the `derivative` of the quantity, and the `index`.
+    """How much a quantity, such as R0, depends on each parameter.
 
-    The index is the relative change of the quantity for a relative change of the parameter. `quantity` is a function
-    from `model`, which may be a scenario, to a scalar, or the name of one. The quantity's value is in `attrs`.
+    An index of 0.5 means that raising the parameter by 1% raises the quantity by 0.5%.
+
+    Args:
+        quantity: A function from the model or scenario to one number, or a name: "r0", "branching", "endemic", "peak",
+            "final_size", or a method of the model.
+        model: A model, or a scenario.
+
+    Returns:
+        A DataFrame with a row for each parameter: its `value`, the `derivative` of the quantity, and the `index`. The
+        quantity's own value is in `attrs`.
+
+    Examples:
+        >>> scenario = mx.preset("hussain-baseline")
+        >>> table = mx.sensitivity("r0", scenario)
     """
     measure = read_quantity(quantity, model)
     (value,), (derivative,) = measure.over({}, gradient=True)  # type: ignore[misc]

@@ -50,12 +50,40 @@ def simulate(
     client: "Client | None" = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """The mean, standard deviation and quantiles of every compartment over `paths` paths (10,000 by default).
+    """The mean, standard deviation and quantiles of every compartment over time, from many random paths.
 
-    Returns `state_mean` and `state_std` (time, compartment), `state_quantiles` (quantile, time, compartment) and
-    `failed`. The first `keep` paths come whole in `trajectories`, with their jumps in `jump_time`, `jump_size` and
-    `jump_compartment`. `gradient`, True or parameter names, adds the `derivative`, `derivative_error` and `index`
-    of each compartment's mean at the horizon.
+    Args:
+        scenario: The model, its initial state and its horizon.
+        paths: The number of random paths in each grid cell; 10,000 by default.
+        seed: A whole number. The same seed gives the same result.
+        grid: Values to sweep, as in `{"beta": [0.2, 0.3]}`, or a DataFrame with one parameter set a row. Each adds a
+            dimension to the result.
+        draws: Uncertain parameters: a dict of frozen `scipy.stats` distributions, a DataFrame of joint draws, or the
+            result of `fit` or `posterior`. Each path has its own draw and its own noise.
+        method: "auto" for the stochastic differential equation, "ssa" or "leap" for whole individuals, or a scheme by
+            name.
+        times: The output times; by default about 101 from 0 to the horizon.
+        incidence: Names of flows to count between the output times. "infections" is all the infection flows.
+        keep: How many of the first paths to return whole.
+        quantiles: The levels of the quantiles, from 0.001 to 0.999.
+        gradient: True, or names of parameters, to add the `derivative`, `derivative_error` and `index` of each mean at
+            the horizon.
+        max_events: The events that one path of "ssa" may take before it fails; 10 million by default.
+        dtype: "float64", or "float32" for less precise states.
+        workers: The most cores or devices to use; all by default.
+        checkpoint: A folder in which to store finished work, and from which to resume.
+        client: A Dask client, to run on a cluster.
+        progress: Whether to show a progress bar; by default only on a terminal.
+
+    Returns:
+        A Dataset with `state_mean` and `state_std` (time, compartment), `state_quantiles` (quantile, time, compartment)
+        and the paths that `failed`. `incidence` adds `incidence_mean`, `incidence_std` and `incidence_quantiles`, by
+        `flow`. `keep` adds `trajectories` and `incidence_trajectories`, and the jumps in `jump_time`, `jump_size` and
+        `jump_compartment`. With groups, most have a twin that ends in `_by_group`.
+
+    Examples:
+        >>> scenario = mx.preset("liu-fig4")
+        >>> result = mx.simulate(scenario, paths=500, times=range(0, 92, 7), incidence=["infections"])
     """
     where = Resources(workers, client, progress, checkpoint)
     study = make_study(

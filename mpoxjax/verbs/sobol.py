@@ -22,13 +22,28 @@ RESAMPLES = 400
 def sobol(
     quantity: QuantityLike, model: Model | Scenario, ranges: Mapping[str, object], *, samples: int = 4096, seed: int = 0
 ) -> pd.DataFrame:
-    """Sobol' indices by parameter: `first_order` and `total_order`, each with a 95% bootstrap interval.
+    """The share of a quantity's variance that each uncertain parameter accounts for: Sobol' indices.
 
-    `ranges` maps parameters to (low, high). It takes `samples`, a power of 2, times two more than their number of
-    evaluations. The bootstrap treats quasi-random points as random, so its intervals err on the wide side.
+    The bootstrap treats the quasi-random points as random, so its intervals err on the wide side.
+
+    Args:
+        quantity: A function from the model or scenario to one number, or a name: "r0", "branching", "endemic", "peak",
+            "final_size", or a method of the model.
+        model: A model, or a scenario.
+        ranges: The lowest and the highest value of each parameter, which is uniform between them.
+        samples: A power of 2. The quantity is computed this many times for each parameter, and twice more.
+        seed: A whole number. The same seed gives the same result.
+
+    Returns:
+        A DataFrame by parameter with `first_order`, its effect alone, and `total_order`, its effect with all
+        interactions. Each has a 95% interval.
+
+    Examples:
+        >>> scenario = mx.preset("hussain-baseline")
+        >>> table = mx.sobol("R_s", scenario, {"beta": (0.02, 0.08), "eta_V": (0, 1)}, samples=256)
     """
     measure = read_quantity(quantity, model)
-    (low, high), names = read_ranges(measure, ranges), list(ranges)
+    (low, high), names = read_ranges(measure.system, ranges), list(ranges)
     count, size = whole_number("samples", samples, 16, MAX_CELLS // (len(names) + 2)), len(names)
     if count & (count - 1):
         raise InputError(f"samples = {count} is not a power of 2. Give {1 << count.bit_length()}, say.")

@@ -10,9 +10,20 @@ from mpoxjax.system.system import system_of
 
 
 def solution(scenario: Scenario, times: Times = None, *, stiff: bool = False, by_group: bool = False) -> jax.Array:
-    """What `solve` gives, as an array (time, compartment) fit for `jit`, `vmap` and `grad`.
+    """What `solve` gives, as a plain array that JAX can differentiate.
 
-    With groups it holds totals, or with `by_group` an axis for each of the groups too.
+    Args:
+        scenario: The model, its initial state and its horizon.
+        times: The output times; by default about 101 from 0 to the horizon.
+        stiff: Whether to use the implicit solver, which suits rates of very different sizes.
+        by_group: Whether to add an axis for each of the groups, in place of totals.
+
+    Returns:
+        A JAX array (time, compartment), fit for `jit`, `vmap` and `grad`.
+
+    Examples:
+        >>> scenario = mx.preset("hussain-baseline")
+        >>> states = mx.solution(scenario, [10, 20])
     """
     system = system_of(scenario)
     at = times if is_traced(times) else output_times(times, scenario.horizon, scenario.dt)

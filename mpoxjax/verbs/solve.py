@@ -24,10 +24,24 @@ def solve(
     stiff: bool | None = None,
     incidence: str | Sequence[str] | None = None,
 ) -> xr.Dataset:
-    """The solution of the ordinary differential equations: `state` (time, compartment) and `failed`.
+    """The solution of the ordinary differential equations, without noise, jumps or shocks.
 
-    By default a cell that the explicit solver cannot finish is solved again by an implicit one. `stiff=True` asks
-    for the implicit solver at once, and `stiff=False` never uses it. A cell that fails is NaN.
+    Args:
+        scenario: The model, its initial state and its horizon.
+        times: The output times; by default about 101 from 0 to the horizon.
+        grid: Values to sweep, as in `{"beta": [0.2, 0.3]}`, or a DataFrame with one parameter set a row. Each adds a
+            dimension to the result.
+        stiff: True for the implicit solver, and False for the explicit one. By default the implicit one takes over
+            where the other fails.
+        incidence: Names of flows to count between the output times. "infections" is all the infection flows.
+
+    Returns:
+        A Dataset with `state` (time, compartment), `incidence` (time, flow) if asked for, whether each cell `failed`
+        and is NaN, and whether it was solved as `stiff`.
+
+    Examples:
+        >>> scenario = mx.preset("liu-fig4")
+        >>> weekly = mx.solve(scenario, times=range(0, 92, 7), incidence=["infections"]).incidence
     """
     system = system_of(scenario)
     at, cells = output_times(times, scenario.horizon, scenario.dt), make_grid(system, grid)

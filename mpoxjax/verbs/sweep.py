@@ -17,9 +17,22 @@ from mpoxjax.study.results import Variables, dataset, in_float64
 def sweep(
     quantity: QuantityLike, model: Model | Scenario, *, grid: GridLike = None, gradient: bool = False
 ) -> xr.Dataset:
-    """A quantity, as `sensitivity` takes it, in every cell of a grid: `value`.
+    """One quantity, such as R0, in every cell of a grid.
 
-    `gradient=True` adds `derivative` and `index` by `parameter`.
+    Args:
+        quantity: A function from the model or scenario to one number, or a name: "r0", "branching", "endemic", "peak",
+            "final_size", or a method of the model.
+        model: A model, or a scenario.
+        grid: Values to sweep, as in `{"beta": [0.2, 0.3]}`, or a DataFrame with one parameter set a row. Each adds a
+            dimension to the result.
+        gradient: Whether to add the derivative in every parameter.
+
+    Returns:
+        A Dataset with `value`, and if asked for, `derivative` and `index` by `parameter`.
+
+    Examples:
+        >>> scenario = mx.preset("hussain-baseline")
+        >>> result = mx.sweep("r0", scenario, grid={"beta": [0.02, 0.04]})
     """
     measure = read_quantity(quantity, model)
     cells, parameters = make_grid(measure.system, grid), measure.system.scalars if gradient else {}

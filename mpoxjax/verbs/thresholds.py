@@ -21,10 +21,22 @@ DEFAULT_PATHS = 128  # enough for the sign, which is what the table turns on
 def thresholds(
     scenario: Scenario, *, at: Mapping[str, object] | None = None, paths: int | None = None, seed: int = 0
 ) -> pd.DataFrame:
-    """A row for each of the paper's expressions, for the next-generation R0, and for the Lyapunov exponent.
+    """A paper's own threshold formulas, beside R0 and the Lyapunov exponent.
 
-    The columns are the `value`, the `claim` made for that value, `r0`, `lyapunov` with `lyapunov_error`, whether
-    the claim `disagrees` with them, and a `verdict` in words. A formula that does not apply is NaN, with the reason.
+    Args:
+        scenario: The model, its initial state and its horizon.
+        at: The disease-free state, as in `{"S": 1000}`, for a model that has no unique one.
+        paths: The paths for the exponent; 128 by default.
+        seed: A whole number. The same seed gives the same result.
+
+    Returns:
+        A DataFrame with a row for each expression: its `value`, the `claim` that is made for that value, `r0`,
+        `lyapunov` and `lyapunov_error`, whether the claim `disagrees` with them, and a `verdict` in words. A formula
+        that does not apply is NaN, with the reason.
+
+    Examples:
+        >>> scenario = mx.preset("hussain-baseline")
+        >>> table = mx.thresholds(scenario)
     """
     model = require_scenario(scenario).model
     growth = lyapunov(scenario, at=at, paths=DEFAULT_PATHS if paths is None else paths, seed=seed)

@@ -33,11 +33,27 @@ def trajectory(
     max_events: int = 1000,
     by_group: bool = False,
 ) -> jax.Array:
-    """One path as an array (time, compartment), fit for `jit`, `vmap` and `grad`.
+    """One random path, as a plain array that JAX can differentiate.
 
-    Rates may be traced, so they cannot choose the step: it is `scenario.dt`, or 1/2000 of the horizon. A path with
-    more than `max_events` jumps is NaN, and so is one whose step is too long to be stable. Derivatives hold the times
-    of the jumps fixed. With groups it holds totals, or with `by_group` an axis for each of the groups too.
+    Its rates may be traced, so they cannot choose the step: that is `scenario.dt`, or 1/2000 of the horizon.
+    Derivatives hold the times of jumps fixed.
+
+    Args:
+        scenario: The model, its initial state and its horizon.
+        key: One JAX random key.
+        times: The output times; by default about 101 from 0 to the horizon.
+        method: "auto", or a scheme of the stochastic differential equation by name.
+        max_events: A path with more jumps, shocks and switches than this is NaN.
+        by_group: Whether to add an axis for each of the groups, in place of totals.
+
+    Returns:
+        A JAX array (time, compartment), fit for `jit`, `vmap` and `grad`. It is NaN if the step is too long to be
+        stable.
+
+    Examples:
+        >>> import jax
+        >>> scenario = mx.preset("hussain-baseline")
+        >>> path = mx.trajectory(scenario, jax.random.key(0), times=[10, 20])
     """
     system = system_of(scenario)
     if is_traced(times):

@@ -38,7 +38,7 @@ def lanes_run(monkeypatch):
 
     def counted(job, task, *rest):
         if type(job.statistic).__module__ != step_error.__name__:  # the check of the step is no part of the study
-            counts.append(task.lanes)
+            counts.append(len(task.cells) * task.paths)
         return run(job, task, *rest)
 
     monkeypatch.setattr(Job, "run", counted)

@@ -5,15 +5,27 @@ import re
 import jax
 import numpy as np
 import pytest
+from fitted_models import CONSETT, MEASLES
 from grouped_models import GROUPED
 from toy_models import SEIR, Jumping
 
 import mpoxjax as mx
 from mpoxjax.ensemble import swarm
+from mpoxjax.ensemble.driver import Resources
+from mpoxjax.inference.data import make_problem
+from mpoxjax.inference.filtering import make_filtering
 from mpoxjax.kernels.tuning import tracing_for
 
 JUMPING = mx.Scenario(Jumping(r=mx.Seasonal(-0.1, 0.5), s=0.3), {"X": 5}, 1, dt=0.5)
 FORCED = mx.Scenario(SEIR(beta=mx.Interpolated([0, 1], [0.5, 0.1])), {"S": 100, "I": 5}, 1, dt=0.5)
+
+
+class Eventful(SEIR):
+    def events(self):
+        return [mx.Transfer("S", "R", 0.1, at=0.5), mx.Shock({"I": lambda u: u}, mx.Hawkes(1, 0.5), compensated=True)]
+
+
+EVENTFUL = FORCED.replace(model=Eventful(mx.MeanReverting(0.5, 1, 0.1), mx.Switching([0.1, 0.3], [[0, 1], [1, 0]])))
 
 
 def assert_portable(function, *arguments):
@@ -39,6 +51,11 @@ KERNELS = {  # each with the number of kernels that it uses
     "groups": (lambda: mx.simulate(GROUPED.replace(dt=1), method="conservative", paths=1), 1),
     "groups in the chain": (lambda: mx.extinction(GROUPED.without_noise(), method="ssa", paths=1), 1),
     "tolerance": (lambda: mx.extinction(JUMPING, tolerance=0.1), 1),
+    "leap, events and random parameters": (
+        lambda: mx.simulate(EVENTFUL, method="leap", incidence="infections", paths=1),
+        1,
+    ),
+    "compare": (lambda: mx.compare(FORCED, FORCED.replace(I=6), method="ssa", paths=1), 1),
     "hawkes": (lambda: mx.hawkes(mx.Hawkes(1), 1, paths=1), 1),
     "lyapunov": (lambda: mx.lyapunov(JUMPING, paths=2, duration=1), 1),
     "conservative": (lambda: mx.simulate(JUMPING, method="conservative", paths=1), 1),
@@ -65,6 +82,7 @@ def test_ensemble_kernels(name, monkeypatch):
 
         return advance
 
+    monkeypatch.setattr(swarm.Swarm, "start_compiling", lambda *_: None)
     monkeypatch.setattr(swarm, "jitted", lower_in_place_of_running)
     monkeypatch.setattr(swarm, "tiling", lambda *_, real=swarm.tiling: real("gpu"))
     with pytest.raises(Enough):
@@ -82,3 +100,9 @@ def test_ensemble_kernels(name, monkeypatch):
 )
 def test_pure_functions(function):
     assert_portable(function, np.ones(3))
+
+
+@pytest.mark.usefixtures("float64")
+def test_a_whole_filter():
+    filtering = make_filtering("likelihood", make_problem(MEASLES, CONSETT, None), Resources(), "leap", 256, 0, {})
+    assert_portable(lambda *inputs: filtering.filter(*inputs), filtering.route, filtering.key(0, 0), np.zeros(0))

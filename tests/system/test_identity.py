@@ -54,7 +54,7 @@ def test_the_numbers_in_a_user_s_own_module_belong_to_a_checkpoint(tmp_path):
         run(0.01)
 
 
-LAYERS = "cli papers plot files models verbs study deterministic ensemble kernels system core".split()  # noqa: SIM905
+LAYERS = "cli papers plot files models verbs inference study deterministic ensemble kernels system core".split()  # noqa: SIM905
 
 
 def test_imports_point_down_and_make_no_circle():

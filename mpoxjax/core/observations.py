@@ -1,0 +1,151 @@
+"""The laws of what is reported, for a model's `observe`."""
+
+import abc
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+from mpoxjax.core.arrays import Counts, Numbers
+from mpoxjax.core.model import Model
+from mpoxjax.core.parameters import parameter, with_fields
+from mpoxjax.core.scenario import Scenario
+
+
+class Observation(eqx.Module):
+    _counts: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def _log_probability(self, seen: Array) -> Array:
+        """Minus infinity for what cannot be, and with finite derivatives for all that can."""
+
+    @abc.abstractmethod
+    def _sample(self, rng: np.random.Generator) -> np.ndarray: ...
+
+
+def _times_log(count: Array, x: Numbers) -> Array:
+    """count ln x, where 0 ln 0 is 0. An x below 0, which rounding or noise can give, counts as 0."""
+    return jnp.where((x <= 0) & (count > 0), -jnp.inf, count * jnp.log(jnp.where(x <= 0, 1, x)))
+
+
+class Poisson(Observation):
+    """For a model's `observe`: a count whose variance is its mean.
+
+    Args:
+        mean: The expected count.
+
+    Examples:
+        >>> def observe(self, t, y, incidence):
+        ...     return {"cases": mx.Poisson(0.5 * incidence["onsets"])}
+    """
+
+    mean: Numbers
+
+    def _log_probability(self, seen: Array) -> Array:
+        return _times_log(seen, self.mean) - jnp.maximum(self.mean, 0) - gammaln(seen + 1)
+
+    def _sample(self, rng: np.random.Generator) -> np.ndarray:
+        return rng.poisson(np.clip(self.mean, 0, 1e18))
+
+
+class NegativeBinomial(Observation):
+    """For a model's `observe`: an overdispersed count, with variance `mean + mean**2 / size`.
+
+    Args:
+        mean: The expected count.
+        size: The smaller it is, the more the counts scatter.
+
+    Examples:
+        >>> def observe(self, t, y, incidence):
+        ...     return {"cases": mx.NegativeBinomial(0.5 * incidence["onsets"], 10)}
+    """
+
+    mean: Numbers
+    size: Numbers
+
+    def _log_probability(self, seen: Array) -> Array:
+        mean, size = jnp.maximum(self.mean, 0), self.size
+        ways = gammaln(seen + size) - gammaln(size) - gammaln(seen + 1)
+        return jnp.where(
+            size > 0, ways - size * jnp.log1p(mean / size) + _times_log(seen, mean / (mean + size)), -jnp.inf
+        )
+
+    def _sample(self, rng: np.random.Generator) -> np.ndarray:
+        return Poisson(rng.gamma(self.size, np.maximum(self.mean, 0) / self.size))._sample(rng)
+
+
+class Binomial(Observation):
+    """For a model's `observe`: each of some individuals is reported with the same probability.
+
+    Args:
+        n: How many there are. It need not be a whole number.
+        p: The probability that each is reported.
+
+    Examples:
+        >>> def observe(self, t, y, incidence):
+        ...     return {"cases": mx.Binomial(incidence["onsets"], 0.5)}
+    """
+
+    n: Numbers
+    p: Numbers
+
+    def _log_probability(self, seen: Array) -> Array:
+        missed = jnp.maximum(self.n - seen, 0)
+        ways = gammaln(seen + missed + 1) - gammaln(seen + 1) - gammaln(missed + 1)
+        possible = (seen <= jnp.maximum(self.n, 0) * (1 + 1e-9)) & (self.p >= 0) & (self.p <= 1)
+        return jnp.where(possible, ways + _times_log(seen, self.p) + _times_log(missed, 1 - self.p), -jnp.inf)
+
+    def _sample(self, rng: np.random.Generator) -> np.ndarray:
+        return rng.binomial(np.floor(np.maximum(self.n, 0) + rng.random(np.shape(self.n))).astype(np.int64), self.p)
+
+
+class Normal(Observation):
+    """For a model's `observe`: a measurement with a normal error.
+
+    Args:
+        mean: The true value.
+        sd: The standard deviation of the error.
+
+    Examples:
+        >>> def observe(self, t, y, incidence):
+        ...     return {"cases": mx.Normal(y.I, 5.0)}
+    """
+
+    mean: Numbers
+    sd: Numbers
+    _counts: ClassVar[bool] = False
+
+    def _log_probability(self, seen: Array) -> Array:
+        sd = jnp.where(self.sd > 0, self.sd, 1)
+        density = -(((seen - self.mean) / sd) ** 2) / 2 - jnp.log(sd) - math.log(2 * math.pi) / 2
+        return jnp.where(self.sd > 0, density, jnp.where((self.sd == 0) & (seen == self.mean), 0, -jnp.inf))
+
+    def _sample(self, rng: np.random.Generator) -> np.ndarray:
+        return rng.normal(self.mean, self.sd)
+
+
+def with_reports(scenario: Scenario, name: str) -> Scenario:
+    """The scenario with the usual `observe`: negative binomial reports of a share of one flow, or of a compartment."""
+    model = object.__new__(_reporting_class(type(scenario.model), name))
+    vars(model).update({"reporting": 1.0, "dispersion": 10.0} | vars(scenario.model))
+    return with_fields(scenario, {"model": model})
+
+
+@functools.cache
+def _reporting_class(cls: type[Model], name: str) -> type[Model]:
+    def observe(self: Any, t: Numbers, y: Any, incidence: Mapping[str, Counts]) -> dict[str, Observation]:
+        counted = y[name] if name in self.compartments else incidence[name]
+        return {"cases": NegativeBinomial(self.reporting * jnp.sum(counted), self.dispersion)}
+
+    fields = {
+        "reporting": parameter("share of cases that is reported", high=1, default=1.0),
+        "dispersion": parameter("size of the negative binomial reports", above=True, default=10.0),
+    }
+    about = {"__annotations__": dict.fromkeys(fields, float), "__module__": cls.__module__, "observe": observe}
+    return type(cls)(cls.__name__, (cls,), fields | about)  # type: ignore[misc, return-value]

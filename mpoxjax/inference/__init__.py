@@ -1,0 +1,1 @@
+"""Likelihoods, filters, optimisers and samplers."""

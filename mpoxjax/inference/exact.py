@@ -1,0 +1,97 @@
+"""The likelihood of the solution without noise."""
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mpoxjax.core.arrays import Scalar, Values
+from mpoxjax.core.observations import Observation
+from mpoxjax.deterministic.ode import Solver, integrate
+from mpoxjax.inference.data import Problem
+from mpoxjax.inference.reports import Reports, log_probability
+from mpoxjax.kernels.drivers import most_pulses
+from mpoxjax.system.structure import Structure
+from mpoxjax.system.system import System
+
+
+class Rows(NamedTuple):
+    """The run-time numbers of a problem."""
+
+    values: Values
+    initial: Values
+    stops: np.ndarray
+    counts: np.ndarray
+
+
+def observed_along(
+    structure: Structure, reports: Reports, values: Values, stops: Array, states: Array
+) -> list[Observation]:
+    """The laws of the reports at each stop but the first, from the states (stop, entry) with their counters."""
+    system, counted = System(structure, values), structure.layout.owners >= structure.own
+    since = states[1:] - jnp.where(counted[None], states[:-1], 0)
+    return jax.vmap(lambda t, state: reports.laws(system, t, structure.layout.split(state)))(stops[1:], since)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def terms_along(
+    structure: Structure, reports: Reports, values: Values, stops: Array, states: Array, counts: Array
+) -> Array:
+    return jax.vmap(log_probability)(observed_along(structure, reports, values, stops, states), counts)
+
+
+@dataclass(frozen=True)
+class Exact:
+    """The log-likelihood as a pure function of the estimated numbers. A solve that fails gives minus infinity."""
+
+    structure: Structure
+    reports: Reports
+    names: tuple[str, ...]
+    solver: Solver
+
+    def __call__(self, rows: Rows, numbers: Array) -> Scalar:
+        system = System(self.structure, rows.values, rows.initial).with_values(dict(zip(self.names, numbers)))
+        end = jnp.where(rows.stops[-1] > 0, rows.stops[-1], 1)
+        states = integrate(self.structure, self.solver, system.values, system.start, rows.stops, end).states[:, :-1]
+        total = terms_along(self.structure, self.reports, system.values, rows.stops, states, rows.counts).sum()
+        return jnp.where(jnp.isnan(states).any(), -jnp.inf, total)
+
+
+def exact_likelihood(problem: Problem, ends: Mapping[str, np.ndarray]) -> tuple[Exact, Rows]:
+    """`ends` are the least and the most that each estimated number can be."""
+    problem.system.structure.require_no_random("method='ode'")
+    system = problem.system.counting(problem.reports.flows)
+    solver = Solver(False, differentiable=False, pulses=most_pulses(system.over_cells(dict(ends))), coarse=True)
+    return Exact(system.structure, problem.reports, tuple(ends), solver), Rows(
+        system.values, system.initial, problem.stops, problem.counts
+    )
+
+
+def with_forward_gradient(function: Callable[[Array], Scalar]) -> Callable[[Array], Scalar]:
+    """For a few parameters one forward pass is quicker, to compile and to run, than going back through the solver.
+
+    Where the function or its gradient is not finite it is minus infinity, with a gradient of 0.
+    """
+
+    def both(x: Array) -> tuple[Scalar, Array]:
+        gradient, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
+        finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
+        return jnp.where(finite, value, -jnp.inf), jnp.where(finite, gradient, 0)
+
+    def linear(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Scalar, Scalar]:
+        value, gradient = both(*primals)
+        return value, gradient @ tangents[0]
+
+    wrapped = jax.custom_jvp(lambda x: function(x))
+    wrapped.defjvp(linear)
+    return wrapped
+
+
+@functools.lru_cache(maxsize=32)
+def compiled_value(exact: Exact) -> Callable[[Rows, np.ndarray], Array]:
+    return jax.jit(lambda rows, numbers: exact(rows, numbers))

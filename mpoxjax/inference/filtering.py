@@ -1,0 +1,134 @@
+"""From a problem and a method to particle filters that run on all cores."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from mpoxjax.core.arrays import Columns
+from mpoxjax.core.checks import check_memory, whole_number
+from mpoxjax.core.errors import warn
+from mpoxjax.core.groups import split_entry
+from mpoxjax.ensemble.batches import in_parallel
+from mpoxjax.ensemble.draws import require_fixed_stops
+from mpoxjax.ensemble.driver import Resources
+from mpoxjax.ensemble.grid import GridLike
+from mpoxjax.ensemble.job import Statistic
+from mpoxjax.ensemble.plan import Plan
+from mpoxjax.ensemble.swarm import tiling
+from mpoxjax.inference.data import Problem
+from mpoxjax.inference.particles import Ending, Filter, Filtered, Route, Walk, compiled_filter
+from mpoxjax.kernels.observers import Observer
+from mpoxjax.kernels.random import Stream, seed_keys, threefry
+from mpoxjax.kernels.tile import Stretch
+from mpoxjax.study.methods import MethodLike
+from mpoxjax.study.study import Study, make_study
+
+MAX_PARTICLES = 2**22
+
+
+@dataclass(frozen=True)
+class Filtering:
+    study: Study
+    filter: Filter
+    route: Route
+
+    @property
+    def settings(self) -> dict[str, object]:
+        return {key: self.study.settings()[key] for key in ("method", "dt", "shortest_dt")}
+
+    def key(self, purpose: int, number: int) -> np.ndarray:
+        """Every filter of a study has noise of its own, which depends on nothing but the seed and these numbers."""
+        key = seed_keys(self.study.seed)[:, Stream.RESAMPLING]
+        return np.concatenate(threefry(key, *np.array([[purpose], [number]], np.uint32), rounds=20))
+
+    def run(self, purpose: int, points: Sequence[np.ndarray | Walk], first: int = 0) -> list[Filtered]:
+        compiled = compiled_filter(self.filter)
+        return in_parallel(
+            lambda k: compiled(self.route, self.key(purpose, first + k), points[k]),
+            len(points),
+            self.study.resources.workers,
+        )
+
+    def report_failures(self, runs: Sequence[Filtered]) -> None:
+        if failed := sum(int(run.failed) for run in runs):
+            warn(
+                f"{failed:,} particles diverged, turned NaN or ran out of events, and were given no weight. Set a "
+                f"shorter dt."
+            )
+
+
+def make_filtering(
+    verb: str,
+    problem: Problem,
+    resources: Resources,
+    method: MethodLike,
+    particles: int,
+    seed: int,
+    varied: Columns,
+    grid: GridLike = None,
+    kept: int = 0,
+) -> Filtering:
+    """`varied` has a spread of the values that each run will be given, unless those are the cells of `grid`."""
+    system, wanted = problem.system, whole_number("particles", particles, 1, MAX_PARTICLES)
+    require_fixed_stops(system, varied, "differ from filter to filter. Use method='ode', or a grid in likelihood")
+    if method in ("ssa", "leap"):  # the filter rounds an initial count that is estimated
+        system = system.with_values(
+            {name: np.round(system.number(name)) for name in varied if split_entry(name)[0] in system.initial}
+        )
+    study = make_study(
+        verb,
+        system.scenario,
+        resources,
+        paths=wanted,
+        seed=seed,
+        grid=grid,
+        method=method,
+        incidence=problem.reports.flows,
+    )
+    # A leap of a given length is part of the model that is being fitted.
+    study = dataclasses.replace(study, complains=study.method.name != "leap")
+    job = study.job(Statistic(), Observer(), [*problem.stops, system.horizon])
+    kernel = dataclasses.replace(job.kernel, observer=Ending() if kept else Observer(), shares_noise=False)
+    width = min(tiling(jax.default_backend(), kernel.dispatched, job.layout.size)[1], 1 << (wanted - 1).bit_length())
+    tiles = -(-wanted // width)
+    check_memory("The particles", 8 * tiles * width * job.layout.size, "Use fewer particles.")
+    own = Filter(kernel, problem.reports, tuple(varied or study.grid.names), tiles, width, min(kept, tiles * width))
+    return Filtering(
+        study,
+        own,
+        Route(
+            job.shared.values,
+            job.initial,
+            job.shared.settings,
+            problem.stops,
+            problem.rows,
+            *_legs(job.plan, problem.stops),
+        ),
+    )
+
+
+def _legs(plan: Plan, stops: np.ndarray) -> tuple[Stretch, np.ndarray]:
+    """The stretches (stop, stretch) that lead up to each stop, and how many there are."""
+    counts = plan.steps.counts(plan.stops)
+    rows = np.column_stack([plan.stops[:-1], plan.stops[1:], counts, 0 * counts, counts, counts.cumsum() - counts])
+    rows = np.vstack([[0, 0, 1, 1, 1, 0], rows]) if plan.opening else rows
+    ends = np.searchsorted(rows[:, 1], stops, "right")
+    used = np.diff(ends, prepend=0)
+    table = rows[np.minimum((ends - used)[:, None] + np.arange(max(1, used.max())), len(rows) - 1)].transpose(2, 0, 1)
+    return Stretch(table[0], table[1], *table[2:].astype(np.int32)), used.astype(np.int32)
+
+
+def log_mean(logs: np.ndarray) -> np.ndarray:
+    """Over the first axis."""
+    return np.logaddexp.reduce(logs) - np.log(len(logs))
+
+
+def log_mean_error(logs: np.ndarray) -> float:
+    """By the jackknife."""
+    if len(logs) < 2 or not np.isfinite(logs).any():
+        return np.nan if len(logs) < 2 else 0.0
+    without = np.array([log_mean(np.delete(logs, k)) for k in range(len(logs))])
+    return float(np.sqrt(len(logs) - 1) * without.std()) if np.isfinite(without).all() else np.inf

@@ -1,0 +1,124 @@
+"""Maximum likelihood for the solution without noise: BFGS from several starts, and profile intervals."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix
+from jax import Array
+from scipy.optimize import brentq
+
+from mpoxjax.core.arrays import Scalar
+from mpoxjax.ensemble.batches import in_parallel
+from mpoxjax.ensemble.driver import Resources
+from mpoxjax.ensemble.progress import progress_bar
+from mpoxjax.inference.box import EDGE, Box, logit
+from mpoxjax.inference.data import Problem
+from mpoxjax.inference.exact import Exact, Rows, compiled_value, exact_likelihood, with_forward_gradient
+from mpoxjax.inference.surface import Fitted, Quadratic, refitted, starting_places
+from mpoxjax.study.intervals import Z
+
+_DROP = Z**2 / 2
+_SAMPLE = 1000
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _climb(exact: Exact, rows: Rows, box: Box, share: Array, free: Array, scale: Scalar) -> tuple[Array, Scalar]:
+    """In angles whose sines span the box, so that a bound is reached at a finite distance."""
+
+    def shares(angles: Array) -> Array:
+        return jnp.where(free, (1 + jnp.sin(angles)) / 2, share)
+
+    objective = with_forward_gradient(lambda angles: exact(rows, box.at_share(shares(angles))))
+    solver = optimistix.BestSoFarMinimiser(optimistix.BFGS(rtol=1e-8, atol=1e-7))
+    start = jnp.arcsin(2 * share - 1)
+    found = optimistix.minimise(lambda angles, _: -objective(angles) / scale, solver, start, max_steps=600, throw=False)
+    return shares(found.value), -found.state.best_loss * scale
+
+
+def fit_by_gradient(
+    problem: Problem, ends: Mapping[str, np.ndarray], starts: int, seed: int, resources: Resources
+) -> Fitted:
+    (exact, rows), box = exact_likelihood(problem, ends), Box(*np.transpose(list(ends.values())))
+    size, rng, workers = len(ends), np.random.default_rng(seed), resources.workers
+
+    def evaluate(places: np.ndarray) -> np.ndarray:
+        return np.array(in_parallel(lambda k: compiled_value(exact)(rows, box.at(places[k])), len(places), workers))
+
+    def climb(place: np.ndarray, fixed: int | None = None) -> tuple[np.ndarray, float]:
+        """Each pass is scaled to its own start, so that its first step does not cross the box."""
+        free, value = np.arange(size) != fixed, float(compiled_value(exact)(rows, box.at(place)))
+        for _ in range(6 if np.isfinite(value) and free.any() else 0):
+            start = np.where(free, place.clip(-12, 12), place)  # at a bound itself the slope in the angle is 0
+            share, reached = _climb(exact, rows, box, 1 / (1 + np.exp(-start)), free, np.float64(10 + abs(value)))
+            gain = float(reached) - value
+            place, value = (logit(np.asarray(share)), float(reached)) if gain > 0 else (place, value)
+            if not gain > (1e-5 if fixed is None else 0.5):
+                break
+        return place, value
+
+    with progress_bar(resources.progress, "Fit", 2) as show:
+        given = box.place_of(np.array([problem.system.number(name) for name in ends]))
+        places = starting_places(given, evaluate, starts, 64 * size, seed)
+        climbed = in_parallel(lambda k: climb(places[k]), len(places), workers)
+        best, top = max(climbed, key=lambda own: own[1])
+        show(1)
+        for _ in range(3):
+            quadratic = Quadratic(best, 0.03**2 * np.eye(size))
+            for _ in range(10):
+                quadratic = refitted(quadratic, evaluate, rng)._replace(centre=best)
+            sides = in_parallel(functools.partial(_profile, climb, quadratic, top), 2 * size, workers)
+            higher = max((side.best for side in sides), key=lambda own: own[1])
+            if higher[1] < top + 0.01:
+                break
+            best, top = climb(higher[0])  # a profile has found a higher peak
+    reach, open_ended, flat = (np.reshape([side[part] for side in sides], (2, size)) for part in range(3))
+    nearest = np.where(np.eye(size, dtype=bool), np.sign(best) * EDGE, best)
+    sample = quadratic.sample(rng, _SAMPLE)
+    plausible = top - evaluate(sample) < size + 3 * size**0.5 + 3  # a curved ridge leaves the quadratic behind
+    sample = np.vstack([quadratic.centre, sample[plausible]])
+    maxima = np.array([value for _, value in climbed])
+    return Fitted(quadratic, reach, evaluate(nearest) > top - 1e-3, ~(open_ended.all(0) | flat.any(0)), sample, maxima)
+
+
+class _Side(NamedTuple):
+    end: float
+    open: bool  # the bound is inside the interval
+    flat: bool
+    best: tuple[np.ndarray, float]
+
+
+def _profile(
+    climb: Callable[[np.ndarray, int], tuple[np.ndarray, float]], quadratic: Quadratic, top: float, number: int
+) -> _Side:
+    """Where the likelihood, at its best over the other parameters, has fallen by 1.92 on one side of one."""
+    centre, (upper, k) = quadratic.centre, divmod(number, len(quadratic.centre))
+    side, tried = 2 * upper - 1, {0.0: (centre, top)}
+    room = EDGE - side * centre[k]
+
+    def excess(distance: float) -> float:
+        """The root of the fall is nearly straight in the distance."""
+        if distance not in tried:
+            near = min((d for d in tried if np.isfinite(tried[d][1])), key=lambda d: abs(d - distance))
+            slope = (quadratic.covariance[k] / quadratic.covariance[k, k]).clip(-3, 3)
+            starts = (tried[near][0] + side * (distance - near) * way for way in (slope, np.arange(len(centre)) == k))
+            tried[distance] = climb(next(starts).clip(-EDGE, EDGE), k)
+            if not top - tried[distance][1] < 4 * _DROP:
+                tried[distance] = max(tried[distance], climb(next(starts), k), key=lambda own: own[1])
+        return float(np.sqrt(np.clip(top - tried[distance][1], 0, 1e4) / _DROP) - 1)
+
+    inside, outside = 0.0, min(room, 2.2 * quadratic.covariance[k, k] ** 0.5, 2.0)
+    while excess(outside) < 0 and outside < room:
+        inside, outside = outside, min(room, 2 * outside, outside + 3)
+    if excess(outside) < 0:
+        return _Side(side * EDGE, True, False, max(tried.values(), key=lambda own: own[1]))
+    end = brentq(excess, inside, outside, rtol=2e-3, xtol=1e-3 * (outside - inside))
+    # Halfway to the end, a quadratic has fallen by a quarter of the way. A ridge has not begun to.
+    middle = abs(
+        logit(np.mean(1 / (1 + np.exp(-np.array([centre[k], centre[k] + side * end]))), keepdims=True))[0] - centre[k]
+    )
+    flat = excess(middle) < -0.9
+    return _Side(centre[k] + side * end, False, flat, max(tried.values(), key=lambda own: own[1]))

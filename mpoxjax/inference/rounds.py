@@ -1,0 +1,51 @@
+"""A long calculation as a number of rounds, with a progress bar and a checkpoint."""
+
+import contextlib
+import hashlib
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from mpoxjax.ensemble.checkpoint import Checkpoint
+from mpoxjax.ensemble.driver import Resources
+from mpoxjax.ensemble.grid import Grid
+from mpoxjax.ensemble.ledger import Ledger
+from mpoxjax.ensemble.progress import progress_bar
+from mpoxjax.inference.data import Problem
+from mpoxjax.study.fingerprint import identity
+
+Stage = dict[str, np.ndarray]
+
+
+def in_rounds(
+    verb: str,
+    problem: Problem,
+    settings: Mapping[str, object],
+    resources: Resources,
+    rounds: int,
+    first: Callable[[], Stage],
+    advance: Callable[[Stage, int], Stage],
+) -> Stage:
+    """A round depends on its number and the stage before it alone. A checkpoint must match the `settings`."""
+    folder: contextlib.AbstractContextManager[Checkpoint | None] = contextlib.nullcontext()
+    if resources.checkpoint is not None:
+        data = hashlib.sha256(problem.times.tobytes() + problem.counts.tobytes()).hexdigest()[:16]
+        about = {
+            "verb": verb,
+            "data": [*problem.columns, data],
+            "observe": problem.reports.code,
+            "dt": None,
+            "shortest_dt": None,
+        }
+        folder = Checkpoint(
+            resources.checkpoint, identity(problem.system, Grid({}), about | dict(settings)), unit="rounds"
+        )
+    with folder as checkpoint, progress_bar(resources.progress, verb.title(), rounds) as show:
+        ledger = (checkpoint and checkpoint.load(rounds)) or Ledger(np.zeros(1, np.int64), first())
+        with checkpoint.guarding(ledger) if checkpoint else contextlib.nullcontext():
+            for number in range(ledger.paths[0], rounds):
+                ledger.whole, ledger.paths = advance(ledger.whole, number), ledger.paths + 1
+                show(number + 1)
+                if checkpoint:
+                    checkpoint.save_if_due(ledger)
+    return ledger.whole
