@@ -2,6 +2,7 @@
 
 import math
 import sys
+import warnings
 from pathlib import Path
 
 import numba
@@ -27,12 +28,12 @@ def _week(rng, S, I, population):
 
 
 @numba.njit(nogil=True)
-def _leaps(rng, paths):
+def _leaps(rng, paths, scale):
     total = 0
     for _ in range(paths):
-        S, I = 23_277, 100
+        S, I = 23_277 * scale, 100 * scale
         for _ in range(WEEKS):
-            S, I, _ = _week(rng, S, I, 38_000)
+            S, I, _ = _week(rng, S, I, 38_000 * scale)
         total += S
     return total / paths
 
@@ -60,12 +61,20 @@ def main() -> None:
     def filters(thread, count):
         return [_filter(fast_generator(thread * count + k), CONSETT["cases"].values) for k in range(count)]
 
+    def leaps(title, scale):
+        scenario = MEASLES.replace(beta=BETA / scale, S=23_277 * scale, I=100 * scale)
+        return {
+            f"{title}, mpoxjax": (lambda: mx.simulate(scenario, method="leap", paths=PATHS, times=[WEEKS]), PATHS),
+            f"{title}, numba": (
+                lambda: on_all_cores(lambda k, n: _leaps(fast_generator(k), n, scale), PATHS // 4),
+                PATHS // 4,
+            ),
+        }
+
+    warnings.filterwarnings("ignore", "dt = .* is too long")  # the published model's own step
     ways = {
-        "leap, mpoxjax": (
-            lambda: mx.simulate(MEASLES.replace(I=100), method="leap", paths=PATHS, times=[WEEKS]),
-            PATHS,
-        ),
-        "leap, numba": (lambda: on_all_cores(lambda k, n: _leaps(fast_generator(k), n), PATHS // 4), PATHS // 4),
+        **leaps("leap among 38 thousand", 1),
+        **leaps("leap among 38 million", 1000),
         "filter, mpoxjax": (
             lambda: mx.likelihood(MEASLES, CONSETT, method="leap", particles=PARTICLES, replicates=FILTERS),
             PARTICLES * FILTERS,

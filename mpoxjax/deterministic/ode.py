@@ -31,7 +31,7 @@ class Solver(NamedTuple):
     fixed_steps: int | None = None  # taken whatever their error
     differentiable: bool = True
     pulses: int = 1  # a bound on the times of each transfer
-    coarse: bool = False  # for the many solves of a fit, which need fewer digits
+    coarse: int = 0  # the fewest steps, for the many solves of a fit, which need fewer digits too
 
 
 class Solved(NamedTuple):

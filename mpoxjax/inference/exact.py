@@ -13,11 +13,16 @@ from jax import Array
 from mpoxjax.core.arrays import Scalar, Values
 from mpoxjax.core.observations import Observation
 from mpoxjax.deterministic.ode import Solver, integrate
+from mpoxjax.ensemble.grid import Grid
 from mpoxjax.inference.data import Problem
 from mpoxjax.inference.reports import Reports, log_probability
 from mpoxjax.kernels.drivers import most_pulses
-from mpoxjax.system.structure import Structure
+from mpoxjax.study.forcing import forcing_step
+from mpoxjax.study.solutions import solve_cells
+from mpoxjax.system.structure import OWN_FORCING_LOOKS, Structure
 from mpoxjax.system.system import System
+
+_FEWEST_STEPS = 16
 
 
 class Rows(NamedTuple):
@@ -66,7 +71,8 @@ def exact_likelihood(problem: Problem, ends: Mapping[str, np.ndarray]) -> tuple[
     """`ends` are the least and the most that each estimated number can be."""
     problem.system.structure.require_no_random("method='ode'")
     system = problem.system.counting(problem.reports.flows)
-    solver = Solver(False, differentiable=False, pulses=most_pulses(system.over_cells(dict(ends))), coarse=True)
+    steps = max(_FEWEST_STEPS, min(OWN_FORCING_LOOKS, round(system.horizon / forcing_step(problem.system))))
+    solver = Solver(False, differentiable=False, pulses=most_pulses(system.over_cells(dict(ends))), coarse=steps)
     return Exact(system.structure, problem.reports, tuple(ends), solver), Rows(
         system.values, system.initial, problem.stops, problem.counts
     )
@@ -95,3 +101,17 @@ def with_forward_gradient(function: Callable[[Array], Scalar]) -> Callable[[Arra
 @functools.lru_cache(maxsize=32)
 def compiled_value(exact: Exact) -> Callable[[Rows, np.ndarray], Array]:
     return jax.jit(lambda rows, numbers: exact(rows, numbers))
+
+
+def exact_terms(problem: Problem, cells: Grid) -> np.ndarray:
+    """(cell, row), at the full accuracy of `solve`."""
+    problem.system.structure.require_no_random("method='ode'")
+    system = problem.system.counting(problem.reports.flows)
+    states, failed, _ = solve_cells(system, cells, problem.stops, None)
+    terms = [
+        terms_along(
+            system.structure, problem.reports, cells.cell(system, cell).values, problem.stops, own, problem.counts
+        )
+        for cell, own in enumerate(states)
+    ]
+    return np.where(failed[:, None], -np.inf, terms)

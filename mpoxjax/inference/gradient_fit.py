@@ -5,11 +5,9 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optimistix
 from jax import Array
-from scipy.optimize import brentq
+from scipy.optimize import brentq, minimize
 
 from mpoxjax.core.arrays import Scalar
 from mpoxjax.ensemble.batches import in_parallel
@@ -26,17 +24,8 @@ _SAMPLE = 1000
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _climb(exact: Exact, rows: Rows, box: Box, share: Array, free: Array, scale: Scalar) -> tuple[Array, Scalar]:
-    """In angles whose sines span the box, so that a bound is reached at a finite distance."""
-
-    def shares(angles: Array) -> Array:
-        return jnp.where(free, (1 + jnp.sin(angles)) / 2, share)
-
-    objective = with_forward_gradient(lambda angles: exact(rows, box.at_share(shares(angles))))
-    solver = optimistix.BestSoFarMinimiser(optimistix.BFGS(rtol=1e-8, atol=1e-7))
-    start = jnp.arcsin(2 * share - 1)
-    found = optimistix.minimise(lambda angles, _: -objective(angles) / scale, solver, start, max_steps=600, throw=False)
-    return shares(found.value), -found.state.best_loss * scale
+def _with_gradient(exact: Exact, rows: Rows, box: Box, place: Array) -> tuple[Scalar, Array]:
+    return jax.value_and_grad(with_forward_gradient(lambda x: exact(rows, box.at_share(jax.nn.sigmoid(x)))))(place)
 
 
 def fit_by_gradient(
@@ -48,29 +37,41 @@ def fit_by_gradient(
     def evaluate(places: np.ndarray) -> np.ndarray:
         return np.array(in_parallel(lambda k: compiled_value(exact)(rows, box.at(places[k])), len(places), workers))
 
-    def climb(place: np.ndarray, fixed: int | None = None) -> tuple[np.ndarray, float]:
-        """Each pass is scaled to its own start, so that its first step does not cross the box."""
-        free, value = np.arange(size) != fixed, float(compiled_value(exact)(rows, box.at(place)))
-        for _ in range(6 if np.isfinite(value) and free.any() else 0):
-            start = np.where(free, place.clip(-12, 12), place)  # at a bound itself the slope in the angle is 0
-            share, reached = _climb(exact, rows, box, 1 / (1 + np.exp(-start)), free, np.float64(10 + abs(value)))
-            gain = float(reached) - value
-            place, value = (logit(np.asarray(share)), float(reached)) if gain > 0 else (place, value)
-            if not gain > (1e-5 if fixed is None else 0.5):
-                break
-        return place, value
+    def climb(place: np.ndarray, fixed: int | None = None, guide: Quadratic | None = None) -> tuple[np.ndarray, float]:
+        """To the nearest maximum, over all parameters but one if that is `fixed`."""
+        free, best = np.arange(size) != fixed, [place, float(compiled_value(exact)(rows, box.at(place)))]
+
+        def fall(x: np.ndarray) -> tuple[float, np.ndarray]:
+            here = place.copy()
+            here[free] = x.clip(-EDGE, EDGE)
+            value, gradient = jax.device_get(_with_gradient(exact, rows, box, here))
+            if value > best[1]:
+                best[:] = here, float(value)
+            # The line search needs a finite value to back away from.
+            return -max(value, best[1] - 1e3 * (1 + abs(best[1]))), -gradient[free]
+
+        if free.any() and np.isfinite(best[1]):
+            root = np.eye(size) if guide is None else np.linalg.inv(guide.covariance)
+            inverse = np.linalg.inv(root[np.ix_(free, free)])
+            options = {"gtol": 1e-5 if guide is None else 1e-2, "maxiter": 200, "hess_inv0": (inverse + inverse.T) / 2}
+            minimize(fall, place[free], jac=True, method="BFGS", options=options)
+        return best[0], best[1]  # type: ignore[return-value]
 
     with progress_bar(resources.progress, "Fit", 2) as show:
         given = box.place_of(np.array([problem.system.number(name) for name in ends]))
         places = starting_places(given, evaluate, starts, 64 * size, seed)
         climbed = in_parallel(lambda k: climb(places[k]), len(places), workers)
-        best, top = max(climbed, key=lambda own: own[1])
+        best, top = climb(max(climbed, key=lambda own: own[1])[0])
         show(1)
         for _ in range(3):
             quadratic = Quadratic(best, 0.03**2 * np.eye(size))
             for _ in range(10):
                 quadratic = refitted(quadratic, evaluate, rng)._replace(centre=best)
-            sides = in_parallel(functools.partial(_profile, climb, quadratic, top), 2 * size, workers)
+            sides = in_parallel(
+                functools.partial(_profile, functools.partial(climb, guide=quadratic), quadratic, top),
+                2 * size,
+                workers,
+            )
             higher = max((side.best for side in sides), key=lambda own: own[1])
             if higher[1] < top + 0.01:
                 break
@@ -115,7 +116,7 @@ def _profile(
         inside, outside = outside, min(room, 2 * outside, outside + 3)
     if excess(outside) < 0:
         return _Side(side * EDGE, True, False, max(tried.values(), key=lambda own: own[1]))
-    end = brentq(excess, inside, outside, rtol=2e-3, xtol=1e-3 * (outside - inside))
+    end = brentq(excess, inside, outside, xtol=2e-3 * (outside - inside))
     # Halfway to the end, a quadratic has fallen by a quarter of the way. A ridge has not begun to.
     middle = abs(
         logit(np.mean(1 / (1 + np.exp(-np.array([centre[k], centre[k] + side * end]))), keepdims=True))[0] - centre[k]

@@ -20,7 +20,7 @@ from mpoxjax.kernels.increments import only_if
 from mpoxjax.kernels.random import Words, threefry, uniform, words
 from mpoxjax.kernels.tuning import once
 
-_LARGEST_INVERTED = 14  # mean. The rejection method needs at least 10
+_LARGEST_INVERTED = 30  # mean. Past it, rejection is quicker
 _TERMS = 8  # of the inversion, between two looks at whether all are done
 _ENDLESS = 2.0**80  # trials, at which a binomial number is a Poisson one to within rounding
 
@@ -65,11 +65,15 @@ def _binomial(n: Array, p: Array, high: Array, low: Array, path: Array, counter:
         return jnp.where(valid, n, jnp.nan), jnp.where(valid, jnp.where(p > 0.5, 1 - p, p), 0)
 
     trials, chance = once(tamed)
-    large, zero = trials * chance > _LARGEST_INVERTED, jnp.zeros((), jnp.int32)
-    count = _inverted(jnp.where(large, 0, trials), chance, *random(zero))
+    large = trials * chance > _LARGEST_INVERTED
+    count = only_if(
+        (~large).any(),
+        lambda zero, _: _inverted(jnp.where(large, 0, trials), chance + zero, *random(zero)),
+        jnp.zeros_like(n),
+    )
     count = only_if(
         large.any(),
-        lambda zero, found: _by_rejection(trials, chance, random, zero + 1, jnp.where(large, -1, found)),
+        lambda zero, found: _by_rejection(trials, chance + zero, random, zero + 1, jnp.where(large, -1, found)),
         count,
     )
     return jnp.where((p > 0.5) | jnp.isnan(trials), trials - count, count)
@@ -94,54 +98,56 @@ def _inverted(n: Array, p: Array, a: Words, b: Words) -> Array:
 
     odds = once(lambda: p / (1 - p))
 
-    def undecided(rest: Array, term: Array) -> Array:
-        return (rest > term) & (term > 1e-17)
-
-    def further(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        k, rest, term, count = carry
+    def further(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """`rest` is what is left of the uniform number, or once that is used up, minus the count."""
+        k, rest, term = carry
+        left, count = rest, k
         for j in range(_TERMS):
-            rest = rest - term
-            count = jnp.where((rest > 0) & (term > 0), k + (j + 1), count)
+            left = left - term
+            count = jnp.where(left > 0, k + (j + 1), count)
             term = term * (odds * ((n - (k + j)) * (1 / (k + (j + 1)))))
-        return k + _TERMS, rest, term, count
+        return k + _TERMS, jnp.where(rest > 0, jnp.where((left > 0) & (term > 1e-20), left, -count), rest), term
 
     u = uniform(a, n.dtype) + (uniform(b, n.dtype) - 0.5) * 2.0**-31
-    start = jnp.zeros((), n.dtype), u, once(first_term), jnp.zeros_like(n)
-    return at_most(lax.while_loop(lambda carry: undecided(*carry[1:3]).any(), further, start)[3], n)
+    rest = lax.while_loop(
+        lambda carry: (carry[1] > 0).any(), further, further((0.0, once(lambda: u), once(first_term)))
+    )[1]
+    return at_most(jnp.abs(rest), n)
 
 
-def _log_probability(x: Array, gap: Array, mean: Array) -> Array:
-    """Successes' or failures' part of it, in float32 and up to a constant. `x` is their number plus 1."""
-    x, gap, mean = (part.astype(jnp.float32) for part in (x, gap, mean))
-    v, log, inverse = gap / (x + mean), log32(x / mean), 1 / x
-    series = gap * v + 2 * (x * v) * (v * v) * polynomial(v * v, (1 / 3, 1 / 5, 1 / 7, 1 / 9))
-    stirling = inverse * polynomial(inverse * inverse, (1 / 12, -1 / 360, 1 / 1260))
-    return log / 2 - jnp.where(jnp.abs(v) < 0.17, series, x * log - gap) - stirling
+def _deviance(x: Array, gap: Array) -> Array:
+    """x ln(x / mean) - gap, and what Stirling's formula leaves out, for an x that is `gap` from its mean.
+
+    With a mean of 30 or more, the series falls short only where the probability is under 1e-7.
+    """
+    v, inverse = gap / (2 * x - gap), 1 / x
+    series = gap * v + 2 * (x * v) * (v * v) * polynomial(v * v, [1 / (2 * k + 3) for k in range(12)])
+    return series + inverse * (1 / 12 - inverse * inverse * (1 / 360))
 
 
 def _by_rejection(
     n: Array, p: Array, random: Callable[[Array], tuple[Words, Words]], turn: Array, found: Array
 ) -> Array:
     """Fills the entries of `found` that are -1."""
-    mean = (n + 2) * p
+    mean, inverse = (n + 2) * p, once(lambda: 1 / ((n + 2) * (n + 2) * p))
 
-    def log_probability(k: Array) -> Array:
-        return _log_probability(k + 1, k + 1 - mean, mean) + _log_probability(n - k + 1, mean - k - 1, n + 2 - mean)
+    def log_probability(k: Array, scale: Array) -> Array:
+        """Of `scale` times the probability, in float32 and up to a constant."""
+        x, y, gap, share = (part.astype(jnp.float32) for part in (k + 1, n - k + 1, k + 1 - mean, inverse))
+        return log32(x * (y * share) * scale * scale) / 2 - _deviance(x, gap) - _deviance(y, -gap)
 
     spread = once(lambda: jnp.sqrt(n * p * (1 - p)))
-    b = 1.15 + 2.53 * spread
+    b, narrowness = 1.15 + 2.53 * spread, once(lambda: 1 / spread)
     a = -0.0873 + 0.0248 * b + 0.01 * p
-    ceiling = once(
-        lambda: log_probability(jnp.floor((n + 1) * p)) + log32(((2.83 + 5.1 / b) * spread).astype(jnp.float32))
-    )
+    ceiling = once(lambda: log_probability(jnp.floor((n + 1) * p), (2.83 + 5.1 / b).astype(jnp.float32)))
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         (turn, found), (first, second) = carry, random(carry[0])
         u = uniform(first, n.dtype) - 0.5
         steep = once(lambda: 1 / (0.5 - jnp.abs(u)))
         k = jnp.floor((2 * a * steep + b) * u + (n * p + 0.5))
-        level = log32(uniform(second, jnp.float32) / (a * steep * steep + b).astype(jnp.float32)) + ceiling
-        accepted = (k >= 0) & (k <= n) & (level <= log_probability(k))
+        hat = ((a * steep * steep + b) * narrowness).astype(jnp.float32) / uniform(second, jnp.float32)
+        accepted = (k >= 0) & (k <= n) & (ceiling <= log_probability(k, at_most(hat, 1e15)))
         return turn + 1, jnp.where((found < 0) & accepted, k, found)
 
     return lax.while_loop(lambda carry: (carry[1] < 0).any(), attempt, (turn, found))[1]

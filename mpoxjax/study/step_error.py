@@ -137,10 +137,13 @@ class _Paired(Statistic):
             )
             for run in (swarm, finer)
         )
-        cells = [self._judge(one, other, passage) for one, other in zip(*task.slices(coarse), *task.slices(fine))]
+        cells = [
+            self._judge(one, other, passage, job.kernel.motion.whole)
+            for one, other in zip(*task.slices(coarse), *task.slices(fine))
+        ]
         return [{key: np.array([cell[key] for cell in cells], float) for key in cells[0]}]
 
-    def _judge(self, coarse: np.ndarray, fine: np.ndarray, passage: bool) -> Partial:
+    def _judge(self, coarse: np.ndarray, fine: np.ndarray, passage: bool, leaps: bool) -> Partial:
         """Both are (mark, compartment, path)."""
         whole = [np.isfinite(run).all(1, keepdims=True) for run in (coarse, fine)]
         both = whole[0] & whole[1]
@@ -164,9 +167,11 @@ class _Paired(Statistic):
             unit = (size + 0.01 * size.max(0) + 1e-300)[..., None]
             comparisons.append((np.tanh(coarse / unit) - np.tanh(fine / unit), np.full_like(size, 0.1)))
         likely = sure = np.zeros(size.shape[1])
+        # Two runs of leaps share no events, so a few events more or less move every figure, the spread too.
+        chance = np.hypot(np.sqrt(mean(np.square(coarse - fine)) / count), 3 / count) if leaps else 0
         for changes, allowed in comparisons:
             change = mean(changes)
-            error = np.sqrt(mean(np.square(changes - change[..., None])) / count)
+            error = np.maximum(np.sqrt(mean(np.square(changes - change[..., None])) / count), chance)
             excess = np.nan_to_num(np.abs(change) / (1 - 0.5**self.order) / (allowed + 1e-300), nan=np.inf)
             likely = np.maximum(likely, np.where(np.abs(change) < 2 * error, 0, excess).max(0))
             sure = np.maximum(sure, np.where(np.abs(change) < 4 * error, 0, excess).max(0))

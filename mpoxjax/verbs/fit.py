@@ -13,7 +13,7 @@ from mpoxjax.ensemble.driver import Resources
 from mpoxjax.ensemble.grid import Grid
 from mpoxjax.inference.box import EDGE, Box, checked_ends
 from mpoxjax.inference.data import DataLike, DateLike, Problem, make_problem
-from mpoxjax.inference.exact import compiled_value, exact_likelihood
+from mpoxjax.inference.exact import compiled_value, exact_likelihood, exact_terms
 from mpoxjax.inference.filtering import Filtering, log_mean, log_mean_error, make_filtering
 from mpoxjax.inference.iterated import CONFIRMING, fit_by_filtering
 from mpoxjax.study.methods import MethodLike
@@ -94,6 +94,12 @@ def fit(
     if method == "ode":
         exact, rows = exact_likelihood(problem, ends)
         height, error = float(compiled_value(exact)(rows, best)), 0.0
+        if problem.system.structure.own_forcing:  # the search looked at it only as often as the first values needed
+            searched, height = height, float(exact_terms(at_best, Grid({})).sum())
+            if not abs(searched - height) < 0.01:
+                warn(
+                    "The model's own function of time is sharper at the estimate than at the start. Fit again from it."
+                )
     else:
         height, error = _confirmed(at_best, filtering, method, ends)
     names = np.array(list(estimate))

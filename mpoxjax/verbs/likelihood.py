@@ -7,15 +7,14 @@ from mpoxjax.core.checks import whole_number
 from mpoxjax.core.errors import warn
 from mpoxjax.core.scenario import Scenario
 from mpoxjax.ensemble.driver import Resources
-from mpoxjax.ensemble.grid import Grid, GridLike, make_grid
+from mpoxjax.ensemble.grid import GridLike, make_grid
 from mpoxjax.ensemble.progress import progress_bar
 from mpoxjax.inference.data import DataLike, DateLike, Problem, make_problem
-from mpoxjax.inference.exact import terms_along
+from mpoxjax.inference.exact import exact_terms
 from mpoxjax.inference.filtering import log_mean, log_mean_error, make_filtering
 from mpoxjax.inference.particles import Filtered
 from mpoxjax.study.methods import MethodLike
 from mpoxjax.study.results import Variables, dataset, in_float64
-from mpoxjax.study.solutions import solve_cells
 
 LIKELIHOOD = 0
 
@@ -73,7 +72,7 @@ def likelihood(
     problem, where = make_problem(scenario, data, start), Resources(workers, progress=progress)
     cells, options = make_grid(problem.system, grid), problem.options
     if method == "ode":
-        terms = _exact_terms(problem, cells)
+        terms = exact_terms(problem, cells)
         sizes, error, settings = np.full_like(terms, np.nan), np.zeros(cells.size), dict[str, object](method="ode")
     else:
         count = whole_number("replicates", replicates, 1, 2**20)
@@ -95,19 +94,6 @@ def likelihood(
     variables: Variables = {"log_likelihood": ((), terms.sum(1)), "standard_error": ((), error)}
     variables |= {"terms": (("time",), terms), "effective_size": (("time",), sizes)}
     return problem.dated(dataset("likelihood", scenario, cells, variables, problem.coords, **settings, options=options))
-
-
-def _exact_terms(problem: Problem, cells: Grid) -> np.ndarray:
-    problem.system.structure.require_no_random("method='ode'")
-    system = problem.system.counting(problem.reports.flows)
-    states, failed, _ = solve_cells(system, cells, problem.stops, None)
-    terms = [
-        terms_along(
-            system.structure, problem.reports, cells.cell(system, cell).values, problem.stops, own, problem.counts
-        )
-        for cell, own in enumerate(states)
-    ]
-    return np.where(failed[:, None], -np.inf, terms)
 
 
 def _averaged_terms(found: list[list[Filtered]], so_far: np.ndarray) -> np.ndarray:

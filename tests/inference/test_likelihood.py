@@ -20,7 +20,7 @@ def test_consett():
         {"beta": [3.629251, 1.939058], "gamma": [2, 1.205234], "rho": [0.0556942, 0.6], "S": [23277, 21507]}
     )
     result = mx.likelihood(MEASLES, CONSETT, method="leap", particles=20_000, replicates=16, grid=grid)
-    assert_within(result.log_likelihood, [-104.35, -117.37], np.hypot(result.standard_error, [0.05, 0.07]))
+    assert_within(result.log_likelihood, [-104.35, -117.37], np.hypot(result.standard_error.values, [0.05, 0.07]))
     np.testing.assert_allclose(result.terms.sum("time"), result.log_likelihood)
 
 

@@ -33,10 +33,10 @@ def assert_follows(sample, law):
     [
         (1, 0.3),
         (7, 0.5),
-        (27, 0.5),
-        (29, 0.5),
+        (59, 0.5),
+        (61, 0.5),
         (40, 0.64),
-        (1000, 0.0141),
+        (1000, 0.0301),
         (1000, 0.3),
         (1e6, 1e-9),
         (1e10, 1e-10),
@@ -50,7 +50,7 @@ def test_binomial(n, p):
     assert_follows(np.asarray(binomials(float(n), p)), stats.binom(int(n), p))
 
 
-@pytest.mark.parametrize("mean", [1e-3, 0.7, 13.9, 14.1, 200, 1e10])
+@pytest.mark.parametrize("mean", [1e-3, 0.7, 29.9, 30.1, 200, 1e10])
 def test_poisson(mean):
     dice = Dice(jnp.array([1, 2], jnp.uint32), jnp.uint32(0), jnp.array(3))
     assert_follows(np.asarray(jax.jit(lambda m: dice.poisson(0, jnp.full(SIZE, m)))(float(mean))), stats.poisson(mean))
