@@ -1,5 +1,6 @@
 """The code in the README and the manual runs, and the reference is complete."""
 
+import doctest
 import inspect
 import re
 import shlex
@@ -16,7 +17,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 REFERENCE = (ROOT / "docs" / "reference.md").read_text("utf-8")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [pytest.param(page, marks=[pytest.mark.slow] * (page != PAGES[0]), id=page.name) for page in PAGES]
+)
 def test_page(page, command):
     text, namespace = page.read_text("utf-8"), {"__name__": "page"}
     for language, code in re.findall(r"```(python|sh)\n(.*?)```", text, re.DOTALL):
@@ -55,3 +58,14 @@ def test_every_command_and_flag_is_in_the_reference():
         assert f"`{name}`" in REFERENCE
         for option in (text for p in command.params for text in p.opts + p.secondary_opts if text.startswith("--")):
             assert re.search(rf"`{option}[` ]", REFERENCE), option
+
+
+def test_help_explains_every_argument_and_has_an_example():
+    for own in (getattr(module, name) for module in (mx, mx.plot) for name in module.__all__):
+        if callable(own):
+            text, bare = inspect.getdoc(own), own in (mx.Model, mx.Independent, mx.MpoxjaxError, mx.MpoxjaxWarning)
+            signature = own.__new__ if own is mx.Flow else own.__init__ if inspect.isclass(own) else own
+            arguments = set() if bare else inspect.signature(signature).parameters.keys() - {"self", "cls"}
+            assert set(re.findall(r"(?m)^    (\w+): ", text.partition("Examples:")[0])) >= arguments, own
+            assert doctest.DocTestParser().get_examples(text), own
+            assert inspect.isclass(own) or "Returns:" in text, own

@@ -92,7 +92,7 @@ def days_since(start: object, cells: Sequence[object], places: Sequence[str], da
     return np.array([(date - origin) / datetime.timedelta(1) for date in dates])
 
 
-def row_label(index: Sequence[object], row: int) -> str:
+def row_label(index: Sequence[object] | np.ndarray, row: int) -> str:
     """A date, or a time."""
     label = index[row]
     return label.isoformat(" ").removesuffix(" 00:00:00") if isinstance(label, datetime.datetime) else f"time {label:g}"

@@ -92,7 +92,7 @@ class Switching(RandomParameter):
         rates: ArrayLike | Sequence[Sequence[float]],
         regime: str | None = None,
     ) -> None:
-        self.values, self.rates = (
+        self.values, self.rates = (  # type: ignore[assignment]
             jnp.asarray(given, float) if is_traced(given) else as_numbers(f"Switching.{name}", given)  # type: ignore[assignment]
             for name, given in (("values", values), ("rates", rates))
         )

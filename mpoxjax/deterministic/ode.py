@@ -45,9 +45,7 @@ def integrate(structure: Structure, solver: Solver, values: Values, counts: Arra
     start, end = jnp.append(jnp.asarray(counts, dtype), 0), jnp.asarray(end, dtype)
     # A longest step, so that a short pulse in a user's function of time is not stepped over, and a shortest,
     # so that a blow-up fails soon.
-    longest = end / (
-        solver.fixed_steps or (OWN_FORCING_LOOKS if structure.own_forcing else 16 if solver.coarse else 200)
-    )
+    longest = end / (solver.fixed_steps or solver.coarse or (OWN_FORCING_LOOKS if structure.own_forcing else 200))
     shortest = longest if solver.fixed_steps else end * 1e-20
 
     def terms(numbers: Values) -> OdeTerms:

@@ -126,7 +126,7 @@ def make_draws(system: System, grid: Grid, draws: DrawsLike, seed: int, paths: i
             {}, make_grid(system, pd.DataFrame({name: np.asarray(v) for name, v in draws.items()})).columns(), {}
         )  # type: ignore[arg-type]
     else:
-        laws = {system.spelt(name): read_law(name, law) for name, law in draws.items()}
+        laws = {system.spelt(name): read_law(name, law) for name, law in draws.items()}  # type: ignore[arg-type]
         found = Draws(laws, {}, {name: declared_range(system, name) for name in laws})
         make_grid(
             system, pd.DataFrame(found.columns(seed_keys(seed), np.arange(min(paths, 4 * SLICE), dtype=np.uint32)))
@@ -142,6 +142,6 @@ def require_fixed_stops(system: System, columns: Columns, action: str) -> None:
     for name, column in columns.items():
         moved = system.over_cells({name: column})
         if any(
-            map(np.ndim, [*moved.switch_times(), *(t for own in moved.events().transfers for t in (own.at, own.every))])
+            map(np.ndim, [*moved.switch_times(), *(t for own in moved.events().transfers for t in (own.at, own.every))])  # type: ignore[arg-type]
         ):
             raise InputError(f"{name} sets the time of a switch or a Transfer, so it cannot {action}.")

@@ -55,9 +55,9 @@ class _Pickler(cloudpickle.Pickler):
 def _shipping_own_code(job: Job) -> Iterator[None]:
     """Send the code of a model that is not installed, such as one in a file beside a script, with the job."""
     owners: list[object] = []
-    for own in (job, *job.statistic.other_jobs()):
-        skeleton = own.kernel.structure.skeleton
-        owners += [*type(skeleton.build(dict.fromkeys(own.shared.values))).__mro__, *filter(callable, skeleton.fixed)]
+    for each in (job, *job.statistic.other_jobs()):
+        skeleton = each.kernel.structure.skeleton
+        owners += [*type(skeleton.build(dict.fromkeys(each.shared.values))).__mro__, *filter(callable, skeleton.fixed)]
     pending, shipped = [sys.modules.get(getattr(owner, "__module__", "")) for owner in owners], []
     while pending:
         module = pending.pop()

@@ -96,7 +96,8 @@ def _merged(a: Array, b: Array) -> Array:
         return (i + left, j + ~left), jnp.where(left, i, j)
 
     order = lax.scan(take, (0 * lanes, 0 * lanes + places + 1), length=2 * places)[1]
-    pooled = _pooled(*once(lambda: (_at(values, order, lanes), _at(weights, order, lanes))), level, places)
+    values, weights = once(lambda: (_at(values, order, lanes), _at(weights, order, lanes)))
+    pooled = _pooled(values, weights, level, places)
     return jnp.stack([jnp.concatenate([part, level[None]]) for part in pooled])
 
 
@@ -116,13 +117,13 @@ def _searched(table: Array, targets: Array, lanes: Array) -> Array:
         return found + jnp.where(_at(table, found + reach - 1, lanes) <= targets, reach, 0), None
 
     reaches = (len(table) >> np.arange(1, len(table).bit_length())).astype(np.int32)
-    return lax.scan(halve, jnp.zeros(targets.shape, jnp.int32), reaches)[0]
+    return lax.scan(halve, jnp.zeros(targets.shape, jnp.int32), reaches)[0]  # type: ignore[arg-type]
 
 
 def _pooled(values: Array, weights: Array, level: Array, places: int) -> tuple[Array, Array]:
     """Sorted values (entry, lane) in at most `places` groups."""
     lanes, upto = jnp.arange(len(level), dtype=jnp.int32), _running(weights)
-    first, last = (end[None] for end in _window(upto[-1], level))
+    first, last = (end[None] for end in _window(upto[-1], level))  # type: ignore[arg-type]
     low, high = _at(values, _searched(upto, jnp.concatenate([first, last]) + 0.5, lanes), lanes)[:, None]
     values = jnp.where(upto[-1:] > 0, jnp.clip(values, low, high), 0)
     group = _running((values != jnp.concatenate([values[:1], values[:-1]])).astype(jnp.int32))

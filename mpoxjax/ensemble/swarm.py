@@ -148,7 +148,7 @@ class Swarm:
         """A copy of part of every lane, where no lane is ever set aside and nothing is differentiated."""
         return jax.tree.map(lambda leaf: np.require(leaf, requirements="W"), self._fetch(part(self._state)))
 
-    def table(self) -> Array | np.ndarray:
+    def table(self) -> np.ndarray:
         """(row, lane) under the same conditions, NaN for a lane that has failed. It stays on an accelerator."""
         table = _table(self.kernel.structure.layout, self._state.y)
         return (np.asarray(table) if self._device.platform == "cpu" else table)[:, : self.size]

@@ -21,7 +21,7 @@ from mpoxjax.ensemble.swarm import tiling
 from mpoxjax.inference.data import Problem
 from mpoxjax.inference.particles import Ending, Filter, Filtered, Route, Walk, compiled_filter
 from mpoxjax.kernels.observers import Observer
-from mpoxjax.kernels.random import Stream, seed_keys, threefry
+from mpoxjax.kernels.random import Stream, child_key, seed_keys
 from mpoxjax.kernels.tile import Stretch
 from mpoxjax.study.methods import MethodLike
 from mpoxjax.study.study import Study, make_study
@@ -41,8 +41,7 @@ class Filtering:
 
     def key(self, purpose: int, number: int) -> np.ndarray:
         """Every filter of a study has noise of its own, which depends on nothing but the seed and these numbers."""
-        key = seed_keys(self.study.seed)[:, Stream.RESAMPLING]
-        return np.concatenate(threefry(key, *np.array([[purpose], [number]], np.uint32), rounds=20))
+        return child_key(seed_keys(self.study.seed)[:, Stream.RESAMPLING], purpose, number)
 
     def run(self, purpose: int, points: Sequence[np.ndarray | Walk], first: int = 0) -> list[Filtered]:
         compiled = compiled_filter(self.filter)

@@ -1,6 +1,7 @@
 """Maximum likelihood for the solution without noise: BFGS from several starts, and profile intervals."""
 
 import functools
+import warnings
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -39,14 +40,15 @@ def fit_by_gradient(
 
     def climb(place: np.ndarray, fixed: int | None = None, guide: Quadratic | None = None) -> tuple[np.ndarray, float]:
         """To the nearest maximum, over all parameters but one if that is `fixed`."""
-        free, best = np.arange(size) != fixed, [place, float(compiled_value(exact)(rows, box.at(place)))]
+        free, best = np.arange(size) != fixed, (place, float(compiled_value(exact)(rows, box.at(place))))
 
         def fall(x: np.ndarray) -> tuple[float, np.ndarray]:
+            nonlocal best
             here = place.copy()
             here[free] = x.clip(-EDGE, EDGE)
             value, gradient = jax.device_get(_with_gradient(exact, rows, box, here))
             if value > best[1]:
-                best[:] = here, float(value)
+                best = here, float(value)
             # The line search needs a finite value to back away from.
             return -max(value, best[1] - 1e3 * (1 + abs(best[1]))), -gradient[free]
 
@@ -55,9 +57,10 @@ def fit_by_gradient(
             inverse = np.linalg.inv(root[np.ix_(free, free)])
             options = {"gtol": 1e-5 if guide is None else 1e-2, "maxiter": 200, "hess_inv0": (inverse + inverse.T) / 2}
             minimize(fall, place[free], jac=True, method="BFGS", options=options)
-        return best[0], best[1]  # type: ignore[return-value]
+        return best
 
-    with progress_bar(resources.progress, "Fit", 2) as show:
+    with progress_bar(resources.progress, "Fit", 2) as show, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*line search")  # at the maximum, rounding leaves nothing to gain
         given = box.place_of(np.array([problem.system.number(name) for name in ends]))
         places = starting_places(given, evaluate, starts, 64 * size, seed)
         climbed = in_parallel(lambda k: climb(places[k]), len(places), workers)
@@ -82,7 +85,14 @@ def fit_by_gradient(
     plausible = top - evaluate(sample) < size + 3 * size**0.5 + 3  # a curved ridge leaves the quadratic behind
     sample = np.vstack([quadratic.centre, sample[plausible]])
     maxima = np.array([value for _, value in climbed])
-    return Fitted(quadratic, reach, evaluate(nearest) > top - 1e-3, ~(open_ended.all(0) | flat.any(0)), sample, maxima)
+    return Fitted(
+        quadratic,
+        reach,
+        evaluate(nearest) > top - 1e-3,
+        np.logical_not(open_ended.all(0) | flat.any(0)),
+        sample,
+        maxima,
+    )
 
 
 class _Side(NamedTuple):

@@ -108,7 +108,9 @@ class Filter:
             return advance(lanes)
         behind = self.kernel.motion.behind
         return lax.while_loop(
-            lambda c: c[0] | behind(c[1].events, stop).any(), lambda c: (False, advance(c[1])), (True, lanes)
+            lambda c: c[0] | behind(c[1].events, stop).any(),  # type: ignore[arg-type, union-attr]
+            lambda c: (False, advance(c[1])),
+            (True, lanes),  # type: ignore[arg-type, union-attr]
         )[1]  # type: ignore[arg-type, union-attr]
 
     def _watched(self, lanes: Lanes, settings: Settings, floor: Array, reviving: Array) -> Lanes:
@@ -158,7 +160,7 @@ class Filter:
                     lane.drivers,
                     stop,
                     stop,
-                    [0.0] * len(structure.reverting),
+                    [0.0] * len(structure.reverting),  # type: ignore[list-item]
                 )[0]
                 laws, whole = self.reports.laws(own, stop, lane.y), jnp.isfinite(sum(map(total, lane.y)))
                 return jnp.where(whole, log_probability(laws, counts), -jnp.inf), ~whole, laws
@@ -186,7 +188,9 @@ class Filter:
         places, counts = walked(walk.places if walk else None, jnp.int32(0), initial, 1.0)
         inputs = jnp.arange(len(course.stops), dtype=jnp.int32), course.stops, course.counts, course.legs, course.used
         (lanes, places), (terms, sizes, failed, laws) = lax.scan(
-            one_stop, (self._start(system, counts, keys, path), places), inputs
+            one_stop,  # type: ignore[arg-type]
+            (self._start(system, counts, keys, path), places),
+            inputs,  # type: ignore[arg-type]
         )
         ended = (
             self._watched(lanes, course.settings, lanes.seen.floor, course.stops[-1] <= last_seen).seen.time.ravel()

@@ -45,7 +45,7 @@ def _observe(system: System, t: Scalar, y: State, incidence: Mapping[str, Counts
 
 def _broadcast(law: Observation) -> Observation:
     leaves, tree = jax.tree.flatten(law)
-    return tree.unflatten(jnp.broadcast_arrays(*(jnp.asarray(leaf, float) for leaf in leaves)))
+    return tree.unflatten(jnp.broadcast_arrays(*(jnp.asarray(leaf, float) for leaf in leaves)))  # type: ignore[attr-defined]
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from mpoxjax.inference.particles import Filter, Route
 from mpoxjax.inference.priors import at_many_scores, at_scores, log_prior, scores_of
 from mpoxjax.inference.rounds import Stage, in_rounds
 from mpoxjax.inference.surface import starting_places
-from mpoxjax.kernels.random import Stream, seed_keys, threefry
+from mpoxjax.kernels.random import Stream, child_key, seed_keys
 from mpoxjax.kernels.tuning import compiled_for
 
 ROUND = 50  # transitions, between looks at the progress and the checkpoint
@@ -34,10 +34,10 @@ _first_size, _adapt_size, _ = dual_averaging_adaptation(0.9)
 
 
 class Place(NamedTuple):
-    position: Array
-    density: Scalar
-    gradient: Array
-    sizes: Array  # the state of the search for a step size
+    position: Array | np.ndarray
+    density: Scalar | np.ndarray
+    gradient: Array | np.ndarray
+    sizes: Array | np.ndarray  # the state of the search for a step size
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -52,9 +52,12 @@ def _nuts(
         size = jnp.exp(jnp.where(adapting, sizes.log_step_size, sizes.log_step_size_avg))
         state, info = kernel(key, blackjax.mcmc.hmc.HMCState(*chain[:3]), density, size, covariance, 8)
         adapted = jnp.where(adapting, jnp.array(_adapt_size(sizes, info.acceptance_rate)), chain.sizes)
-        return Place(*state, adapted), (state.position, info.is_divergent)
+        return Place(state.position, state.logdensity, state.logdensity_grad, adapted), (
+            state.position,
+            info.is_divergent,
+        )
 
-    chain, (positions, divergent) = lax.scan(transition, chain, jax.random.split(jax.random.wrap_key_data(key), ROUND))
+    chain, (positions, divergent) = lax.scan(transition, chain, jax.random.split(jax.random.wrap_key_data(key), ROUND))  # type: ignore[arg-type, var-annotated]
     return chain, positions, divergent
 
 
@@ -73,7 +76,7 @@ def _walker(own: Filter) -> Callable[..., tuple[Place, Array, Array]]:
                 return (root * jax.random.normal(key, position.shape)[None]).sum(1)
 
             state, _ = kernel(keys[0], blackjax.mcmc.random_walk.RWState(*chain[:2]), density, step)
-            return Place(*state, *chain[2:]), state.position
+            return chain._replace(position=state.position, density=state.logdensity), state.position
 
         chain, positions = lax.scan(transition, chain, jax.random.split(jax.random.wrap_key_data(key), (ROUND, 2)))
         return chain, positions, jnp.zeros(ROUND, bool)
@@ -125,9 +128,7 @@ def sample_posterior(
 
     def advance(stage: Stage, number: int) -> Stage:
         def run(k: int) -> tuple[Place, Array, Array]:
-            key = np.concatenate(
-                threefry(seed_keys(seed)[:, Stream.DRAWS], *np.array([[k], [number]], np.uint32), rounds=20)
-            )
+            key = child_key(seed_keys(seed)[:, Stream.DRAWS], k, number)
             chain, adapting = Place(*(stage[name][k] for name in Place._fields)), np.bool(number < warm_up)
             if filtering:
                 root = np.linalg.cholesky(stage["covariance"]) * 2.2 / size**0.5

@@ -28,7 +28,7 @@ _ENDLESS = 2.0**80  # trials, at which a binomial number is a Poisson one to wit
 class Dice(NamedTuple):
     """One path's random numbers for one step or event. Each `site` within it has its own."""
 
-    key: Array
+    key: Words
     path: Array
     draw: Array
     base: Array | int = 0
@@ -110,7 +110,9 @@ def _inverted(n: Array, p: Array, a: Words, b: Words) -> Array:
 
     u = uniform(a, n.dtype) + (uniform(b, n.dtype) - 0.5) * 2.0**-31
     rest = lax.while_loop(
-        lambda carry: (carry[1] > 0).any(), further, further((0.0, once(lambda: u), once(first_term)))
+        lambda carry: (carry[1] > 0).any(),
+        further,
+        further((0.0, once(lambda: u), once(first_term))),  # type: ignore[arg-type]
     )[1]
     return at_most(jnp.abs(rest), n)
 

@@ -19,6 +19,7 @@ from mpoxjax.core.random_parameters import MeanReverting
 from mpoxjax.core.terms import TARGET
 from mpoxjax.kernels.discrete import Dice
 from mpoxjax.kernels.elementary import at_least, exp, exp_and_mean
+from mpoxjax.kernels.random import Words
 from mpoxjax.kernels.thinning import NextEvent
 from mpoxjax.kernels.tuning import once
 from mpoxjax.system.structure import Structure
@@ -37,7 +38,7 @@ def first_drivers(structure: Structure, lanes: tuple[int, ...], pinned: Sequence
     return Drivers(
         [np.zeros(lanes) for _ in structure.reverting],  # type: ignore[misc]
         [np.zeros(lanes, np.int32) for _ in structure.regimes],  # type: ignore[misc]
-        [[np.zeros(lanes)] * shock.kernel_terms * shock.compensated for shock in structure.shocks],  # type: ignore[list-item]
+        [[np.zeros(lanes)] * shock.kernel_terms * shock.compensated for shock in structure.shocks],  # type: ignore[list-item, misc]
         np.full(lanes, -1.0) if structure.transfers else None,  # type: ignore[arg-type]
         [np.zeros((*lanes, *shape), np.float32) for shape in pinned],  # type: ignore[misc]
     )
@@ -61,7 +62,7 @@ def driven(system: System, drivers: Drivers, start: Scalar, end: Scalar, z: Sequ
     for name, level, normal in zip(structure.reverting, drivers.levels, z):
         own: MeanReverting = system.random[name]  # type: ignore[assignment]
         spread = own.volatility * finite_slope_sqrt((end - start) * exp_and_mean(-2 * own.speed * (end - start))[1])
-        levels.append(level * exp(-own.speed * (end - start)) + spread * normal)
+        levels.append(level * exp(-own.speed * (end - start)) + spread * normal)  # type: ignore[arg-type]
         first, last = once(
             lambda own=own, ends=(level, levels[-1]): [own.mean * exp(x) if own.log else own.mean + x for x in ends]
         )
@@ -133,7 +134,7 @@ def pulses_due(system: System, since: Scalar, until: Scalar) -> list[Array]:
 
 
 def transferred(
-    system: System, y: State, since: Scalar, until: Scalar, key: Array | None = None, path: Array | None = None
+    system: System, y: State, since: Scalar, until: Scalar, key: Words | None = None, path: Array | None = None
 ) -> State:
     """After the pulses that come later than `since`, and no later than `until`. With a `key`, they are binomial."""
     structure, new = system.structure, list(y)

@@ -72,6 +72,11 @@ def seed_keys(seed: int) -> np.ndarray:
     return stream_keys(np.array([seed >> 32, seed & 0xFFFFFFFF], np.uint32))
 
 
+def child_key(key: np.ndarray, first: int, second: int) -> np.ndarray:
+    """A key of its own for each pair of numbers."""
+    return np.concatenate(threefry(key, np.array([first], np.uint32), np.array([second], np.uint32), rounds=20))
+
+
 def words(key: Words, path: Words, counter: Words) -> tuple[Words, Words]:
     """`threefry`'s two words, computed once. A fused loop has one output, so they travel as one complex number.
 

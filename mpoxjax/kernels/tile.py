@@ -219,7 +219,9 @@ def _pulsed(tile: Tile, whole: bool, t: Scalar, arrived: Array, lanes: Lanes) ->
         seen = tile.observer.update(lane.seen, Equations(system, t, lane.y), piece, tile.shared.settings)
         seen = jax.tree.map(lambda new, old: jnp.where(due, new, old), seen, lane.seen)
         return lane._replace(
-            y=after, seen=seen, drivers=lane.drivers._replace(pulsed=jnp.where(due, t, lane.drivers.pulsed))
+            y=after,
+            seen=seen,
+            drivers=lane.drivers._replace(pulsed=jnp.where(due, t, lane.drivers.pulsed)),  # type: ignore[arg-type]
         )  # type: ignore[arg-type]
 
     arrived = jnp.broadcast_to(arrived, tile.labels.path.shape)

@@ -131,7 +131,7 @@ def legend(figure: Figure) -> Figure:
 
 def bands(panel: Axes, quantiles: xr.DataArray | None, colour: object = BLUE) -> None:
     """A band over time between each quantile and its opposite."""
-    levels = [] if quantiles is None else quantiles["quantile"].values
+    levels = [] if quantiles is None else quantiles["quantile"].values  # type: ignore[var-annotated]
     for k in range(len(levels) // 2):
         label, ends = f"{100 * levels[k]:g}% to {100 * levels[-1 - k]:g}%", (quantiles[k], quantiles[-1 - k])  # type: ignore[index]
         panel.fill_between(

@@ -46,7 +46,9 @@ class Compared(Statistic):
         return [self.other] if self.other else []
 
     def first_sight(self, job: Job, path: np.ndarray, y: tuple[np.ndarray, ...]) -> tuple[Survival, Course]:
-        return first_survival(job, path, y), Course(infected_total(job, y), *np.zeros((2, len(path))), ())
+        return first_survival(job, path, y), Course(
+            infected_total(job, y), np.zeros(len(path)), np.zeros(len(path)), ()
+        )
 
     def measure(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
         tables = []

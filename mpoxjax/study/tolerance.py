@@ -120,7 +120,7 @@ def _estimates(found: Chances, paths: np.ndarray, times: int, tolerance: float) 
         "lower": (mean[:, -1] - reach).clip(0, 1),
         "upper": (mean[:, -1] + reach + found.failed / paths).clip(0, 1),
     }
-    counts = {"paths": ((), paths), "failed": ((), found.failed)}
+    counts: Variables = {"paths": ((), paths), "failed": ((), found.failed)}
     return (
         {name: ((), values) for name, values in columns.items()} | {"cumulative": (("time",), mean[:, :times])} | counts
     )

@@ -91,7 +91,7 @@ def noise_on_flows(structure: Structure, column: Mapping[int, Counts], rates: Se
     shapes, ends = structure.layout.shapes, structure.flow_ends
     pairs: dict[frozenset[int], list[int]] = {}
     for f in sorted(range(len(ends)), key=lambda f: not structure.flows[f].infection):
-        if ends[f][0] != ends[f][1] and all(i in column and shapes[i] == structure.flows[f].shape for i in ends[f]):
+        if ends[f][0] != ends[f][1] and all(i in column and shapes[i] == structure.flows[f].shape for i in ends[f]):  # type: ignore[index]
             pairs.setdefault(frozenset(ends[f]), []).append(f)  # type: ignore[arg-type]
     tree, root = [], {i: i for i in column}
     for a, b in pairs:

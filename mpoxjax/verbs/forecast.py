@@ -173,7 +173,7 @@ def _solved(problem: Problem, cells: Grid, samples: int, threshold: float) -> tu
     if failed.all():
         raise InputError("The solver failed for every draw. Check the scenario with solve.")
     observed = jax.jit(observed_along, static_argnums=(0, 1))
-    solved = np.flatnonzero(~failed)
+    solved = np.flatnonzero(~failed).tolist()
     laws = [
         observed(system.structure, problem.reports, cells.cell(system, cell).values, problem.stops, states[cell])
         for cell in solved

@@ -90,7 +90,7 @@ def likelihood(
         )
         error = np.array([log_mean_error(own[:, -1]) for own in so_far])
         settings, options = filtering.settings | {"seed": seed}, options | {"particles": particles, "replicates": count}
-    _warn_of_impossible_rows(problem, terms, method == "ode")
+    _warn_of_impossible_rows(problem, terms, settings["method"] == "ode")
     variables: Variables = {"log_likelihood": ((), terms.sum(1)), "standard_error": ((), error)}
     variables |= {"terms": (("time",), terms), "effective_size": (("time",), sizes)}
     return problem.dated(dataset("likelihood", scenario, cells, variables, problem.coords, **settings, options=options))

@@ -1,8 +1,14 @@
 import pytest
 
+from random_models import eventful
 from random_models.checks import check
 
 
 @pytest.mark.parametrize("seed", [*range(6), 45, 53])  # the last two once found faults
 def test_a_random_model_is_right_at_default_settings(seed):
     assert check(seed) in ("positive", "conservative")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_random_model_with_events_has_its_exact_means(seed):
+    assert eventful.check(seed) == ("conservative", "leap", "ssa")[seed]

@@ -57,7 +57,7 @@ class Leap(Scheme):
                 k: volatility_of(equations, point, k, i) for k, column in enumerate(equations.noise) if i in column
             }:
                 shock, variance = sum(v * step.dw[k] for k, v in noise.items()), h * sum(v * v for v in noise.values())
-                new[i] = dice.rounded(i, _shaken(new[i], shock, variance))  # type: ignore[union-attr]
+                new[i] = dice.rounded(i, _shaken(new[i], shock, variance))  # type: ignore[arg-type, union-attr]
         return tuple(new), equations.infections_among(amounts)
 
 

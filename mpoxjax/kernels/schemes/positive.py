@@ -50,8 +50,8 @@ class Positive(Scheme):
     def advance(self, equations: Equations, step: Step, y: State) -> State:
         if equations.structure.counters:
             own = y[: equations.structure.own]
-            new = self.advance(type(equations)(equations.system.without_counters(), step.start, own), step, own)
-            return *new, *counted(equations, step, y, new)
+            moved = self.advance(type(equations)(equations.system.without_counters(), step.start, own), step, own)
+            return *moved, *counted(equations, step, y, moved)
         # The longer stages are stored, or XLA would compute them again for each compartment that needs them.
         h, start = step.size, Point(step.start, y)
         early = once(lambda: _terms(equations, Point(step.start, y)))

@@ -1,0 +1,25 @@
+site_name: mpoxjax
+strict: true
+theme:
+  name: mkdocs
+  highlightjs: false
+hooks: [docs/site.py]
+exclude_docs: |
+  site.py
+  __pycache__/
+validation:
+  anchors: warn
+  omitted_files: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options: {show_root_heading: true, show_source: false, show_bases: false, separate_signature: false}
+nav:
+  - index.md
+  - tutorial.md
+  - Models: [models.md, groups.md, recipes.md, papers.md]
+  - Analyses: [extinction.md, thresholds.md, fitting.md, methods.md]
+  - Running: [studies.md, long-runs.md, performance.md]
+  - Reference: [reference.md, help.md, development.md]
