@@ -35,6 +35,7 @@ def test_the_example_study_and_the_help(command):
 
 
 @pytest.mark.smoke
+@pytest.mark.slow
 def test_the_solvers_the_chain_and_the_indices(float64):
     scenario = mx.Scenario(SEIR(size=1000), {"S": 900, "I": 100}, 10)
     solved = mx.solve(scenario).state[-1]
@@ -57,6 +58,7 @@ def test_a_series_of_jax_that_has_not_been_tried_takes_the_plain_path(monkeypatc
 
 @pytest.mark.smoke
 @pytest.mark.parametrize("float32_first", [False, True])
+@pytest.mark.slow
 def test_a_numpy_table_serves_both_precisions(float32_first):
     days, rates = np.arange(11.0), 0.1 + 0.01 * np.arange(11.0)
     scenario = mx.Scenario(Geometric(lambda t: jnp.interp(t, days, rates), 0.0), {"X": 1}, 10, dt=1)
@@ -68,6 +70,7 @@ def test_a_numpy_table_serves_both_precisions(float32_first):
     assert (jnp.ones(11) * rates).dtype == np.float32
 
 
+@pytest.mark.slow
 def test_a_cut_short_entry_of_the_compilation_cache_is_made_again(tmp_path):
     environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")} | {"MPOXJAX_CACHE": str(tmp_path)}
     arguments = [sys.executable, "-m", "mpoxjax", "extinction", "rahman-4.2", "--paths", "1", "--dt", "1"]

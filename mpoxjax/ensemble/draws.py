@@ -1,5 +1,6 @@
 """Parameter uncertainty: each path draws its own values, which depend on the seed and its number alone."""
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
@@ -73,6 +74,7 @@ class Draws:
     laws: dict[str, Law]
     rows: Columns  # joint draws, of which each path takes one at random
     ranges: dict[str, Declaration]
+    rounded: frozenset[str] = frozenset()  # initial counts, under a method that needs whole ones
 
     @property
     def described(self) -> dict[str, object]:
@@ -86,7 +88,8 @@ class Draws:
         for name, values in found.items():
             own = self.ranges[name]
             check_range(f"A draw of {name}", values, own.low, own.high, above=own.above)
-        return found | {name: column[(uniforms(0) * len(column)).astype(int)] for name, column in self.rows.items()}
+        found |= {name: column[(uniforms(0) * len(column)).astype(int)] for name, column in self.rows.items()}
+        return found | {name: np.round(found[name]) for name in self.rounded}
 
     def spread(self) -> Columns:
         """Draws that stand for all, whatever the seed."""
@@ -109,7 +112,7 @@ def joint_draws(result: xr.Dataset) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def make_draws(system: System, grid: Grid, draws: DrawsLike, seed: int, paths: int) -> Draws | None:
+def make_draws(system: System, grid: Grid, draws: DrawsLike, seed: int, paths: int, whole: bool) -> Draws | None:
     if draws is None:
         return None
     draws = joint_draws(draws) if isinstance(draws, xr.Dataset) else draws
@@ -134,7 +137,8 @@ def make_draws(system: System, grid: Grid, draws: DrawsLike, seed: int, paths: i
     for name in found.spread().keys() & {*grid.names}:
         raise InputError(f"{name} is both in draws and in the grid. Give it in one of them.")
     require_fixed_stops(system, found.spread(), "be in draws. Sweep it on a grid")
-    return found
+    counts = frozenset(name for name in found.described if whole and split_entry(name)[0] in system.initial)
+    return dataclasses.replace(found, rounded=counts)
 
 
 def require_fixed_stops(system: System, columns: Columns, action: str) -> None:

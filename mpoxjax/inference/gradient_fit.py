@@ -22,6 +22,7 @@ from mpoxjax.study.intervals import Z
 
 _DROP = Z**2 / 2
 _SAMPLE = 1000
+_LOOSE = 7.0
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -38,9 +39,13 @@ def fit_by_gradient(
     def evaluate(places: np.ndarray) -> np.ndarray:
         return np.array(in_parallel(lambda k: compiled_value(exact)(rows, box.at(places[k])), len(places), workers))
 
-    def climb(place: np.ndarray, fixed: int | None = None, guide: Quadratic | None = None) -> tuple[np.ndarray, float]:
-        """To the nearest maximum, over all parameters but one if that is `fixed`."""
-        free, best = np.arange(size) != fixed, (place, float(compiled_value(exact)(rows, box.at(place))))
+    def climb(places: np.ndarray, fixed: int | None = None, guide: Quadratic | None = None) -> tuple[np.ndarray, float]:
+        """From the best of some places to the nearest maximum, over all parameters but one if that is `fixed`."""
+        best = max(
+            ((own, float(compiled_value(exact)(rows, box.at(own)))) for own in np.atleast_2d(places)),
+            key=lambda own: own[1],
+        )
+        place, free = best[0], np.arange(size) != fixed
 
         def fall(x: np.ndarray) -> tuple[float, np.ndarray]:
             nonlocal best
@@ -53,10 +58,18 @@ def fit_by_gradient(
             return -max(value, best[1] - 1e3 * (1 + abs(best[1]))), -gradient[free]
 
         if free.any() and np.isfinite(best[1]):
+            loose = guide is not None and np.diag(guide.covariance) > 1
             root = np.eye(size) if guide is None else np.linalg.inv(guide.covariance)
             inverse = np.linalg.inv(root[np.ix_(free, free)])
-            options = {"gtol": 1e-5 if guide is None else 1e-2, "maxiter": 200, "hess_inv0": (inverse + inverse.T) / 2}
-            minimize(fall, place[free], jac=True, method="BFGS", options=options)
+            options = {"gtol": 1e-5 if guide is None else 2e-3, "maxiter": 200, "hess_inv0": (inverse + inverse.T) / 2}
+            # Close to a bound the logit has no slope, so the search could never leave it.
+            minimize(
+                fall,
+                np.where(loose, place.clip(-_LOOSE, _LOOSE), place)[free],
+                jac=True,
+                method="BFGS",
+                options=options,
+            )
         return best
 
     with progress_bar(resources.progress, "Fit", 2) as show, warnings.catch_warnings():
@@ -115,10 +128,10 @@ def _profile(
         if distance not in tried:
             near = min((d for d in tried if np.isfinite(tried[d][1])), key=lambda d: abs(d - distance))
             slope = (quadratic.covariance[k] / quadratic.covariance[k, k]).clip(-3, 3)
-            starts = (tried[near][0] + side * (distance - near) * way for way in (slope, np.arange(len(centre)) == k))
-            tried[distance] = climb(next(starts).clip(-EDGE, EDGE), k)
-            if not top - tried[distance][1] < 4 * _DROP:
-                tried[distance] = max(tried[distance], climb(next(starts), k), key=lambda own: own[1])
+            starts = [tried[near][0] + side * (distance - near) * slope, tried[near][0].copy(), centre.copy()]
+            for start in starts:
+                start[k] = centre[k] + side * distance
+            tried[distance] = climb(np.clip(starts, -EDGE, EDGE), k)
         return float(np.sqrt(np.clip(top - tried[distance][1], 0, 1e4) / _DROP) - 1)
 
     inside, outside = 0.0, min(room, 2.2 * quadratic.covariance[k, k] ** 0.5, 2.0)

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import xarray as xr
-from matplotlib.dates import ConciseDateConverter
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from mpoxjax.plot import style
 from mpoxjax.plot.style import Figure
@@ -84,7 +84,8 @@ def forecast(result: xr.Dataset) -> Figure:
     period = _period(np.diff(result["time"].values), result.attrs.get("time_unit")) if result.sizes["time"] > 1 else ""
     if "date" in result.coords:
         result = result.assign_coords(time=result["date"].values.astype("datetime64[D]"))
-        axes[-1].xaxis.set_converter(ConciseDateConverter())
+        axes[-1].xaxis.set_major_locator(ticks := AutoDateLocator())
+        axes[-1].xaxis.set_major_formatter(ConciseDateFormatter(ticks))
     for name, panel in zip(names, axes):
         one = result.sel(series=name)
         style.bands(panel, one["forecast_quantiles"])

@@ -278,7 +278,10 @@ def make_study(
     if earlier := _earlier_choices(verb, system, resources.checkpoint):
         overruled = isinstance(method, str) and method == "auto" and earlier["method"] == "positive"
         method, stored_step = "positive" if overruled else method, earlier["dt"]
-    drawn, counted = make_draws(system, cells, draws, seed, paths), read_incidence(system, incidence)
+    drawn, counted = (
+        make_draws(system, cells, draws, seed, paths, method in ("ssa", "leap")),
+        read_incidence(system, incidence),
+    )
     if paths == 1 and "cell" in cells.axes and cells.size >= _LIKE_DRAWS:
         warn(
             "The rows of a grid share their noise, so with paths=1 their spread leaves out chance. For parameter "

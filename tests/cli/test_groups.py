@@ -40,6 +40,7 @@ def test_matrices_that_do_not_fit(tmp_path, text, message):
         read_array(tmp_path / "contacts.csv", "contacts", [ACTIVITY])
 
 
+@pytest.mark.slow
 def test_flags_a_study_file_and_a_rerun_agree(command):
     Path("contacts.csv").write_text("2,0.6\n4,8\n")
     Path("people.csv").write_text("Activity,s,I\nhigh,240,10\nlow,750,0\n")

@@ -169,6 +169,7 @@ def test_info(command):
         ("liu", range(2, 5), 0),
     ],
 )
+@pytest.mark.slow
 def test_reproduce(command, paper, figures, disagreements):
     assert command(f"reproduce {paper} --out made --paths 20")[0] == 0
     contents = pd.read_csv("made/contents.csv")

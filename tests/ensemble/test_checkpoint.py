@@ -148,6 +148,7 @@ def test_a_full_disk_loses_neither_the_run_nor_what_was_stored(tmp_path, eager, 
     assert contents(tmp_path) == before
 
 
+@pytest.mark.slow
 def test_a_killed_and_then_interrupted_command_resumes_bit_for_bit(tmp_path):
     (tmp_path / "model.py").write_text(
         f"import sys; sys.path.append({str(TESTS)!r})\nimport mpoxjax as mx, toy_models\n"

@@ -41,6 +41,7 @@ def test_cells_that_share_a_task_are_the_cells_run_alone():
     xr.testing.assert_equal(many.isel(r=[-1]), mx.simulate(SCENARIO, paths=33, grid={"r": [0.1]}, times=[10]))
 
 
+@pytest.mark.slow
 def test_every_device_is_used_and_changes_no_bit(tmp_path):
     program = f"""
 import mpoxjax as mx
@@ -62,6 +63,7 @@ print(sorted(devices))
     xr.testing.assert_identical(xr.load_dataset(tmp_path / "result.nc"), mx.simulate(SCENARIO, **STUDY))
 
 
+@pytest.mark.slow
 def test_a_cluster_runs_a_model_that_it_has_never_seen_and_survives_a_kill(client, monkeypatch):
     class Local(Geometric):
         def noise(self, t, y):

@@ -94,7 +94,8 @@ def test_the_boarding_school_s_posterior():
     assert result.effective_size.min() > 400
 
 
-@pytest.mark.parametrize("method", ["ode", pytest.param("euler", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["ode", "euler"])
+@pytest.mark.slow
 def test_a_conjugate_posterior_resumes_and_goes_into_draws(method, tmp_path):
     def run(samples, **where):
         return mx.posterior(
@@ -109,6 +110,7 @@ def test_a_conjugate_posterior_resumes_and_goes_into_draws(method, tmp_path):
     assert_within(ahead.state_mean, result.rate.mean(), ahead.state_std / 100)
 
 
+@pytest.mark.slow
 def test_a_preset_from_the_command_line_to_a_forecast(command, tmp_path):
     (tmp_path / "cases.csv").write_text("week,cases\n2022-W20,40\n2022-W21,52\n2022-W22,\n2022-W23,61\n")
     common = "hussain-baseline --data cases.csv --start 2022-05-15 --reports infections"

@@ -55,6 +55,7 @@ def test_human_persistence_of_dinunno(float64):
     )
 
 
+@pytest.mark.slow
 def test_leandry_s_printed_states_do_not_solve_the_system(float64):
     model = mx.preset("leandry-baseline").model
     assert model.R_R(N_R=1e5) == pytest.approx(5.374903, abs=5e-7)

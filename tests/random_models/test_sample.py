@@ -5,10 +5,12 @@ from random_models.checks import check
 
 
 @pytest.mark.parametrize("seed", [*range(6), 45, 53])  # the last two once found faults
+@pytest.mark.slow
 def test_a_random_model_is_right_at_default_settings(seed):
     assert check(seed) in ("positive", "conservative")
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_a_random_model_with_events_has_its_exact_means(seed):
     assert eventful.check(seed) == ("conservative", "leap", "ssa")[seed]

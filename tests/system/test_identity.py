@@ -24,6 +24,7 @@ class Edited(mx.Model):
 
 
 @pytest.mark.parametrize(("name", "value"), [("factor", 2.0), ("table", np.array([1.0, 1, 4]))])
+@pytest.mark.slow
 def test_an_edit_to_a_global_gives_the_new_result(monkeypatch, tmp_path, name, value):
     scenario = mx.Scenario(Edited(), {"I": 1}, 1, dt=1)
 

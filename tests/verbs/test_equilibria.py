@@ -17,6 +17,7 @@ def states(table, scenario):
         ("hussain-baseline", [217.0293, 2.940181, 0.03110205, 0.02791926, 3.800872]),
     ],
 )
+@pytest.mark.slow
 def test_endemic_states(name, endemic):
     table = mx.equilibria(mx.preset(name))
     assert table.kind.tolist() == ["disease-free", "endemic"]
@@ -24,6 +25,7 @@ def test_endemic_states(name, endemic):
     np.testing.assert_allclose(states(table, mx.preset(name))[1], endemic, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_liu_s_three_states_and_their_closed_forms(float64):
     scenario = mx.preset("liu-fig4")
     table, model = mx.equilibria(scenario), scenario.model

@@ -9,6 +9,7 @@ import mpoxjax as mx
 COMMON = mx.Scenario(Geometric(0.05, 0.4), {"X": 10}, 50)
 
 
+@pytest.mark.slow
 def test_splitting_reaches_one_in_ten_million():
     result = mx.extinction(mx.Scenario(Geometric(0.15, 0.3), {"X": 1000}, 200), estimator="splitting")
     assert result.standard_error < 0.05 * result.probability
@@ -47,6 +48,7 @@ def test_each_cell_stops_at_its_own_precision():
 
 
 @pytest.mark.parametrize(("start", "precision"), [(10, 0.008), (1e5, 0.0004)])
+@pytest.mark.slow
 def test_coverage_stays_near_95_percent_under_sequential_stopping(start, precision):
     scenario, truth, runs = COMMON.replace(dt=50, X=start), first_passage(0.05, 0.4, start, 50), 400
     results = [mx.extinction(scenario, precision=precision, seed=seed) for seed in range(runs)]

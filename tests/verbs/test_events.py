@@ -48,6 +48,7 @@ def test_pulses_come_at_their_times_in_every_cell(method):
 
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("path", [mx.solution, lambda s, times: mx.trajectory(s, jax.random.key(0), times=times)])
+@pytest.mark.slow
 def test_pure_functions_have_derivatives_in_a_pulse(path):
     value, slope = jax.value_and_grad(lambda day: path(CAMPAIGN.replace(day=day), [9])[0, 1])(2.13)
     np.testing.assert_allclose([value, slope], vaccinated(0.3, 2.13)[-1] * np.array([1, -0.1]), rtol=1e-6)

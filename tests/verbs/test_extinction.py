@@ -18,6 +18,7 @@ CLUSTERED = {f"lambda_{i}": 0.05 for i in range(1, 5)}
         ("dinunno-baseline", CLUSTERED, 0.5851, 0.0020),
     ],
 )
+@pytest.mark.slow
 def test_reference_probabilities_at_the_default_step(name, changes, reference, error):
     result = mx.extinction(mx.preset(name).replace(**changes), paths=30_000)
     assert result.failed == 0

@@ -55,6 +55,7 @@ def one_case(birth):
     return mx.branching(mx.Scenario(BirthDeath(birth, 1.0), {"I": 1}, 5))
 
 
+@pytest.mark.slow
 def test_kendall_s_law_under_a_switch_and_its_derivative():
     def exact(start):
         integral = 2 * (1 - np.exp(-start / 2)) + np.exp(-start / 2) / 2

@@ -31,6 +31,7 @@ def test_the_solution(float64):
 
 
 @pytest.mark.parametrize("verb", [mx.r0, mx.peak, mx.final_size, mx.endemic], ids=lambda f: f.__name__)
+@pytest.mark.slow
 def test_pure_functions(float64, verb):
     assert verb(GROUPED) == pytest.approx(float(verb(SPELT)), rel=1e-7)
 
@@ -47,6 +48,7 @@ def test_pure_functions(float64, verb):
     ],
 )
 @pytest.mark.filterwarnings("ignore:This model's noise does not commute")
+@pytest.mark.slow
 def test_every_method_follows_the_scalar_spelling_path_by_path(method, rtol):
     pair = (s.without_noise() if method == "ssa" else s.replace(dt=0.25) for s in (GROUPED, SPELT))
     grouped, spelt = (mx.simulate(s, method=method, paths=20, keep=20, times=[60]) for s in pair)
@@ -56,6 +58,7 @@ def test_every_method_follows_the_scalar_spelling_path_by_path(method, rtol):
     np.testing.assert_allclose(grouped.state_quantiles, totals.quantile(grouped["quantile"], "path"))
 
 
+@pytest.mark.slow
 def test_extinction_its_derivative_and_the_exponent():
     grouped, spelt = (mx.extinction(s.replace(beta=0.02), paths=2000, gradient="beta") for s in (GROUPED, SPELT))
     assert 0.1 < spelt.probability < 0.9
@@ -65,6 +68,7 @@ def test_extinction_its_derivative_and_the_exponent():
     assert_within(grouped.exponent, spelt.exponent, np.hypot(grouped.standard_error, spelt.standard_error))
 
 
+@pytest.mark.slow
 def test_the_other_verbs(tmp_path):
     grouped, spelt = (mx.outcomes(s, paths=200, burn_in=10) for s in (GROUPED, SPELT))
     names = ["peak", "infections"]
@@ -109,6 +113,7 @@ def test_the_finalsize_package_s_example(float64):
     np.testing.assert_allclose(attack, [0.32850, 0.10532, 0.06995], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_entries_are_set_swept_and_ranked(float64):
     def exact(contacts):
         return max(np.linalg.eigvals(0.8 * np.array([[750.0], [250]]) * contacts / [[750, 250]]))
@@ -144,6 +149,7 @@ def test_labelled_tables_are_put_in_order():
 
 
 @pytest.mark.parametrize("method", ["auto", "ssa"])
+@pytest.mark.slow
 def test_several_groups_and_hosts_without_any(method):
     solved, result = (
         mx.solve(ZOONOSIS, times=[30]),
@@ -160,6 +166,7 @@ def test_several_groups_and_hosts_without_any(method):
     np.testing.assert_allclose(result.state_mean.sel(compartment="V"), solved.state.sel(compartment="V"), rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_reservoir_is_not_counted_among_the_cases():
     scenario = ZOONOSIS.replace(spill=0, W=1e6)
     assert mx.peak(scenario) == pytest.approx(10)
@@ -167,6 +174,7 @@ def test_a_reservoir_is_not_counted_among_the_cases():
     assert extinct.values.tolist() == [0, 1]
 
 
+@pytest.mark.slow
 def test_many_groups_use_the_library_and_more_normals_than_the_counter_holds(float64):
     class Patches(mx.Model):
         contacts: jax.Array

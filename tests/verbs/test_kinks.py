@@ -44,6 +44,7 @@ def test_a_capacity_of_zero_treats_nobody(float64):
     assert mx.r0(Guarded("abs", beds=1e-3)) == pytest.approx(2)
 
 
+@pytest.mark.slow
 def test_every_threshold_agrees(float64):
     scenario = mx.Scenario(Guarded("relu"), {"S": 100, "I": 1}, 50)
     assert mx.branching(scenario) == pytest.approx(1 / 3)

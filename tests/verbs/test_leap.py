@@ -36,6 +36,7 @@ def test_the_default_step_gives_the_chain_s_extinction():
     assert_within(result.probability, (0.6 * (growth - 1) / (growth - 0.6)) ** 2, result.standard_error)
 
 
+@pytest.mark.slow
 def test_groups_agree_with_the_chain():
     leap, chain = (mx.outcomes(GROUPED.without_noise(), method=method, paths=2000) for method in ("leap", "ssa"))
     own = ["peak", "infections", "average_S[low]", "average_I[high]"]

@@ -12,12 +12,14 @@ ETAS = "eta_S", "eta_E", "eta_R", "eta_V"
     ("name", "exponent"),
     [("rahman-4.2", -0.0221), ("rahman-4.3", 0.0022), ("dinunno-baseline", -0.00255148), ("liu-fig4", 0.198)],
 )
+@pytest.mark.slow
 def test_reference_exponents(name, exponent):
     result = mx.lyapunov(mx.preset(name), paths=128)
     assert result.standard_error < 0.002 * abs(exponent)
     assert_within(result.exponent, exponent, result.standard_error)
 
 
+@pytest.mark.slow
 def test_hussain_along_the_random_disease_free_state():
     result = mx.lyapunov(
         mx.preset("hussain-baseline"), paths=512, grid={ETAS: [(0,) * 4, (0, 0, 0, 1), (0.08,) * 4, (0.2,) * 4]}

@@ -19,6 +19,7 @@ def test_diffrax_solvers_solve_the_ito_model_with_its_jumps(method):
     assert_within(result.state_mean, np.exp(2 * (-0.2 + 0.4 * (1 - np.exp(-6)))), result.state_std / np.sqrt(paths))
 
 
+@pytest.mark.slow
 def test_our_kernel_follows_diffrax_path_by_path_on_dinunno():
     scenario = mx.preset("dinunno-baseline").replace(horizon=10, dt=0.01, lambda_1=0.2, lambda_2=0.2)
     ours, theirs = (

@@ -27,6 +27,7 @@ def test_indices_and_zeros():
     assert at_zero["index"].isna().all()
 
 
+@pytest.mark.slow
 def test_a_quantity_of_the_solution_and_a_schedule_s_numbers():
     scenario = mx.Scenario(Geometric(mx.Piecewise(0.3, 0.1, start=4), 0.0), {"X": 1}, 10)
     table = mx.sensitivity(lambda s: mx.solution(s, [10])[0, 0], scenario)

@@ -28,6 +28,7 @@ def test_the_default_step_follows_the_solution_to_half_a_percent(name):
     assert (abs(mx.simulate(scenario, paths=1).state_mean - exact) <= 0.006 * exact.max("time")).all()
 
 
+@pytest.mark.slow
 def test_stiff_cells_are_solved_on_need_and_a_failed_cell_spoils_no_other():
     class Hard(Geometric):
         def flows(self, t, y):
@@ -43,6 +44,7 @@ def test_stiff_cells_are_solved_on_need_and_a_failed_cell_spoils_no_other():
     np.testing.assert_allclose(result.state[:, 0, 0], [*exact, np.nan], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_solution_is_differentiable_in_float32():
     scenario = mx.Scenario(Geometric(0.1, 0.5), {"X": 2}, 5)
     slope = jax.grad(lambda r: mx.solution(scenario.replace(r=r), [5])[0, 0])(0.1)
@@ -51,6 +53,7 @@ def test_solution_is_differentiable_in_float32():
         jax.grad(lambda r: mx.solve(scenario.replace(r=r)))(0.1)
 
 
+@pytest.mark.slow
 def test_peak_and_final_size_of_the_closed_epidemic(float64):
     class SIR(SEIR):
         def flows(self, t, y):

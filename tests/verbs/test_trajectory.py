@@ -25,6 +25,7 @@ def test_too_many_events_give_nan_and_are_never_dropped():
     assert jnp.isnan(mx.trajectory(mx.Scenario(Jumping(baseline=10), {"X": 1}, 10), KEY, max_events=20)).all()
 
 
+@pytest.mark.slow
 def test_gradient_is_the_limit_of_differences(float64):
     scenario = mx.preset("dinunno-baseline").replace(lambda_2=0.1, horizon=50, dt=1)
 
@@ -48,6 +49,7 @@ def test_gradient_in_the_day_of_a_switch(float64):
 
 
 @pytest.mark.parametrize("method", ["positive", "milstein"])
+@pytest.mark.slow
 def test_gradients_are_finite_where_compartments_are_empty(method):
     scenarios = [mx.preset("rahman-4.2").replace(initial=start, dt=1) for start in ([0] * 6, [90, 0, 0, 0, 80, 0])]
     for scenario in [*scenarios, mx.Scenario(Reverting(1.0, 1.0, root=0.3), {}, 1, dt=0.1)]:

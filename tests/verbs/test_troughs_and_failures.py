@@ -40,6 +40,7 @@ def log_infected(scenario, times):
 
 @pytest.mark.parametrize("stiff", [False, True])
 @pytest.mark.parametrize(("beta", "gamma"), [(0.5, 0.1), (2.0, 0.5)], ids=["to 1e-111", "past float64's range"])
+@pytest.mark.slow
 def test_the_second_wave_comes_on_time(beta, gamma, stiff):
     scenario, times = mx.Scenario(Vital(beta, gamma), {"S": 99, "I": 1}, 15_000), np.arange(0, 15_001, 25.0)
     exact, solved = log_infected(scenario, times), mx.solve(scenario, times=times, stiff=stiff).state.values[:, 1]
@@ -47,6 +48,7 @@ def test_the_second_wave_comes_on_time(beta, gamma, stiff):
     np.testing.assert_allclose(np.log(solved[exact > -600]), exact[exact > -600], atol=0.02)
 
 
+@pytest.mark.slow
 def test_in_float32():
     scenario, times = mx.Scenario(Vital(0.5, 0.1), {"S": 99, "I": 1}, 15_000), np.arange(1000, 15_001, 5.0)
     assert abs(mx.solution(scenario, times)[:, 1].argmax() - log_infected(scenario, times).argmax()) <= 1
@@ -76,6 +78,7 @@ class Lockdown(mx.Model):
         return [mx.Flow("S", "I", contact * y.S * y.I / 1e4, infection=True), mx.Flow("I", "R", 0.1 * y.I)]
 
 
+@pytest.mark.slow
 def test_a_rate_that_holds_the_state_at_its_threshold():
     scenario = mx.Scenario(Lockdown(), {"S": 9990, "I": 10}, 140)
     early, late = mx.solve(scenario, times=[40, 140]).state.values
@@ -84,6 +87,7 @@ def test_a_rate_that_holds_the_state_at_its_threshold():
         mx.solution(scenario)
 
 
+@pytest.mark.slow
 def test_forward_and_second_derivatives(float64):
     scenario = mx.Scenario(Vital(0.0, 0.1, 0.0), {"I": 10}, 5)
 
@@ -94,6 +98,7 @@ def test_forward_and_second_derivatives(float64):
     assert jax.hessian(infected)(0.1) == pytest.approx(250 * np.exp(-0.5), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_failure_has_no_derivative(float64):
     stiff = mx.Scenario(SEIR(sigma=1e4), {"S": 990, "I": 10}, 365)
     assert np.isnan(jax.value_and_grad(lambda beta: mx.final_size(stiff.replace(beta=beta)))(0.6)).all()
