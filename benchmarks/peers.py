@@ -1,6 +1,7 @@
 """Rahman's Example 4.3 by Euler-Maruyama, written for each peer. Each returns the final states of its paths."""
 
 import contextlib
+import functools
 import shutil
 import subprocess
 import tempfile
@@ -79,25 +80,34 @@ def with_numba(thread: int, paths: int) -> np.ndarray:
     return _numba_paths(fast_generator(thread), paths)
 
 
-@jax.jit
-@jax.vmap
-def _diffrax_paths(key: jax.Array) -> Any:
+@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.vmap, in_axes=(None, 0))
+def _diffrax_paths(sparse: bool, key: jax.Array) -> Any:
     def drift(t: Any, y: Any, _: None) -> jax.Array:
         return jnp.stack(step(y, [0.0] * 8, 1.0, 0.027)) - y
+
+    def diffusion(t: Any, y: Any, _: None) -> jax.Array:
+        S, I, Q, R, Sr, Ir = y
+        c = 0.959 * S / (S + I + Q + R)
+        on_susceptibles, others = [-c * 0.05 * Ir, -c * 0.04 * I, 0.01 * S], [0.04 * Q, 0.01 * R, 0.05 * Sr, 0.04 * Ir]
+        rows, columns = np.array([0, 0, 0, 1, 1, 2, 3, 4, 5]), np.array([0, 1, 2, 1, 3, 4, 5, 6, 7])
+        return jnp.zeros((6, 8)).at[rows, columns].set(jnp.stack([*on_susceptibles, c * 0.04 * I, 0.05 * I, *others]))
 
     def product(t: Any, y: Any, _: None) -> lineax.AbstractLinearOperator:
         """The noise's nine terms alone, on float32 normals."""
         structure = jax.ShapeDtypeStruct((8,), jnp.float32)
         return lineax.FunctionLinearOperator(lambda w: jnp.stack(noise_terms(y, w)), structure)
 
-    noise = diffrax.ControlTerm(product, diffrax.UnsafeBrownianPath(jax.ShapeDtypeStruct((8,), jnp.float32), key))
+    noise = diffrax.ControlTerm(
+        product if sparse else diffusion, diffrax.UnsafeBrownianPath(jax.ShapeDtypeStruct((8,), jnp.float32), key)
+    )
     terms, span = diffrax.MultiTerm(diffrax.ODETerm(drift), noise), (0, STEPS * DT, DT, jnp.array(START))
     return diffrax.diffeqsolve(terms, diffrax.Euler(), *span, adjoint=diffrax.ForwardMode(), max_steps=STEPS + 10).ys[0]
 
 
-def with_diffrax(thread: int, paths: int) -> np.ndarray:
+def with_diffrax(sparse: bool, thread: int, paths: int) -> np.ndarray:
     with jax.enable_x64(True):
-        return np.asarray(_diffrax_paths(jax.random.split(jax.random.key(thread), paths)))
+        return np.asarray(_diffrax_paths(sparse, jax.random.split(jax.random.key(thread), paths)))
 
 
 @contextlib.contextmanager
@@ -112,7 +122,8 @@ def ceiling() -> Iterator[Callable[[], float]]:
 
 
 PEERS: dict[str, tuple[Callable[[int, int], np.ndarray], int]] = {
-    "diffrax, UnsafeBrownianPath": (with_diffrax, 2048),
+    "diffrax, dense noise": (functools.partial(with_diffrax, False), 2048),
+    "diffrax, sparse noise": (functools.partial(with_diffrax, True), 2048),
     "NumPy": (with_numpy, 8192),
     "numba": (with_numba, 16384),
 }

@@ -34,7 +34,7 @@ def main() -> None:
     ceilings: list[float] = []  # the C program times itself, but takes its turn with the others
     with peers.ceiling() as run_ceiling:
         turns = {name: work for name, (work, _) in ways.items()} | {"C": lambda: ceilings.append(run_ceiling())}
-        times = best_times(turns, rounds=5)
+        times = best_times(turns, rounds=3)
     speeds = {name: paths * peers.STEPS / times[name] / 1e6 for name, (_, paths) in ways.items()}
     if ceiling := max(ceilings):
         speeds["C, vectorised for this one model"] = ceiling

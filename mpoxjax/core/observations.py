@@ -9,8 +9,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.special import gammaln
+from jax import Array, lax
 
 from mpoxjax.core.arrays import Counts, Numbers
 from mpoxjax.core.model import Model
@@ -48,7 +47,7 @@ class Poisson(Observation):
     mean: Numbers
 
     def _log_probability(self, seen: Array) -> Array:
-        return _times_log(seen, self.mean) - jnp.maximum(self.mean, 0) - gammaln(seen + 1)
+        return _times_log(seen, self.mean) - jnp.maximum(self.mean, 0) - lax.lgamma(seen + 1)
 
     def _sample(self, rng: np.random.Generator) -> np.ndarray:
         return rng.poisson(np.clip(self.mean, 0, 1e18))
@@ -71,7 +70,7 @@ class NegativeBinomial(Observation):
 
     def _log_probability(self, seen: Array) -> Array:
         mean, size = jnp.maximum(self.mean, 0), self.size
-        ways = gammaln(seen + size) - gammaln(size) - gammaln(seen + 1)
+        ways = lax.lgamma(seen + size) - lax.lgamma(size) - lax.lgamma(seen + 1)
         return jnp.where(
             size > 0, ways - size * jnp.log1p(mean / size) + _times_log(seen, mean / (mean + size)), -jnp.inf
         )
@@ -97,7 +96,7 @@ class Binomial(Observation):
 
     def _log_probability(self, seen: Array) -> Array:
         missed = jnp.maximum(self.n - seen, 0)
-        ways = gammaln(seen + missed + 1) - gammaln(seen + 1) - gammaln(missed + 1)
+        ways = lax.lgamma(seen + missed + 1) - lax.lgamma(seen + 1) - lax.lgamma(missed + 1)
         possible = (seen <= jnp.maximum(self.n, 0) * (1 + 1e-9)) & (self.p >= 0) & (self.p <= 1)
         return jnp.where(possible, ways + _times_log(seen, self.p) + _times_log(missed, 1 - self.p), -jnp.inf)
 

@@ -30,7 +30,7 @@ def screen_tables(result: xr.Dataset | pd.DataFrame) -> list[tuple[str, pd.DataF
             heading += f"\nnext-generation R0 {first.r0:.6g}, "
             exponent = _rounded(first.lyapunov, first.lyapunov_error)
             heading += f"Lyapunov exponent {exponent:.6g} +- {first.lyapunov_error:.1g}"
-            heading += _why_they_agree(table)
+            heading += _why_they_differ(table)
             table = table[["quantity", "value", "claim", "verdict"]].replace({"claim": {"none": ""}})
             table.loc[table["quantity"] == "lyapunov", "value"] = exponent
         return [(heading, _supported(table.drop(columns=["eigenvalues", "stable"], errors="ignore"), result))]
@@ -57,16 +57,19 @@ def screen_tables(result: xr.Dataset | pd.DataFrame) -> list[tuple[str, pd.DataF
     ]
 
 
-def _why_they_agree(table: pd.DataFrame) -> str:
-    own = table[table["quantity"].str.contains("_r0|^R_") & table["verdict"].str.startswith("agrees")]
-    own = own[~np.isclose(own["value"], own["r0"], rtol=1e-6)]
-    sentences = (
-        f"{row.quantity} = {row.value:.3g} is the paper's own expression, and not the next-generation R0 of "
-        f"{row.r0:.4g}. "
-        f"It agrees in that what the paper concludes from it ({row.claim}) fits the Lyapunov exponent."
-        for row in own.itertuples()
+def _why_they_differ(table: pd.DataFrame) -> str:
+    """In words, for the first of the paper's reproduction numbers that is not the next-generation one."""
+    own = table[table["quantity"].str.contains("_r0|^R_") & table["value"].notna()]
+    if (own := own[~np.isclose(own["value"], own["r0"], rtol=1e-6)]).empty:
+        return ""
+    text = (
+        f"{own['quantity'].iloc[0]} = {own['value'].iloc[0]:.3g} is the paper's own expression, and not the "
+        f"next-generation R0 of "
+        f"{own['r0'].iloc[0]:.4g}. A row agrees if what the paper concludes from its value, the claim, fits the "
+        "Lyapunov exponent. It can do so even though the numbers differ. With no claim, the paper concludes "
+        "nothing from such a value."
     )
-    return "".join("\n" + textwrap.fill(sentence, 110) for sentence in sentences)
+    return "\n" + textwrap.fill(text, 110)
 
 
 def _rounded(value: float, error: float) -> float:

@@ -23,5 +23,5 @@ def reproduce(report: Report) -> None:
         else:
             means = mx.plot.fan(ensemble.drop_vars("trajectories"), ode)
             report.figure(7, means, f"{title}: the mean, and the solution", size)
-        note = f"the next-generation R0 is {float(mx.r0(scenario)):.4g}"
+        note = f"by the paper's own formula, which is a bound; the next-generation R0 is {float(mx.r0(scenario)):.4g}"
         report.compare(f"R0, {title}", printed, mx.models.Rahman.published_r0(scenario.model), note)  # type: ignore[arg-type]
