@@ -36,7 +36,7 @@ def main() -> None:
     with (
         mock.patch.object(Threads, "submit", submit),
         mock.patch.object(swarm, "jitted", lambda *key, real=swarm.jitted: timed(real(*key))),
-        mock.patch.object(swarm, "_table", timed(swarm._table)),
+        mock.patch.object(swarm, "tabulating", lambda *key, real=swarm.tabulating: timed(real(*key))),
         mock.patch.object(sketch, "compiled_merge", lambda places, real=sketch.compiled_merge: timed(real(places))),
     ):
         for verb in (mx.extinction, mx.simulate, mx.outcomes):

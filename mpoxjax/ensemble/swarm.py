@@ -20,7 +20,7 @@ from mpoxjax.core.precision import float64
 from mpoxjax.ensemble.partials import SLICE
 from mpoxjax.ensemble.plan import Leg
 from mpoxjax.kernels.tile import Kernel, Labels, Lanes, Shared, Tiles, jitted
-from mpoxjax.kernels.tuning import is_tuned
+from mpoxjax.kernels.tuning import compiled_for, is_tuned, once
 
 TILE = 128  # lanes, on a CPU
 _LARGEST = 1e150  # a count whose square still fits
@@ -150,7 +150,7 @@ class Swarm:
 
     def table(self) -> np.ndarray:
         """(row, lane) under the same conditions, NaN for a lane that has failed. It stays on an accelerator."""
-        table = _table(self.kernel.structure.layout, self._state.y)
+        table = tabulating(self.kernel.structure.layout, self._device.platform)(self._state.y)
         return (np.asarray(table) if self._device.platform == "cpu" else table)[:, : self.size]
 
     def write(self, state: PyTree) -> None:
@@ -195,12 +195,19 @@ class Swarm:
         return jax.tree.map(flat, tree)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _table(layout: Layout, y: State) -> Array:
-    """(row, lane), from the tiles of each compartment."""
-    parts = [jnp.moveaxis(part, 0, -2).reshape(-1, len(part) * part.shape[-1]) for part in y]
-    rows = jnp.concatenate([part.sum(0, keepdims=True) for part in parts])
-    finite = (jnp.abs(rows) < min(_LARGEST, float(np.finfo(rows.dtype).max))).all(0, keepdims=True)
-    return jnp.concatenate(
-        [jnp.where(finite, part, jnp.nan) for part in (rows, *itertools.compress(parts, layout.shapes))]
-    )
+@functools.lru_cache(maxsize=128)
+def tabulating(layout: Layout, platform: str) -> Callable[[State], Array]:
+    """From the tiles of each compartment to (row, lane)."""
+
+    def table(y: State) -> Array:
+        parts = [jnp.moveaxis(part, 0, -2).reshape(-1, len(part) * part.shape[-1]) for part in y]
+        totals = [part.sum(0, keepdims=True) if shape else part for part, shape in zip(parts, layout.shapes)]
+        dtype = y[0].dtype
+        spoiler = once(
+            lambda: jnp.where(sum(map(jnp.abs, totals)) < min(_LARGEST, float(np.finfo(dtype).max)), 0, jnp.nan).astype(
+                dtype
+            )
+        )
+        return jnp.concatenate([part + spoiler for part in (*totals, *itertools.compress(parts, layout.shapes))])
+
+    return compiled_for(platform, table)
