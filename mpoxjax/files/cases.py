@@ -132,6 +132,7 @@ def _index(
     if not (date or dated) and {"year", "week"} <= names.keys():
         used = [names["year"][0]]
         dated = [(names["week"][0], [f"{year}-W{week}" for year, week in zip(names["year"][1], names["week"][1])])]
+    dated = dated or [own for own in columns if "date" in own[0].casefold() and not timed]  # to name its wrong cell
     if not (date or dated or timed):
         raise InputError(
             f"{file}, line {sheet.header_line}: there is no column of dates or of times. Name one date, or time."

@@ -97,6 +97,7 @@ def _inverted(n: Array, p: Array, a: Words, b: Words) -> Array:
         return exp(-2 * n * s * polynomial(s * s, [1 / (2 * k + 1) for k in range(15)]))
 
     odds = once(lambda: p / (1 - p))
+    most = (n + 1) * odds
 
     def further(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         """`rest` is what is left of the uniform number, or once that is used up, minus the count."""
@@ -105,7 +106,7 @@ def _inverted(n: Array, p: Array, a: Words, b: Words) -> Array:
         for j in range(_TERMS):
             left = left - term
             count = jnp.where(left > 0, k + (j + 1), count)
-            term = term * (odds * ((n - (k + j)) * (1 / (k + (j + 1)))))
+            term = term * (most * (1 / (k + (j + 1))) - odds)
         return k + _TERMS, jnp.where(rest > 0, jnp.where((left > 0) & (term > 1e-20), left, -count), rest), term
 
     u = uniform(a, n.dtype) + (uniform(b, n.dtype) - 0.5) * 2.0**-31
@@ -131,12 +132,13 @@ def _by_rejection(
     n: Array, p: Array, random: Callable[[Array], tuple[Words, Words]], turn: Array, found: Array
 ) -> Array:
     """Fills the entries of `found` that are -1."""
-    mean, inverse = (n + 2) * p, once(lambda: 1 / ((n + 2) * (n + 2) * p))
+    mean, share = (n + 2) * p, once(lambda: (1 / ((n + 2) * (n + 2) * p)).astype(jnp.float32))
 
     def log_probability(k: Array, scale: Array) -> Array:
-        """Of `scale` times the probability, in float32 and up to a constant."""
-        x, y, gap, share = (part.astype(jnp.float32) for part in (k + 1, n - k + 1, k + 1 - mean, inverse))
-        return log32(x * (y * share) * scale * scale) / 2 - _deviance(x, gap) - _deviance(y, -gap)
+        """Of `scale` times the probability, up to a constant. Stored float32 inputs let it run twice as wide."""
+        parts = k + 1, n - k + 1, k + 1 - mean, scale
+        x, y, gap, scale = once(lambda: [part.astype(jnp.float32) for part in parts])
+        return once(lambda: log32(x * (y * share) * scale * scale) / 2 - _deviance(x, gap) - _deviance(y, -gap))
 
     spread = once(lambda: jnp.sqrt(n * p * (1 - p)))
     b, narrowness = 1.15 + 2.53 * spread, once(lambda: 1 / spread)
@@ -147,7 +149,7 @@ def _by_rejection(
         (turn, found), (first, second) = carry, random(carry[0])
         u = uniform(first, n.dtype) - 0.5
         steep = once(lambda: 1 / (0.5 - jnp.abs(u)))
-        k = jnp.floor((2 * a * steep + b) * u + (n * p + 0.5))
+        k = once(lambda: jnp.floor((2 * a * steep + b) * u + (n * p + 0.5)))
         hat = ((a * steep * steep + b) * narrowness).astype(jnp.float32) / uniform(second, jnp.float32)
         accepted = (k >= 0) & (k <= n) & (ceiling <= log_probability(k, at_most(hat, 1e15)))
         return turn + 1, jnp.where((found < 0) & accepted, k, found)
