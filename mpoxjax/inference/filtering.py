@@ -109,6 +109,17 @@ def make_filtering(
     )
 
 
+def rechecked(used: Filtering, problem: Problem, method: MethodLike, varied: Columns) -> Filtering:
+    """The step was chosen at the first values. This chooses and checks it again, at those that were found."""
+    study = used.study
+    again = make_filtering(
+        study.verb, problem, Resources(study.resources.workers), method, study.paths, study.seed, varied
+    )
+    if study.method.takes_steps and (dt := again.study.verdict.steps.longest) < study.verdict.steps.longest / 3:
+        warn(f"The estimate needs dt = {dt:g}, far shorter than the search took. Run it again from the estimate.")
+    return again
+
+
 def _legs(plan: Plan, stops: np.ndarray) -> tuple[Stretch, np.ndarray]:
     """The stretches (stop, stretch) that lead up to each stop, and how many there are."""
     counts = plan.steps.counts(plan.stops)

@@ -14,7 +14,7 @@ from mpoxjax.ensemble.grid import Grid
 from mpoxjax.inference.box import EDGE, Box, checked_ends
 from mpoxjax.inference.data import DataLike, DateLike, Problem, make_problem
 from mpoxjax.inference.exact import compiled_value, exact_likelihood, exact_terms
-from mpoxjax.inference.filtering import Filtering, log_mean, log_mean_error, make_filtering
+from mpoxjax.inference.filtering import Filtering, log_mean, log_mean_error, make_filtering, rechecked
 from mpoxjax.inference.iterated import CONFIRMING, fit_by_filtering
 from mpoxjax.study.methods import MethodLike
 from mpoxjax.study.results import Variables, dataset, in_float64
@@ -128,15 +128,7 @@ def _confirmed(
     problem: Problem, used: Filtering, method: MethodLike, ends: Mapping[str, np.ndarray]
 ) -> tuple[float, float]:
     """On fresh noise, because the best of many noisy values is too high; and at the step that the estimate needs."""
-    study = used.study
-    again = make_filtering(
-        "fit", problem, Resources(study.resources.workers), method, study.paths, study.seed, dict(ends)
-    )
-    if study.method.takes_steps and again.study.verdict.steps.longest < study.verdict.steps.longest / 3:
-        warn(
-            f"The estimate needs dt = {again.study.verdict.steps.longest:g}, far shorter than the search took. Fit "
-            f"again from it."
-        )
+    again = rechecked(used, problem, method, dict(ends))
     runs = again.run(CONFIRMING, [np.array([problem.system.number(name) for name in ends])] * _CONFIRMING_FILTERS)
     again.report_failures(runs)
     logs = np.array([run.terms.sum() for run in runs])

@@ -13,7 +13,7 @@ from mpoxjax.ensemble.draws import Law, plain_law, read_law
 from mpoxjax.ensemble.driver import Resources
 from mpoxjax.ensemble.grid import Grid
 from mpoxjax.inference.data import DataLike, DateLike, make_problem
-from mpoxjax.inference.filtering import make_filtering
+from mpoxjax.inference.filtering import make_filtering, rechecked
 from mpoxjax.inference.priors import REACH, at_many_scores, read_priors
 from mpoxjax.study.methods import MethodLike
 from mpoxjax.study.results import Variables, dataset, in_float64
@@ -105,6 +105,8 @@ def posterior(
             f"prior."
         )
     lower, median, upper = np.quantile(draws, [0.025, 0.5, 0.975], (0, 1))
+    if filtering:
+        rechecked(filtering, problem.with_values(dict(zip(tables, median))), method, tables)
     summary = {"estimate": median, "lower": lower, "upper": upper, "r_hat": r_hat, "effective_size": sizes}
     variables: Variables = {
         name: (("chain", "draw"), own[None]) for name, own in zip(priors, np.moveaxis(draws, -1, 0))
