@@ -45,11 +45,11 @@ def test_the_commands_that_show_the_errata_are_valid(command, monkeypatch):
 
 def test_every_public_name_and_argument_is_in_the_reference():
     shared = {"paths", "seed", "grid", "workers", "checkpoint", "client", "progress"}
-    for module in (mx, mx.plot):
-        for name in module.__all__:
-            (entry, *_) = re.findall(rf"`{name}(\(.*?\))?`", REFERENCE) or pytest.fail(f"{name} is missing")
+    for module, part in zip((mx, mx.plot), REFERENCE.split("## Figures")):
+        for name in set(module.__all__) - {"plot"}:
+            (entry, *_) = re.findall(rf"`{name}(\(.*?\))?`", part) or pytest.fail(f"{name} is missing")
             if inspect.isfunction(function := getattr(module, name)):
-                listed = set(re.findall(r"\w+", " ".join(re.findall(rf"`{name}\((.*?)\)`", REFERENCE)) or entry))
+                listed = set(re.findall(r"\w+", " ".join(re.findall(rf"`{name}\((.*?)\)`", part)) or entry))
                 assert listed - shared == set(inspect.signature(function).parameters) - shared, name
 
 

@@ -3,8 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from mpoxjax.cli.flags import read_options
-from mpoxjax.cli.request import Request, assignments, grid_key, law, number, values
+from mpoxjax.cli.request import Request, assignments, grid_key, law, number, read_options, values
 from mpoxjax.cli.schema import Data
 from mpoxjax.cli.studyfile import load_scenario
 from mpoxjax.core.dates import readings

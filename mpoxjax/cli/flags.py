@@ -8,8 +8,6 @@ from typing import Annotated, Any
 
 import typer
 
-from mpoxjax.cli.request import assignments, law, number, span, split_names, values
-
 
 def flag(name: str, metavar: str | None, text: str) -> Any:
     return typer.Option(name, metavar=metavar, help=text, show_default=False)
@@ -98,19 +96,6 @@ def _plot_flags(plot: Plot = None) -> None: ...
 GRID, SAMPLING, METHOD, RESOURCES, PLOT = _grid_flags, _sampling_flags, _method_flags, _resource_flags, _plot_flags
 
 DRAWS = _draw_flags
-_NUMBERS = "paths seed workers keep threshold established precision tolerance max_events burn_in bins duration samples"
-_NUMBERS += " particles replicates starts iterations chains"
-_READERS: dict[str, Callable[[str, Any], Any]] = {
-    **dict.fromkeys(_NUMBERS.split(), number),
-    "times": values,
-    "quantiles": values,
-    "between": span,
-    "estimate": lambda flag, texts: {k: span(f"{flag} {k}", v) for k, v in assignments(flag, texts).items()},
-    "priors": lambda _, texts: {k: law(k, v) for k, v in assignments("--prior", texts).items()},
-    "incidence": lambda _, text: split_names(text),
-    "gradient": lambda _, text: True if text == "all" else split_names(text),
-    "ranges": lambda _, texts: {k: span(f"--range {k}", v) for k, v in assignments("--range", texts).items()},
-}
 
 
 class Interrupted(Exception):
@@ -150,7 +135,3 @@ def verb(*groups: Callable[..., None], calls: str | None = None, **fixed: Any) -
         return command
 
     return decorate
-
-
-def read_options(given: dict[str, Any]) -> dict[str, Any]:
-    return {k: _READERS[k](f"--{k.replace('_', '-')}", v) if k in _READERS else v for k, v in given.items()}

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -89,3 +90,22 @@ def law(name: str, text: str) -> dict[str, object]:
         raise InputError(f"{name}: {text!r} is not a distribution. Write one of scipy.stats, as in gamma(2,scale=0.1).")
     parts = [part.rpartition("=") for part in filter(None, match[2].split(","))]
     return {match[1]: {key or place: number(name, value) for place, (key, _, value) in enumerate(parts)}}
+
+
+_NUMBERS = "paths seed workers keep threshold established precision tolerance max_events burn_in bins duration samples"
+_NUMBERS += " particles replicates starts iterations chains"
+_READERS: dict[str, Callable[[str, Any], Any]] = {
+    **dict.fromkeys(_NUMBERS.split(), number),
+    "times": values,
+    "quantiles": values,
+    "between": span,
+    "estimate": lambda flag, texts: {k: span(f"{flag} {k}", v) for k, v in assignments(flag, texts).items()},
+    "priors": lambda _, texts: {k: law(k, v) for k, v in assignments("--prior", texts).items()},
+    "incidence": lambda _, text: split_names(text),
+    "gradient": lambda _, text: True if text == "all" else split_names(text),
+    "ranges": lambda _, texts: {k: span(f"--range {k}", v) for k, v in assignments("--range", texts).items()},
+}
+
+
+def read_options(given: dict[str, Any]) -> dict[str, Any]:
+    return {k: _READERS[k](f"--{k.replace('_', '-')}", v) if k in _READERS else v for k, v in given.items()}

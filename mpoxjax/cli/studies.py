@@ -8,7 +8,8 @@ from typing import Annotated
 
 import typer
 
-from mpoxjax.cli.flags import Checkpoint, Json, Out, Plot, Scheduler, Text, Workers, flag, read_options, working
+from mpoxjax.cli.flags import Checkpoint, Json, Out, Plot, Scheduler, Text, Workers, flag, working
+from mpoxjax.cli.request import read_options
 from mpoxjax.core.errors import InputError
 
 

@@ -175,7 +175,11 @@ def symbol(name: object) -> str:
     """A name as a paper would print it: `mu_h` as a Greek letter with a subscript. Any other stays plain text."""
     text = str(name)
     match = re.fullmatch(r"([A-Za-z]+)(?:_([A-Za-z0-9]{0,3})|(\d))?(\[[\w ,+-]+\])?", text, re.ASCII)
-    if text in _SPELT_OUT or text == "a" or not match or not (len(match[1]) == 1 or match[1] in _GREEK.split()):
+    if (
+        text in _SPELT_OUT
+        or not match
+        or not ((len(match[1]) == 1 and (match[2] or match[3])) or match[1] in _GREEK.split())
+    ):
         return _SPELT_OUT.get(text, literal(text))
     letter, below = ("\\" if len(match[1]) > 1 else "") + match[1], match[2] or match[3]
     return f"${letter}{f'_{{{below}}}' if below else ''}${match[4] or ''}"

@@ -54,8 +54,8 @@ def check_chain(system: System, grid: Grid) -> None:
             }
             if kinds := [kind for kind, found in present.items() if found]:
                 raise InputError(
-                    f"method='ssa' counts individuals, and this model has {kinds[0]}. Use method='leap', which takes "
-                    "both, or scenario.without_noise(), or --without-noise on the command line."
+                    f"method='ssa' counts individuals, and this model has {kinds[0]}. Use scenario.without_noise(), "
+                    "or --without-noise on the command line. Or use method='leap', which takes both."
                 )
     _warn_of_unbounded_rates(system, _equations(system))
 

@@ -185,8 +185,9 @@ def jump_rates(system: System, grid: Grid) -> tuple[float, float]:
             rates = totals(0.0)[0]
         rate = max(rate, float(np.max(rates)))
     if (events := (rate + rise) * system.horizon) > MAX_MEAN_EVENTS:
+        kinds = "jumps, shocks and switches" if system.structure.shocks or system.structure.regimes else "Hawkes events"
         raise LimitError(
-            f"A path would have about {events:.3g} Hawkes events, shocks and switches, past the limit of "
+            f"A path would have about {events:.3g} {kinds}, past the limit of "
             f"{MAX_MEAN_EVENTS:,}. Lower the baseline or the excitation, or shorten the horizon."
         )
     return rate, float(rise)

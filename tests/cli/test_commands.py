@@ -17,7 +17,7 @@ def test_extinction_prints_and_writes_what_python_returns(command):
     expected = mx.extinction(mx.preset("rahman-4.3").replace(p=0.1), grid=grid, paths=200, seed=4)
     status, out, err = command(f"extinction {SMALL} --out result.nc")
     assert (status, err) == (0, "")
-    assert f"{expected.lower[1].item():.6g}" in out
+    assert f" {expected.lower[1].item():.3f} " in out  # the standard error is 0.035
     xr.testing.assert_identical(xr.load_dataset("result.nc"), expected)
     _, out, err = command(f"extinction {SMALL} --out result.csv --json --progress")
     np.testing.assert_allclose(pd.read_csv("result.csv").upper, expected.upper, rtol=1e-15)

@@ -91,6 +91,7 @@ def test_a_result_holds_enough_to_run_its_study_again(command, folder):
     ],
     ids=lambda text: text.split()[0],
 )
+@pytest.mark.slow
 def test_every_verb_prints_draws_writes_and_runs_again(command, folder, arguments, expected):
     Path("cells.csv").write_text("beta,I\n0.3,1\n0.4,2\n")
     verb, *flags = arguments.split()

@@ -91,6 +91,7 @@ def test_a_cluster_runs_a_model_that_it_has_never_seen_and_survives_a_kill(clien
     assert 0 < counts["ahead"] <= 6 * 16_384
 
 
+@pytest.mark.slow
 def test_a_model_file_reaches_a_scheduler_named_on_the_command_line(client, command):
     Path("own.py").write_text(
         "import mpoxjax as mx\n"

@@ -64,7 +64,11 @@ def test_names_label_tables_results_and_figures(command):
     assert pd.read_csv("table.csv").cell.tolist() == ["'@low", "$high$"]
     result = mx.simulate(SCENARIO, grid=DESIGN.assign(name=["low", "high"]), paths=2)
     assert result.p.sel(cell="high") == 0.5
-    assert [text.get_text() for text in mx.plot.lines(result).legends[0].texts] == ["low", "high"]
+    assert [text.get_text() for text in mx.plot.lines(result).legends[0].texts][1:] == [
+        "lines are means",
+        "low",
+        "high",
+    ]
     assert [text.get_text() for text in mx.plot.surface(result, "I_r").axes[0].get_yticklabels()] == ["low", "high"]
     curve = mx.plot.extinction_curve(mx.extinction(SCENARIO, grid=NAMED, paths=2))
     assert [text.get_text() for text in curve.axes[0].get_xticklabels()] == ["low", "high"]

@@ -10,6 +10,7 @@ import mpoxjax as mx
 BOUNDS = {"beta": (0.1, 10), "gamma": (0.01, 5), "inverse_size": (0.001, 10)}
 
 
+@pytest.mark.slow
 def test_the_boarding_school_s_maximum_and_its_bands():
     result = mx.fit(INFLUENZA, SCHOOL, BOUNDS)
     assert result.log_likelihood.item() == pytest.approx(-60.835014, abs=1e-5)

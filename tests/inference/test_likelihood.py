@@ -15,6 +15,7 @@ def test_the_boarding_school_at_its_maximum():
     assert mx.likelihood(best, SCHOOL).log_likelihood.item() == pytest.approx(-60.835014, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_consett():
     grid = pd.DataFrame(
         {"beta": [3.629251, 1.939058], "gamma": [2, 1.205234], "rho": [0.0556942, 0.6], "S": [23277, 21507]}

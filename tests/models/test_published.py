@@ -93,6 +93,7 @@ TABLE_3 = {  # by the printed formula with N fixed, and by the host's next-gener
 
 
 @pytest.mark.parametrize("host", TABLE_3)
+@pytest.mark.slow
 def test_leandry_s_table_3(host):
     model = mx.preset("leandry-baseline").model
     tables = mx.sensitivity(f"R_{host}", model), mx.sensitivity(lambda m: mx.r0(m, host=f"I_{host}"), model)

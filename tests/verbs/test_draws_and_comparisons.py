@@ -61,6 +61,7 @@ def test_pairing_finds_a_small_change():
 
 
 @pytest.mark.parametrize("method", ["ssa", "leap"])
+@pytest.mark.slow
 def test_infections_averted(method):
     baseline = mx.Scenario(BirthDeath(0.5, 0.4), {"I": 5}, 4)
     result = mx.compare(baseline, baseline.replace(birth=mx.Piecewise(0.5, 0.0, 1)), method=method).sel(

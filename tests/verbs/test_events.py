@@ -54,12 +54,13 @@ def test_pure_functions_have_derivatives_in_a_pulse(path):
     np.testing.assert_allclose([value, slope], vaccinated(0.3, 2.13)[-1] * np.array([1, -0.1]), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_pulse_and_a_shock_by_group():
     class Targeted(Mpox):
         def events(self):
             return [mx.Transfer("S", "R", jnp.array([0.0, 1.0]), at=0), mx.Shock({"I": jnp.array([0.0, 0.1])}, 1.0)]
 
-    result = mx.simulate(GROUPED.replace(model=Targeted(), horizon=1), method="leap", paths=10, keep=2)
+    result = mx.simulate(GROUPED.replace(model=Targeted(), horizon=1, dt=0.05), method="leap", paths=10, keep=2)
     np.testing.assert_array_equal(result.state_mean_by_group[0, [0, 3]], [[750, 0], [0, 245]])
     assert set(result.jump_compartment.values.ravel()) <= {"shock", ""}
 
@@ -113,6 +114,7 @@ RATES = np.array([[-0.5, 0.4, 0.1], [1.0, -1.0, 0], [0.3, 0.3, -0.6]])
 
 
 @pytest.mark.parametrize("method", ["auto", "ssa", "leap"])
+@pytest.mark.slow
 def test_parameters_that_switch_together(method):
     births, deaths = np.array([0.1, 0.7, 0.2]), np.array([0.3, 0.1, 0.2])
     model = BirthDeath(*(mx.Switching(values, RATES, regime="weather") for values in (births, deaths)))

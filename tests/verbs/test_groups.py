@@ -18,6 +18,7 @@ def entries(twin):
     return twin.values.reshape(*twin.shape[:-2], -1)
 
 
+@pytest.mark.slow
 def test_the_solution(float64):
     grouped, spelt = mx.solve(GROUPED), mx.solve(SPELT)
     assert grouped.state_by_group.dims == ("time", "compartment", "activity")
@@ -254,6 +255,7 @@ def test_dozens_of_scalar_compartments_get_a_hint():
         mx.simulate(mx.Scenario(Many(), {}, 1))
 
 
+@pytest.mark.slow
 def test_an_entry_is_the_same_however_it_is_spelt():
     scenario, options = GROUPED.replace(contacts=np.array([[1, 1], [2, 4]]), dt=1), {"paths": 4, "times": [60]}
     swept = mx.simulate(scenario, grid={"contacts[high,low]": [3]}, gradient="contacts[1,0]", **options)

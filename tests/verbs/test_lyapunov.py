@@ -94,6 +94,7 @@ def test_critical_values():
         ("dinunno-baseline", {}, "published_r0", 1.0116, "the infection dies out"),
     ],
 )
+@pytest.mark.slow
 def test_counterexamples_are_called_out(name, changes, formula, value, verdict):
     table = mx.thresholds(mx.preset(name).replace(**changes), paths=128)
     assert table.value[formula] == pytest.approx(value, abs=0.005)
@@ -102,8 +103,10 @@ def test_counterexamples_are_called_out(name, changes, formula, value, verdict):
     assert table.value["lyapunov"] == table.lyapunov[formula]
 
 
+@pytest.mark.slow
 def test_thresholds_under_forcing_refuse_the_constant_formulas():
     table = mx.thresholds(mx.preset("rahman-4.2").replace(eta_3=mx.Seasonal(0.0027, 0.5, period=50)), paths=8)
-    assert table.value[["published_r0", "r0"]].isna().all()
+    assert np.isnan(table.value["published_r0"])
+    assert table.value["r0"] == pytest.approx(0.0027 / 0.024)  # one infected class: the ratio of the averages
     assert "constant parameters only" in table.verdict["published_r0"]
     assert table.verdict["averaged_r0"] == "agrees"

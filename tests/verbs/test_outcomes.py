@@ -19,6 +19,7 @@ def test_outcomes_of_geometric_brownian_motion():
     assert_within(result.final_histogram[0], exact, np.sqrt((exact + 1 / paths) / paths))
 
 
+@pytest.mark.slow
 def test_without_noise_they_are_the_solution_s(float64):
     scenario = mx.Scenario(SEIR(), {"S": 1e6, "I": 10}, 200, dt=0.02)
     result, solved = mx.outcomes(scenario, paths=2).outcome_mean, mx.solve(scenario, times=np.linspace(0, 200, 10_001))

@@ -139,7 +139,8 @@ def test_a_closed_population_needs_at():
         (BirthDeath(0.3, 0.2, 1.0), None, "infections arrive even when there are none"),
         (BirthDeath(0.3, 0.0), None, "never leave"),
         (SEIR(size=0), None, "no unique disease-free state"),
-        (SEIR(beta=mx.Seasonal(0.5, 0.1)), None, "constant parameters only, but beta"),
+        (SEIR(beta=mx.Piecewise(0.5, 0.1, 1)), None, "Seasonal parameters only, but beta"),
+        (SEIR(beta=mx.Seasonal(0.5, 0.1), gamma=mx.Seasonal(0.2, 0.1, 30)), None, "do not all divide the longest"),
         (Reverting(1, 1), None, "gives only a drift"),
     ],
 )

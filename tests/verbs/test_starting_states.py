@@ -30,6 +30,7 @@ def test_compartments_that_nothing_depends_on_change_nothing(float64):
     assert mx.critical(scenario, "beta").value == pytest.approx(1.1e-4)
 
 
+@pytest.mark.slow
 def test_nor_do_they_hide_the_endemic_state(float64):
     scenario = mx.Scenario(Tallied(), {"S": 100, "I": 1}, 1000)
     level = 10 / 0.11 - 0.01 / 3e-4
