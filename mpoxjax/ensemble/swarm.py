@@ -6,7 +6,7 @@ import itertools
 import math
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -151,7 +151,8 @@ class Swarm:
     def table(self) -> np.ndarray:
         """(row, lane) under the same conditions, NaN for a lane that has failed. It stays on an accelerator."""
         table = tabulating(self.kernel.structure.layout, self._device.platform)(self._state.y)
-        return (np.asarray(table) if self._device.platform == "cpu" else table)[:, : self.size]
+        # Callers use only what the two kinds of array share.
+        return cast(np.ndarray, np.asarray(table) if self._device.platform == "cpu" else table)[:, : self.size]
 
     def write(self, state: PyTree) -> None:
         """Replace the state of every lane."""

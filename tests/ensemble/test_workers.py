@@ -163,3 +163,36 @@ def test_a_library_on_pythonpath_is_not_shipped_but_the_file_beside_it_is(tmp_pa
     monkeypatch.setitem(sys.modules, "beside", None)
     (rate,) = filter(callable, pickle.loads(packed[-1]).kernel.structure.skeleton.fixed)
     assert rate(0) == 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mpoxjax.MpoxjaxWarning")
+@pytest.mark.parametrize("study", ["leap", "draws", "compare", "tolerance"])
+def test_a_cluster_changes_no_bit_of_an_eventful_study(client, study):
+    class Campaign(mx.Model):
+        compartments = ("S", "I", "V")
+        infected = ("I",)
+        beta: float
+        gamma: float
+
+        def flows(self, t, y):
+            infection = mx.Flow("S", "I", self.beta * y.S * y.I / 200, name="cases")
+            return [infection, mx.Flow("I", "V", self.gamma * y.I)]
+
+        def noise(self, t, y):
+            return [{"I": 0.2 * y.I}]
+
+        def events(self):
+            return [mx.Transfer("S", "V", 0.3, at=2), mx.Shock({"I": -0.2}, 0.5)]
+
+    varying = Campaign(mx.MeanReverting(0.4, 1, 0.1), mx.Switching([0.2, 0.4], [[0, 1], [1, 0]]))
+    scenario = mx.Scenario(varying, {"S": 195, "I": 5}, 5, dt=0.25)
+    run = {
+        "leap": lambda **where: mx.simulate(scenario, method="leap", incidence="cases", paths=500, times=[5], **where),
+        "draws": lambda **where: mx.extinction(scenario, draws={"I": np.arange(500) % 5 + 2.0}, **where),
+        "compare": lambda **where: mx.compare(scenario, scenario.replace(I=2), paths=500, **where),
+        "tolerance": lambda **where: mx.extinction(
+            mx.Scenario(Geometric(-0.2, 0.5), {"X": 5}, 10), tolerance=0.02, **where
+        ),
+    }[study]
+    xr.testing.assert_identical(run(client=client), run())
