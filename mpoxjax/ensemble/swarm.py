@@ -18,7 +18,7 @@ from mpoxjax.core.arrays import State
 from mpoxjax.core.groups import Layout
 from mpoxjax.core.precision import float64
 from mpoxjax.ensemble.partials import SLICE
-from mpoxjax.ensemble.plan import Leg
+from mpoxjax.ensemble.plan import Leg, Plan
 from mpoxjax.kernels.tile import Kernel, Labels, Lanes, Shared, Tiles, jitted
 from mpoxjax.kernels.tuning import compiled_for, is_tuned, once
 
@@ -112,6 +112,11 @@ class Swarm:
                 self._set_aside(finished)
             if behind is None or not (behind if finished is None else behind & ~finished).any():
                 return
+
+    def finish(self, plan: Plan) -> None:
+        """Advance to the end of the plan."""
+        for leg in plan.legs():
+            self.advance(leg)
 
     def visit(self, legs: Iterator[Leg], times: np.ndarray) -> Iterator[int]:
         """Advance through all legs, yielding the index of each of `times` as it is reached."""

@@ -1,5 +1,6 @@
 """The bounds of a fit, and coordinates that cannot leave them."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -19,6 +20,10 @@ class Box(NamedTuple):
     low: np.ndarray
     high: np.ndarray
 
+    @classmethod
+    def between(cls, ends: Mapping[str, np.ndarray]) -> "Box":
+        return cls(*np.transpose(list(ends.values())))
+
     def at_share(self, share: Array) -> Array:
         """The parameters are along the last axis. It takes NumPy arrays too."""
         xp = jnp if is_traced((self, share)) else np
@@ -27,7 +32,7 @@ class Box(NamedTuple):
         return xp.where(low > 0, low * ratio**share, low + (high - low) * share)
 
     def at(self, place: np.ndarray) -> np.ndarray:
-        return np.clip(self.at_share(1 / (1 + np.exp(-place))), self.low, self.high)  # type: ignore[arg-type]
+        return np.clip(self.at_share(share_at(place)), self.low, self.high)  # type: ignore[arg-type]
 
     def place_of(self, numbers: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -37,6 +42,15 @@ class Box(NamedTuple):
                 (numbers - self.low) / (self.high - self.low),
             )
         return logit(np.nan_to_num(share))
+
+
+def share_at(place: np.ndarray) -> np.ndarray:
+    return 1 / (1 + np.exp(-place))
+
+
+def at_nearer_bounds(place: np.ndarray) -> np.ndarray:
+    """A row for each parameter, in which that one alone has moved to its nearer bound."""
+    return np.where(np.eye(len(place), dtype=bool), np.sign(place) * EDGE, place)
 
 
 def logit(share: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from mpoxjax.core.arrays import Scalar
 from mpoxjax.ensemble.batches import in_parallel
 from mpoxjax.ensemble.driver import Resources
 from mpoxjax.ensemble.progress import progress_bar
-from mpoxjax.inference.box import EDGE, Box, logit
+from mpoxjax.inference.box import EDGE, Box, at_nearer_bounds, logit, share_at
 from mpoxjax.inference.data import Problem
 from mpoxjax.inference.exact import Exact, Rows, compiled_value, exact_likelihood, with_forward_gradient
 from mpoxjax.inference.surface import Fitted, Quadratic, refitted, starting_places
@@ -33,7 +33,7 @@ def _with_gradient(exact: Exact, rows: Rows, box: Box, place: Array) -> tuple[Sc
 def fit_by_gradient(
     problem: Problem, ends: Mapping[str, np.ndarray], starts: int, seed: int, resources: Resources
 ) -> Fitted:
-    (exact, rows), box = exact_likelihood(problem, ends), Box(*np.transpose(list(ends.values())))
+    (exact, rows), box = exact_likelihood(problem, ends), Box.between(ends)
     size, rng, workers = len(ends), np.random.default_rng(seed), resources.workers
 
     def evaluate(places: np.ndarray) -> np.ndarray:
@@ -93,7 +93,7 @@ def fit_by_gradient(
                 break
             best, top = climb(higher[0])  # a profile has found a higher peak
     reach, open_ended, flat = (np.reshape([side[part] for side in sides], (2, size)) for part in range(3))
-    nearest = np.where(np.eye(size, dtype=bool), np.sign(best) * EDGE, best)
+    nearest = at_nearer_bounds(best)
     sample = quadratic.sample(rng, _SAMPLE)
     plausible = top - evaluate(sample) < size + 3 * size**0.5 + 3  # a curved ridge leaves the quadratic behind
     sample = np.vstack([quadratic.centre, sample[plausible]])
@@ -141,8 +141,6 @@ def _profile(
         return _Side(side * EDGE, True, False, max(tried.values(), key=lambda own: own[1]))
     end = brentq(excess, inside, outside, xtol=2e-3 * (outside - inside))
     # Halfway to the end, a quadratic has fallen by a quarter of the way. A ridge has not begun to.
-    middle = abs(
-        logit(np.mean(1 / (1 + np.exp(-np.array([centre[k], centre[k] + side * end]))), keepdims=True))[0] - centre[k]
-    )
+    middle = abs(logit(np.mean(share_at(np.array([centre[k], centre[k] + side * end])), keepdims=True))[0] - centre[k])
     flat = excess(middle) < -0.9
     return _Side(centre[k] + side * end, False, flat, max(tried.values(), key=lambda own: own[1]))

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mpoxjax.inference.box import EDGE, Box
+from mpoxjax.inference.box import EDGE, Box, at_nearer_bounds, share_at
 from mpoxjax.inference.data import Problem
 from mpoxjax.inference.filtering import Filtering, log_mean
 from mpoxjax.inference.particles import Walk
@@ -26,7 +26,7 @@ STARTING, WALKING, CHOOSING, SHAPING, BOUNDING, CONFIRMING = range(1, 7)
 def fit_by_filtering(
     problem: Problem, filtering: Filtering, ends: Mapping[str, np.ndarray], starts: int, iterations: int
 ) -> Fitted:
-    box, size = Box(*np.transpose(list(ends.values()))), len(ends)
+    box, size = Box.between(ends), len(ends)
     seed, particles = filtering.study.seed, filtering.filter.particles
 
     def evaluate(purpose: int, places: np.ndarray, first: int = 0, floor: float = -np.inf) -> np.ndarray:
@@ -75,9 +75,9 @@ def fit_by_filtering(
     quadratic = Quadratic(centres[int(heights[1] > heights[0] + 0.5)], stage["covariance"])
     spread = np.sqrt(np.diag(quadratic.covariance))
     reach = quadratic.centre + np.outer([-Z, Z], spread)
-    shares = 1 / (1 + np.exp(-reach))
+    shares = share_at(reach)
     # Near a bound the logit stretches, so the place runs off while the likelihood no longer changes.
-    nearest = np.where(np.eye(size, dtype=bool), np.sign(quadratic.centre) * EDGE, quadratic.centre)
+    nearest = at_nearer_bounds(quadratic.centre)
     at_bound = (np.abs(quadratic.centre) > 3) & (repeated(BOUNDING + 8, nearest) > heights.max() - 0.5)
     reach = np.where(at_bound & (np.sign(quadratic.centre) == [[-1], [1]]), [[-EDGE], [EDGE]], reach)
     sample = quadratic.sample(np.random.default_rng(seed), _SAMPLE)

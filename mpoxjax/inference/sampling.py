@@ -103,13 +103,10 @@ def sample_posterior(
     def evaluate(scores: np.ndarray) -> np.ndarray:
         points = at_many_scores(tables, scores)
         if filtering:
-            return (
-                np.array([run.terms.sum() for run in filtering.run(_SAMPLING, list(points))]) - (scores**2).sum(1) / 2
-            )
-        return (
-            np.array(in_parallel(lambda k: compiled_value(exact)(rows, points[k]), len(points), resources.workers))
-            - (scores**2).sum(1) / 2
-        )
+            heights = [run.terms.sum() for run in filtering.run(_SAMPLING, list(points))]
+        else:
+            heights = in_parallel(lambda k: compiled_value(exact)(rows, points[k]), len(points), resources.workers)
+        return np.array(heights) - (scores**2).sum(1) / 2
 
     def first() -> Stage:
         given = scores_of(tables, [problem.system.number(name) for name in priors]).clip(-5, 5)

@@ -8,7 +8,6 @@ from jax import Array, lax
 
 from mpoxjax.core.arrays import Scalar, State
 from mpoxjax.core.graph import Point
-from mpoxjax.core.terms import SOURCE
 from mpoxjax.kernels.diffusion import Diffusion
 from mpoxjax.kernels.drivers import covers_pulses, first_drivers, mean_sizes, pulse_times, transferred
 from mpoxjax.kernels.failure import nan_unless
@@ -61,9 +60,7 @@ def _stable(equations: Equations, times: jax.Array, states: jax.Array) -> jax.Ar
     """Whether no step was so long that a flow would have emptied a sizeable compartment several times over."""
 
     def loads(t: jax.Array, h: jax.Array, y: jax.Array) -> jax.Array:
-        point, fixed = Point(t, layout.split(y)), set().union(*equations.exhaustible.values())
-        rates = [0 * rate if f in fixed else rate for f, rate in enumerate(equations.rates_at(point))]
-        return h * layout.flat([equations.at_end(SOURCE, i, rates, 0 * own) for i, own in enumerate(point.y)])
+        return h * layout.flat(equations.outflows_at(Point(t, layout.split(y))))
 
     layout = equations.structure.layout
     taken = jax.vmap(loads)(times[:-1], jnp.diff(times), states[:-1])

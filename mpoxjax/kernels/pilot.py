@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from mpoxjax.core.arrays import Entries, Scalar, State, Values
 from mpoxjax.core.graph import Point, RealRoots
-from mpoxjax.core.terms import SOURCE
 from mpoxjax.kernels.drivers import transferred
 from mpoxjax.kernels.observers import just_before, total_of
 from mpoxjax.kernels.schemes.base import Scheme, Step
@@ -79,9 +78,7 @@ def _run(
         growths = layout.flat([0 * value + (0 if own is None else own) for value, own in zip(y, growth)])
         if scheme.whole:
             # The error of a leap follows the rates of the events, even where they cancel.
-            fixed = set().union(*quiet.exhaustible.values())
-            events = [0 * rate if f in fixed else rate for f, rate in enumerate(quiet.rates_at(point))]
-            exits = layout.flat([quiet.at_end(SOURCE, i, events, 0 * value) for i, value in enumerate(y)]) / state
+            exits = layout.flat(quiet.outflows_at(point)) / state
             growths = LEAPS_PER_EVENT * jnp.maximum(jnp.nan_to_num(exits), jnp.abs(growths))
         at_threshold = noisy.variance_of_total(near, cases, 1 / threshold)
         return Pilot(

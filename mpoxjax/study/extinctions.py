@@ -36,8 +36,7 @@ class Extinctions(Statistic):
 
     def measure(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
         partials = self._derivatives(job, task, swarm) if self.differentiated else [{} for _ in task.firsts]
-        for leg in job.plan.legs():
-            swarm.advance(leg)
+        swarm.finish(job.plan)
         seen = swarm.seen()
         # Each path falls in one class: extinct by one of the times, by the horizon, alive, or failed.
         alive, failed = len(self.times) + 1, len(self.times) + 2
@@ -66,8 +65,7 @@ class Extinctions(Statistic):
 
         def chance(name: str, factor: float) -> np.ndarray:
             run = swarm.shifted(name, factor, start)
-            for leg in job.plan.legs():
-                run.advance(leg)
+            run.finish(job.plan)
             return run.read().seen.chance
 
         changes = np.array([chance(name, 1 - SHIFT) - chance(name, 1 + SHIFT) for name in self.differentiated])

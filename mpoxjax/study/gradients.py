@@ -77,8 +77,7 @@ def with_tangents(job: Job, swarm: Swarm, lanes: Lanes, parameters: tuple[str, .
     """`lanes` at the end of the run, and the derivatives of their real leaves, each (lane, parameter, *groups)."""
     run = swarm.twin(dataclasses.replace(swarm.kernel, differentiated=parameters), lanes)
     plan = dataclasses.replace(job.plan, steps_per_leg=max(1, job.plan.steps_per_leg // len(parameters)))
-    for leg in plan.legs():
-        run.advance(leg)
+    run.finish(plan)
     end, tangents = run.read()
     remaining = iter(tangents)
     return end, jax.tree.map(lambda leaf: next(remaining) if leaf.dtype.kind == "f" else None, end)

@@ -53,8 +53,7 @@ class Compared(Statistic):
     def measure(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
         tables = []
         for run in (swarm, *(other.swarm(task, *swarm.place) for other in self.other_jobs())):
-            for leg in job.plan.legs():
-                run.advance(leg)
+            run.finish(job.plan)
             fate, course = run.seen()
             tables.append(
                 np.where(np.isnan(run.table()[0]), np.nan, [fate.chance <= fate.floor, course.infections, course.peak])

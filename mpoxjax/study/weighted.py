@@ -70,8 +70,7 @@ class _Scrambled(Statistic):
 
 
 def _crossed(swarm: Swarm, plan: Plan) -> np.ndarray:
-    for leg in plan.legs():
-        swarm.advance(leg)
+    swarm.finish(plan)
     return 1 - swarm.seen().chance
 
 

@@ -39,6 +39,12 @@ class Equations:
     def rates_at(self, point: Point) -> list[Counts]:
         return [point.value(node) for node in self.rates]
 
+    def outflows_at(self, point: Point) -> list[Counts]:
+        """The rate of leaving each compartment, without the fixed losses that go on until it runs dry."""
+        fixed = set().union(*self.exhaustible.values())
+        rates = [0 * rate if f in fixed else rate for f, rate in enumerate(self.rates_at(point))]
+        return [self.at_end(SOURCE, i, rates, 0 * count) for i, count in enumerate(point.y)]
+
     def flat_rates_at(self, point: Point) -> Array:
         return jnp.concatenate([jnp.ravel(rate) for rate in self.rates_at(point)] or [jnp.zeros(0, self.dtype)])
 

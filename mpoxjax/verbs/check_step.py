@@ -126,8 +126,7 @@ class _Paired(Statistic):
     def measure(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
         outcomes = []
         for run in (swarm, swarm.halved()):
-            for leg in job.plan.legs():
-                run.advance(leg)
+            run.finish(job.plan)
             lanes = run.read()
             outcomes.append(job.layout.tabulate(lanes.y) if lanes.seen is None else 1 - lanes.seen.chance[None])
         table = np.array([*outcomes, outcomes[1] - outcomes[0]], float)

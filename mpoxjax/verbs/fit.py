@@ -71,10 +71,7 @@ def fit(
     problem, where = make_problem(scenario, data, start), Resources(workers, None, progress, checkpoint)
     ends, seed = checked_ends(problem.system, estimate, "estimate"), whole_number("seed", seed, 0, MAX_SEED)
     count = whole_number("starts", (8 if method == "ode" else 4) if starts is None else starts, 1, 1024)
-    box, options = (
-        Box(*np.transpose(list(ends.values()))),
-        problem.options | {"estimate": dict(estimate), "starts": count},
-    )
+    box, options = Box.between(ends), problem.options | {"estimate": dict(estimate), "starts": count}
     if method == "ode":
         from mpoxjax.inference.gradient_fit import fit_by_gradient
 
@@ -87,9 +84,8 @@ def fit(
         filtering = make_filtering("fit", inside, where, method, particles, seed, ends)
         found, settings = fit_by_filtering(problem, filtering, ends, count, rounds), filtering.settings
         options |= {"particles": particles, "iterations": rounds}
-    best = box.at(
-        np.where(found.at_bound & found.identified, np.sign(found.quadratic.centre) * 50, found.quadratic.centre)
-    )
+    at_bound = found.at_bound & found.identified
+    best = box.at(np.where(at_bound, np.sign(found.quadratic.centre) * 50, found.quadratic.centre))
     at_best = problem.with_values(dict(zip(ends, best)))
     if method == "ode":
         exact, rows = exact_likelihood(problem, ends)
@@ -103,7 +99,6 @@ def fit(
     else:
         height, error = _confirmed(at_best, filtering, method, ends)
     names = np.array(list(estimate))
-    at_bound = found.at_bound & found.identified
     if at_bound.any():
         warn(f"The estimate of {', '.join(names[at_bound])} is at a bound. Widen it, or fix the parameter there.")
     if not found.identified.all():
