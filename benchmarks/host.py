@@ -8,7 +8,7 @@ import jax
 
 import mpoxjax as mx
 from benchmarks.timing import report
-from mpoxjax.ensemble import sketch, swarm
+from mpoxjax.ensemble import sketch, summary, swarm
 from mpoxjax.ensemble.workers import Threads
 
 PATHS = 65_536
@@ -36,7 +36,9 @@ def main() -> None:
     with (
         mock.patch.object(Threads, "submit", submit),
         mock.patch.object(swarm, "jitted", lambda *key, real=swarm.jitted: timed(real(*key))),
-        mock.patch.object(swarm, "tabulating", lambda *key, real=swarm.tabulating: timed(real(*key))),
+        mock.patch.object(
+            summary, "compiled_reduction", lambda *key, real=summary.compiled_reduction: timed(real(*key))
+        ),
         mock.patch.object(sketch, "compiled_merge", lambda places, real=sketch.compiled_merge: timed(real(places))),
     ):
         for verb in (mx.extinction, mx.simulate, mx.outcomes):

@@ -64,8 +64,9 @@ def _results(
         contextlib.closing(resources.start(job)) as workers,
         progress_bar(resources.progress, label, remaining) as show,
     ):
-        # Small studies are cut finer, so that every worker has a share.
-        lanes = int(np.clip(remaining // (4 * workers.count), workers.lanes // 64, workers.lanes))
+        # Small studies are cut finer, so that every worker has a share; less so where cells share their noise.
+        shares = workers.count * (2 if job.kernel.shares_noise else 4)
+        lanes = int(np.clip(remaining // shares, workers.lanes // 64, workers.lanes))
         lanes = min(lanes, SLICE * -(-grid.size // workers.count)) if cautious else lanes
         pending: collections.deque[tuple[Task, Any]] = collections.deque()
         on_cpu = workers.platform == "cpu"

@@ -28,7 +28,8 @@ class Ledger:
             self.short = self.short or nothing(partial, len(self.paths))
             _assign(self.short, cells, partial)
         else:
-            _assign(self.whole, cells, merge(_take(self.whole, cells), partial))
+            every = slice(None) if len(cells) == len(self.paths) else cells  # a slice is not copied
+            _assign(self.whole, every, merge(_take(self.whole, every), partial))
             _assign(self.short, cells, nothing(self.short, 1))
         self.paths[cells] = paths
         self.changing = False
@@ -42,7 +43,7 @@ def _take(partial: Partial, cells: np.ndarray | slice) -> Partial:
     return {key: value[cells] for key, value in partial.items()}
 
 
-def _assign(partial: Partial, cells: np.ndarray, values: Partial) -> None:
+def _assign(partial: Partial, cells: np.ndarray | slice, values: Partial) -> None:
     for key, value in partial.items():
         value[cells] = values[key]
 

@@ -12,7 +12,6 @@ from typing import Any, Self
 import numpy as np
 
 from mpoxjax.ensemble import sketch
-from mpoxjax.ensemble.ordering import sorted_rows
 
 SLICE = 4096
 Partial = dict[str, np.ndarray]
@@ -104,32 +103,6 @@ def nothing(like: Partial, cells: int) -> Partial:
         key: np.full((cells, *value.shape[1:]), _RULES[key.partition("/")[0]][1], value.dtype)
         for key, value in like.items()
     }
-
-
-def slice_quantiles(values: np.ndarray, levels: np.ndarray, places: int) -> Partial:
-    """A slice's own quantiles over the last axis, and unless `places` is 0, sketches to merge with other slices.
-
-    Values on an accelerator are sorted there, and only those that are picked reach the host.
-    """
-    if not levels.size:
-        return {}
-    xp = values.__array_namespace__()
-    ordered = sorted_rows(values) if xp is np else xp.sort(values, axis=-1)  # NaN goes last
-    count = np.full((1,) * values.ndim, values.shape[-1])
-    if xp.isnan(ordered[..., -1]).any():
-        count = np.asarray(xp.count_nonzero(~xp.isnan(ordered), axis=-1, keepdims=True))
-
-    def pick(ranks: np.ndarray) -> np.ndarray:
-        same = count.size == 1
-        return np.asarray(ordered[..., ranks.ravel()] if same else xp.take_along_axis(ordered, ranks, -1), float)
-
-    position = levels * np.maximum(count - 1, 0)
-    below = position.astype(int)
-    low, high = pick(below), pick(np.ceil(position).astype(int))
-    sketches = sketch.from_ranks(pick, count, levels, places) if places else _ABSENT
-    return Quantiles(
-        low + (position - below) * (high - low), np.ones(values.shape[:-2] or len(values), np.int64), sketches
-    ).partial()
 
 
 def streamed_quantiles(merged: Partial) -> np.ndarray:

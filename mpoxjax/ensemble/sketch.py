@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from mpoxjax.core.precision import float64
+from mpoxjax.kernels.elementary import at_least, at_most
 from mpoxjax.kernels.tuning import compiled_for, once
 
 REACH = 5  # standard errors
@@ -34,17 +35,17 @@ def from_ranks(
     pick: Callable[[np.ndarray], np.ndarray], count: np.ndarray, levels: np.ndarray, places: int
 ) -> np.ndarray:
     """A sketch for each level, of `count` (..., 1) values. `pick` gives the values of some ranks."""
-    count, level = count[..., None], levels[:, None]
-    first, last = _window(count, level)
-    stride = np.maximum((last - first) / (places - 1), 1)
-    ranks = np.minimum(np.rint(first + stride * np.arange(places)), last)
-    values = pick(ranks.astype(int).reshape(*ranks.shape[:-2], -1))
+    xp, leading = count.__array_namespace__(), (None,) * (count.ndim - 1)
+    count, level = count[..., None], levels[*leading, :, None]
+    first, last = once(_window, count, level)
+    stride = once(lambda: xp.maximum((last - first) / (places - 1), 1))
+    place = xp.arange(places + 2.0)[*leading, None]
+    spread = once(lambda: xp.minimum(xp.rint(first + stride * place), last))
+    ranks, place = spread[..., :-1], place[..., :-1]
     # Each value stands for the paths nearest to it in rank.
-    upto = np.where(ranks == last, count, (ranks + np.append(ranks[..., 1:], last, -1) + 1) / 2)
-    sketch = np.empty((*values.shape[:-1], len(levels), 2, places + 1))
-    sketch[..., 0, :-1], sketch[..., 1, :-1] = values.reshape(sketch[..., 0, :-1].shape), np.diff(upto, prepend=0)
-    sketch[..., -1] = level
-    return sketch
+    upto = once(lambda: xp.where(ranks == last, count, (ranks + spread[..., 1:] + 1) / 2))
+    parts = pick(ranks), xp.diff(upto, prepend=xp.zeros_like(upto[..., :1]))
+    return xp.stack(once(lambda: [xp.where(place < places, part, level) for part in parts]), -2)
 
 
 def merge(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -53,13 +54,13 @@ def merge(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return b
     shape, block = a.shape, _block(a.shape[-1] - 1)
     a, b = (part.reshape(-1, *block[1:]) for part in (a, b))
-    merged = np.empty_like(a)
+    blocks = []
     with float64():
         for first in range(0, len(a), block[0]):
-            own = slice(first, first + block[0])
-            parts = (part if len(part) == block[0] else np.resize(part, block) for part in (a[own], b[own]))
-            merged[own] = np.asarray(compiled_merge(shape[-1] - 1)(*parts))[: len(merged[own])]
-    return merged.reshape(shape)
+            own = a[first : first + block[0]], b[first : first + block[0]]
+            parts = (part if len(part) == block[0] else np.resize(part, block) for part in own)
+            blocks.append(compiled_merge(shape[-1] - 1)(*parts))
+    return np.concatenate(blocks)[: len(a)].reshape(shape)
 
 
 def _block(places: int) -> tuple[int, int, int]:
@@ -123,9 +124,10 @@ def _searched(table: Array, targets: Array, lanes: Array) -> Array:
 def _pooled(values: Array, weights: Array, level: Array, places: int) -> tuple[Array, Array]:
     """Sorted values (entry, lane) in at most `places` groups."""
     lanes, upto = jnp.arange(len(level), dtype=jnp.int32), _running(weights)
-    first, last = (end[None] for end in _window(upto[-1], level))  # type: ignore[arg-type]
-    low, high = _at(values, _searched(upto, jnp.concatenate([first, last]) + 0.5, lanes), lanes)[:, None]
-    values = jnp.where(upto[-1:] > 0, jnp.clip(values, low, high), 0)
+    first, last = once(_window, upto[-1:], level[None])  # type: ignore[arg-type]
+    ranks = _searched(upto, jnp.concatenate([first, last]) + 0.5, lanes)
+    low, high = once(lambda: list(_at(values, ranks, lanes)[:, None]))
+    values = once(lambda: jnp.where(upto[-1:] > 0, at_most(at_least(values, low), high), 0))
     group = _running((values != jnp.concatenate([values[:1], values[:-1]])).astype(jnp.int32))
     # The two ends stay apart from the rest, because they stand for everything beyond them.
     crowded, share = group[-1:] >= places, (upto - weights / 2 - first) / (last + 1 - first)
@@ -135,12 +137,12 @@ def _pooled(values: Array, weights: Array, level: Array, places: int) -> tuple[A
     ends = jnp.where(numbers >= group[-1:], len(values), _searched(once(lambda: group), numbers, lanes))
     ends = once(lambda: jnp.concatenate([0 * ends[:1], ends]))
     reached, sums = (
-        _at(jnp.concatenate([0 * table[:1], table]), ends, lanes)
+        once(_at, once(jnp.concatenate, [0 * table[:1], table]), ends, lanes)
         for table in (upto, _running(weights * (values - low)))
     )
     totals, middle = jnp.diff(reached, axis=0), _searched(upto, (reached[1:] + reached[:-1]) / 2, lanes)
     # A group's mean adds no error that could build up, but across a gap or beside an atom it is no path's value.
-    least, most = (_at(values, jnp.clip(at, 0, len(values) - 1), lanes) for at in (ends[:-1], ends[1:] - 1))
+    least, most = (once(_at, values, jnp.clip(at, 0, len(values) - 1), lanes) for at in (ends[:-1], ends[1:] - 1))
     narrow = (most > least) & (most - least <= 4 * (high - low) / places) & (totals <= 3 * (last + 1 - first) / places)
     mean = jnp.clip(low + jnp.diff(sums, axis=0) / jnp.where(totals > 0, totals, 1), least, most)
     return jnp.where(narrow, mean, _at(values, middle, lanes)), totals

@@ -1,29 +1,25 @@
 """A set of lanes on one device, as the host steers them from leg to leg."""
 
 import contextlib
-import functools
-import itertools
+import dataclasses
 import math
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from mpoxjax.core.arrays import State
-from mpoxjax.core.groups import Layout
 from mpoxjax.core.precision import float64
 from mpoxjax.ensemble.partials import SLICE
 from mpoxjax.ensemble.plan import Leg, Plan
-from mpoxjax.kernels.tile import Kernel, Labels, Lanes, Shared, Tiles, jitted
-from mpoxjax.kernels.tuning import compiled_for, is_tuned, once
+from mpoxjax.kernels.tile import Carried, Kernel, Labels, Lanes, Shared, Stretch, Tables, Tiles, jitted
+from mpoxjax.kernels.tuning import is_tuned
 
 TILE = 128  # lanes, on a CPU
-_LARGEST = 1e150  # a count whose square still fits
+_RECORDED = 2**21  # counts, unless one time has more
 
 
 class Cancelled(Exception):
@@ -64,6 +60,17 @@ class Swarm:
         self._aside: PyTree = None
         self._state: PyTree = None
         self._load(np.arange(self.size), state)
+        self._tables = self._blank_tables()
+
+    def _blank_tables(self) -> Tables | None:
+        kernel, shape = self.kernel, (len(self.kernel.structure.layout.rows), self._tiles * self._width)
+        if kernel.differentiated or not (kernel.observer.recorded and kernel.motion.most_recorded):
+            return None
+        slots = np.clip(_RECORDED // math.prod(shape), 1, kernel.motion.most_recorded)
+        return jax.device_put(np.zeros((slots, *shape), kernel.dtype), self._device)
+
+    def _arguments(self, leg: Leg) -> tuple[Shared, Labels, Stretch, np.int32, Tiles, Carried]:
+        return self._shared, self._labels, leg.stretches, leg.used, self._order, Carried(self._state, self._tables)
 
     def twin(self, kernel: Kernel, lanes: Lanes) -> "Swarm":
         """The same paths and cells under another kernel."""
@@ -85,7 +92,7 @@ class Swarm:
 
     def start_compiling(self, leg: Leg) -> None:
         """Trace the kernel now, and compile it on another thread."""
-        lowered = self._advance.lower(self._shared, self._labels, leg.stretches, leg.used, self._order, self._state)
+        lowered = self._advance.lower(*self._arguments(leg))
 
         def compile_quietly() -> None:
             with float64(), contextlib.suppress(Exception):  # the first real call reports it
@@ -97,7 +104,7 @@ class Swarm:
         while self._active.size:
             if self._stop.is_set():
                 raise Cancelled
-            self._state = self._advance(self._shared, self._labels, leg.stretches, leg.used, self._order, self._state)
+            self._state, self._tables = self._advance(*self._arguments(leg))
             lanes = self._state[0] if self.kernel.differentiated else self._state
             jax.block_until_ready(lanes.y[0])
             finished = self.kernel.observer.finished(jax.tree.map(np.asarray, lanes.seen))
@@ -153,11 +160,25 @@ class Swarm:
         """A copy of part of every lane, where no lane is ever set aside and nothing is differentiated."""
         return jax.tree.map(lambda leaf: np.require(leaf, requirements="W"), self._fetch(part(self._state)))
 
-    def table(self) -> np.ndarray:
-        """(row, lane) under the same conditions, NaN for a lane that has failed. It stays on an accelerator."""
-        table = tabulating(self.kernel.structure.layout, self._device.platform)(self._state.y)
+    def tables(self, plan: Plan, times: np.ndarray) -> Iterator[np.ndarray]:
+        """Advance to the last of `times`, yielding their states a few times at once, as (time, row, lane).
+
+        A lane that has failed is NaN. The tables stay on an accelerator, and are good only until the next ones.
+        """
+        slots, done = len(cast(Tables, self._tables)), 0
+        pauses = np.append(times[slots - 1 :: slots], times[-1])
+        for leg in dataclasses.replace(plan, opening=plan.opening or times[0] == 0).legs(pauses):
+            slot = (np.searchsorted(times, leg.stretches.stop) % slots).astype(np.int32)
+            self.advance(leg._replace(stretches=leg.stretches._replace(slot=slot)))
+            count = min(slots, len(times) - done)
+            if leg.end == times[done + count - 1]:
+                yield self._recorded()[:count, :, : self.size]
+                if (done := done + count) == len(times):
+                    return
+
+    def _recorded(self) -> np.ndarray:
         # Callers use only what the two kinds of array share.
-        return cast(np.ndarray, np.asarray(table) if self._device.platform == "cpu" else table)[:, : self.size]
+        return cast(np.ndarray, np.asarray(self._tables) if self._device.platform == "cpu" else self._tables)
 
     def write(self, state: PyTree) -> None:
         """Replace the state of every lane."""
@@ -199,21 +220,3 @@ class Swarm:
             return np.moveaxis(used, -1, 1).reshape(-1, *leaf.shape[1:-1])[: self._active.size]
 
         return jax.tree.map(flat, tree)
-
-
-@functools.lru_cache(maxsize=128)
-def tabulating(layout: Layout, platform: str) -> Callable[[State], Array]:
-    """From the tiles of each compartment to (row, lane)."""
-
-    def table(y: State) -> Array:
-        parts = [jnp.moveaxis(part, 0, -2).reshape(-1, len(part) * part.shape[-1]) for part in y]
-        totals = [part.sum(0, keepdims=True) if shape else part for part, shape in zip(parts, layout.shapes)]
-        dtype = y[0].dtype
-        spoiler = once(
-            lambda: jnp.where(sum(map(jnp.abs, totals)) < min(_LARGEST, float(np.finfo(dtype).max)), 0, jnp.nan).astype(
-                dtype
-            )
-        )
-        return jnp.concatenate([part + spoiler for part in (*totals, *itertools.compress(parts, layout.shapes))])
-
-    return compiled_for(platform, table)

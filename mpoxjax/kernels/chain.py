@@ -40,6 +40,8 @@ class Chain(Motion):
     autonomous: bool
     by_intervals: bool = False  # whether three values of a rate in a window are too few to bound it
 
+    most_recorded = 1  # its lanes keep no common pace
+
     def no_events(self, lanes: int) -> Clock:
         return Clock(np.zeros(lanes), np.zeros(lanes, np.uint32))
 

@@ -61,6 +61,8 @@ class Diffusion(Motion):
     equations: type[Equations] = Equations
     pinned: tuple[int, ...] | None = None  # the motions that follow `Shared.pins`, in a study with a tolerance
 
+    most_recorded = 16
+
     @property
     def draws(self) -> tuple[Shape, ...]:
         """The shapes of a step's normals: the motions', then the scheme's spares."""

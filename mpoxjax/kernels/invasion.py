@@ -40,6 +40,8 @@ class LogGrowth(Observer):
     The Itô integral in that logarithm is taken off as it goes. It has mean 0, and most of the variance.
     """
 
+    recorded = False
+
     def update(self, seen: PyTree, equations: Equations, piece: Piece, settings: Settings) -> PyTree:
         infected, y = equations.structure.indices(equations.structure.infected), piece.first
         noise = equations.noise_at(Point(piece.start, y))

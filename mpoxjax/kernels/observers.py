@@ -38,6 +38,7 @@ class Observer:
     """Remembers nothing. A subclass keeps a tree of numbers for each path."""
 
     spares: ClassVar[int] = 0
+    recorded: ClassVar[bool] = True  # whether the states themselves are of interest
 
     def update(self, seen: PyTree, equations: Equations, piece: Piece, settings: Settings) -> PyTree:
         return seen
@@ -77,6 +78,8 @@ class FirstPassage(Observer):
     Between steps the logarithm of the total is taken as a Brownian bridge, which crosses a level with probability
     exp(-2 a b / variance), where a and b are its distances from the level at the two ends.
     """
+
+    recorded = False
 
     def update(self, seen: Survival, equations: Equations, piece: Piece, settings: Settings) -> Survival:
         infected = _cases(equations)

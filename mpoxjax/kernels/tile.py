@@ -5,26 +5,30 @@ A lane is one path of one grid cell. A tile is few enough lanes to stay in cache
 
 import abc
 import functools
+import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
-from mpoxjax.core.arrays import Scalar, Shape, Values
+from mpoxjax.core.arrays import Scalar, Shape, State, Values
 from mpoxjax.kernels.drivers import Drivers, pulses_due, transferred
 from mpoxjax.kernels.increments import Memory
 from mpoxjax.kernels.observers import Observer, Piece
 from mpoxjax.kernels.random import Stream
 from mpoxjax.kernels.settings import Settings
-from mpoxjax.kernels.tuning import compiled_for
+from mpoxjax.kernels.tuning import compiled_for, once
 from mpoxjax.system.equations import Equations
 from mpoxjax.system.structure import Structure
 from mpoxjax.system.system import System
+
+Tables = Float[Array, "slot row lane"]
+_LARGEST = 1e150  # a count whose square still fits
 
 
 class Lanes(NamedTuple):
@@ -60,6 +64,13 @@ class Tiles(NamedTuple):
     order: Array | np.ndarray
 
 
+class Carried(NamedTuple):
+    """What one call of a kernel hands to the next."""
+
+    state: PyTree
+    tables: Tables | None
+
+
 class Stretch(NamedTuple):
     """Steps `first` up to `last` of the `count` equal steps from `start` to `stop`, `before` steps into the run."""
 
@@ -69,6 +80,7 @@ class Stretch(NamedTuple):
     first: Array
     last: Array
     before: Array
+    slot: Array | None = None  # the table that takes the state at its end
 
 
 @dataclass(frozen=True)
@@ -95,6 +107,8 @@ class Tile:
 
 class Motion(abc.ABC):
     """A way to move lanes through a stretch of time."""
+
+    most_recorded: ClassVar[int] = 0  # times whose states one call can record
 
     @abc.abstractmethod
     def no_events(self, lanes: int) -> PyTree:
@@ -137,17 +151,24 @@ class Kernel:
     differentiated: tuple[str, ...] = ()
     shares_noise: bool = False  # whether tiles may hold the same paths of different cells
 
-    def _cross_all(self, shared: Shared, labels: Labels, leg: Stretch, stretches: Array, lanes: Lanes) -> Lanes:
+    def _cross_all(
+        self, shared: Shared, labels: Labels, leg: Stretch, stretches: Array, carried: Carried, number: Array | int = 0
+    ) -> Carried:
+        """One tile, which has this `number` in the tables."""
         values, swept = narrowed((shared.values, labels.swept), self.structure, self.dtype)
         tile = Tile(self.structure, self.observer, shared._replace(values=values), labels._replace(swept=swept))
 
-        def cross(index: Array, lanes: Lanes) -> Lanes:
-            stretch = jax.tree.map(lambda column: column[index], leg)
-            lanes = self.motion.cross(tile, stretch, lanes)
+        def cross(index: Array, carried: Carried) -> Carried:
+            stretch, tables = jax.tree.map(lambda column: column[index], leg), carried.tables
+            lanes = self.motion.cross(tile, stretch, carried.state)
             arrived = self.motion.arrived(stretch, lanes) if self.structure.transfers else None
-            return lanes if arrived is None else _pulsed(tile, self.motion.whole, stretch.stop, arrived, lanes)
+            if arrived is not None:
+                lanes = _pulsed(tile, self.motion.whole, stretch.stop, arrived, lanes)
+            if tables is not None:
+                tables = _recorded(tables, stretch.slot, number * len(labels.path), lanes.y)
+            return Carried(lanes, tables)
 
-        return lax.fori_loop(jnp.zeros_like(stretches), stretches, cross, lanes)
+        return lax.fori_loop(jnp.zeros_like(stretches), stretches, cross, carried)
 
     def _cross_with_tangents(
         self, shared: Shared, labels: Labels, leg: Stretch, stretches: Array, both: PyTree
@@ -168,7 +189,8 @@ class Kernel:
             start = jax.tree.unflatten(
                 tree, [dict(zip(real, reals)).get(index, leaf) for index, leaf in enumerate(leaves)]
             )
-            end = self._cross_all(shared._replace(values=values), labels._replace(swept=swept), leg, stretches, start)
+            own = shared._replace(values=values), labels._replace(swept=swept)
+            end = self._cross_all(*own, leg, stretches, Carried(start, None)).state
             return [jax.tree.leaves(end)[index] for index in real], end
 
         def along(direction: Array, tangents: list[Array]) -> tuple[Lanes, list[Array]]:
@@ -179,32 +201,45 @@ class Kernel:
         return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(self.differentiated)), tangents)
 
     def advance(
-        self, shared: Shared, labels: Labels, leg: Stretch, stretches: Array, tiles: Tiles, state: PyTree
-    ) -> PyTree:
+        self, shared: Shared, labels: Labels, leg: Stretch, stretches: Array, tiles: Tiles, carried: Carried
+    ) -> Carried:
         """Move `tiles` through the first `stretches` stretches of `leg`.
 
-        `state` is `Lanes`, with tiles along the first axis. If parameters are differentiated it is a pair of that
+        The state is `Lanes`, with tiles along the first axis. If parameters are differentiated it is a pair of that
         and the tangents of its real leaves, each of shape (tiles, parameters, lanes).
         """
-        cross = self._cross_with_tangents if self.differentiated else self._cross_all
         sharing = self.shares_noise and not self.differentiated and len(labels.path) > 1
 
-        def one_tile(turn: Array, carry: tuple[PyTree, Memory | None]) -> tuple[PyTree, Memory | None]:
-            (state, memory), index = carry, tiles.order[turn]
-            own_labels, own_state = jax.tree.map(lambda leaf: leaf[index], (labels, state))
-            if memory is None:
-                new = cross(shared, own_labels, leg, stretches, own_state)
-            else:
+        def one_tile(turn: Array, carry: tuple[Carried, Memory | None]) -> tuple[Carried, Memory | None]:
+            ((state, tables), memory), index = carry, tiles.order[turn]
+            own_labels, own = jax.tree.map(lambda leaf: leaf[index], (labels, state))
+            if memory is not None:
                 others = (own_labels.path != labels.path[tiles.order[jnp.maximum(turn - 1, 0)]]).any()
-                memory = memory._replace(family=memory.family + others)
-                new = cross(shared, own_labels, leg, stretches, own_state._replace(memory=memory))
-                new, memory = new._replace(memory=None), new.memory
-            return jax.tree.map(
-                lambda leaf, part: lax.dynamic_update_index_in_dim(leaf, part, index, 0), state, new
-            ), memory
+                own = own._replace(memory=memory._replace(family=memory.family + others))
+            if self.differentiated:
+                own = self._cross_with_tangents(shared, own_labels, leg, stretches, own)
+            else:
+                own, tables = self._cross_all(shared, own_labels, leg, stretches, Carried(own, tables), index)
+                own, memory = own._replace(memory=None), own.memory
+            state = jax.tree.map(lambda leaf, part: lax.dynamic_update_index_in_dim(leaf, part, index, 0), state, own)
+            return Carried(state, tables), memory
 
         memory = self.motion.memory(self.observer, labels.path.shape[1]) if sharing else None
-        return lax.fori_loop(jnp.zeros_like(tiles.used), tiles.used, one_tile, (state, memory))[0]
+        return lax.fori_loop(jnp.zeros_like(tiles.used), tiles.used, one_tile, (carried, memory))[0]
+
+
+def _recorded(tables: Tables, slot: Array, lane: Array | int, y: State) -> Tables:
+    """With the rows of one tile: each compartment's total, and then its groups. A lane that has failed is NaN."""
+    grouped = [part.reshape(-1, part.shape[-1]) for part in y if part.ndim > 1]
+    sums = iter(once(lambda: [part.sum(0) for part in grouped]) if grouped else ())
+    totals = [next(sums) if part.ndim > 1 else part for part in y]
+    largest = min(_LARGEST, float(np.finfo(tables.dtype).max))
+    spoiler = once(lambda: jnp.where(sum(map(jnp.abs, totals)) < largest, 0, jnp.nan).astype(tables.dtype))
+    parts = [*(part[None] for part in totals), *grouped]
+    for row, part in zip(itertools.accumulate(map(len, parts), initial=0), parts):
+        corner = [jnp.asarray(index, jnp.int32) for index in (slot, row, lane)]
+        tables = lax.dynamic_update_slice(tables, (part + spoiler[None])[None], corner)
+    return tables
 
 
 def _pulsed(tile: Tile, whole: bool, t: Scalar, arrived: Array, lanes: Lanes) -> Lanes:

@@ -30,8 +30,8 @@ EMITTABLE = frozenset(
     abs add add_any and bitcast_convert_type broadcast_in_dim ceil clamp complex concatenate convert_element_type copy
     cos custom_jvp_call custom_vmap_call div dynamic_slice dynamic_update_slice eq exp exp2 expm1 floor gather ge gt
     imag integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or pow real reduce_and
-    reduce_or reduce_sum reshape rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin
-    slice split sqrt square squeeze stack stop_gradient sub tanh transpose unstack while xla_metadata_value xor
+    reduce_or reduce_sum reshape round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign
+    sin slice split sqrt square squeeze stack stop_gradient sub tanh transpose unstack while xla_metadata_value xor
     """.split()  # noqa: SIM905
 )
 

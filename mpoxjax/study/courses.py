@@ -1,5 +1,6 @@
 """Statistics of whole paths: their outcomes, and histograms of their states."""
 
+import itertools
 from dataclasses import dataclass
 
 import jax
@@ -8,8 +9,9 @@ import numpy as np
 from jax import Array
 
 from mpoxjax.ensemble.job import Job, Statistic, Task
-from mpoxjax.ensemble.ordering import sorted_rows
-from mpoxjax.ensemble.partials import Partial, Record, moments, slice_quantiles, stored
+from mpoxjax.ensemble.ordering import sort_runs
+from mpoxjax.ensemble.partials import SLICE, Partial, Record, stored
+from mpoxjax.ensemble.summary import Summary
 from mpoxjax.ensemble.swarm import Swarm
 from mpoxjax.kernels.observers import Course
 from mpoxjax.study.passage import infected_total
@@ -40,23 +42,21 @@ class Ranges(Statistic):
 
     def measure(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
         low, high = np.inf, -np.inf
-        for _ in swarm.visit(job.plan.legs(self.samples), self.samples):
-            (states,) = task.slices(swarm.table())
+        for tables in swarm.tables(job.plan, self.samples):
+            (states,) = task.slices(tables)
             xp = states.__array_namespace__()
-            low = np.fmin(low, xp.nanmin(states, -1, initial=np.inf))
-            high = np.fmax(high, xp.nanmax(states, -1, initial=-np.inf))
+            low = np.fmin(low, xp.nanmin(states, (1, -1), initial=np.inf))
+            high = np.fmax(high, xp.nanmax(states, (1, -1), initial=-np.inf))
         return [Extent(np.asarray(low, float), np.asarray(high, float)).partial()]
 
 
 @dataclass(frozen=True)
 class Outcomes(Ranges):
-    levels: np.ndarray
-    places: int
+    summary: Summary
 
     def measure(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
         stationary = 0
-        for _ in swarm.visit(job.plan.legs(self.samples), self.samples):
-            states = swarm.table()
+        for states in itertools.chain.from_iterable(swarm.tables(job.plan, self.samples)):
             final = np.array(self._histograms(task, states))
             stationary = stationary + final
         seen, horizon, states = swarm.seen(), self.samples[-1], np.asarray(states)
@@ -68,8 +68,8 @@ class Outcomes(Ranges):
         partials = []
         for part, *histograms in zip(task.slices(table), final, np.asarray(stationary)):
             extremes = np.fmin.reduce(part, -1, initial=np.inf), np.fmax.reduce(part, -1, initial=-np.inf)
-            quantiles = slice_quantiles(np.where(np.isfinite(part), part, np.nan), self.levels, self.places)
-            partials.append(Courses(moments(part), *extremes, *histograms).partial() | quantiles)
+            found, quantiles = self.summary(np.where(np.isfinite(part), part, np.nan))
+            partials.append(Courses(found, *extremes, *histograms).partial() | quantiles)
         return partials
 
     def _histograms(self, task: Task, states: np.ndarray) -> list[np.ndarray]:
@@ -77,14 +77,17 @@ class Outcomes(Ranges):
         edges, found = np.asarray(task.table), []
         for part in task.slices(states):
             if isinstance(part, np.ndarray):
-                below = np.array(
-                    [[np.searchsorted(*pair) for pair in zip(*cell)] for cell in zip(sorted_rows(part), edges)]
-                )
+                below = np.array([_below_in_runs(*cell) for cell in zip(part, edges)])
             else:
                 below = np.asarray(_below(part, edges))
             counted = np.asarray((part[:, :1] == part[:, :1]).sum(-1, keepdims=True))  # NaN is not
             found.append(np.diff(below, prepend=0, append=np.broadcast_to(counted, (*below.shape[:2], 1))))
         return found
+
+
+def _below_in_runs(states: np.ndarray, edges: np.ndarray) -> list[np.ndarray]:
+    rows = sort_runs(states, np.empty((len(states), SLICE)))
+    return [np.sum([run.searchsorted(own) for run in runs], 0) for runs, own in zip(rows, edges)]
 
 
 @jax.jit

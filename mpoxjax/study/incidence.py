@@ -21,12 +21,20 @@ def read_incidence(system: System, incidence: str | Sequence[str] | None) -> tup
 
 
 def visit_tables(job: Job, swarm: Swarm, times: np.ndarray) -> Iterator[np.ndarray]:
-    """(row, lane) at each time. A counter's rows hold what it has counted since the time before."""
-    counted, earlier = counted_rows(job.kernel.structure)[:, None], 0
-    for _ in swarm.visit(job.plan.legs(times), times):
-        table = swarm.table()
-        yield table - earlier if counted.any() else table  # type: ignore[misc]
-        earlier = table.__array_namespace__().where(counted, table, 0) if counted.any() else 0
+    """(time, row, lane) for a few times at once. A counter's rows hold what it has counted since the time before."""
+    counted, earlier = counted_rows(job.kernel.structure)[:, None], None
+
+    def since(tables: np.ndarray) -> np.ndarray:
+        nonlocal earlier
+        xp = tables.__array_namespace__()
+        sums = xp.where(counted, tables, 0)
+        before, earlier = (
+            xp.concatenate([xp.zeros_like(sums[:1]) if earlier is None else earlier, sums[:-1]]),
+            sums[-1:],
+        )
+        return tables - before
+
+    return map(since, swarm.tables(job.plan, times)) if counted.any() else swarm.tables(job.plan, times)
 
 
 def parted(structure: Structure, variables: Variables, names: Mapping[str, str]) -> Variables:

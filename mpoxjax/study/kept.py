@@ -36,9 +36,9 @@ class _Trajectories(Statistic):
     times: np.ndarray
 
     def measure(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
-        states = np.empty((task.lanes, len(self.times), len(job.layout.rows)))
-        for index, table in enumerate(visit_tables(job, swarm, self.times)):
-            states[:, index] = table.T
+        states, done = np.empty((task.lanes, len(self.times), len(job.layout.rows))), 0
+        for tables in visit_tables(job, swarm, self.times):
+            states[:, done : (done := done + len(tables))] = tables.transpose(2, 0, 1)
         return _by_path(task, {"trajectories": states})
 
 

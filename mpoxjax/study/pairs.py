@@ -53,10 +53,10 @@ class Compared(Statistic):
     def measure(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
         tables = []
         for run in (swarm, *(other.swarm(task, *swarm.place) for other in self.other_jobs())):
-            run.finish(job.plan)
+            (final,) = run.tables(job.plan, job.plan.stops[-1:])
             fate, course = run.seen()
             tables.append(
-                np.where(np.isnan(run.table()[0]), np.nan, [fate.chance <= fate.floor, course.infections, course.peak])
+                np.where(np.isnan(final[0, 0]), np.nan, [fate.chance <= fate.floor, course.infections, course.peak])
             )
         table = np.array([*tables, tables[1] - tables[0]])
         return [

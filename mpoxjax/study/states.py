@@ -1,7 +1,6 @@
 """Means, standard deviations and quantiles of the states at the output times."""
 
-import itertools
-from collections.abc import Sequence
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,16 +9,15 @@ import numpy as np
 from mpoxjax.core.checks import as_numbers, check_memory, check_range
 from mpoxjax.ensemble.job import Job, Statistic, Task
 from mpoxjax.ensemble.partials import (
-    SLICE,
     Partial,
     Record,
     mean_and_error,
     mean_and_std,
     moments,
-    slice_quantiles,
     stored,
     streamed_quantiles,
 )
+from mpoxjax.ensemble.summary import Summary
 from mpoxjax.ensemble.swarm import Swarm
 from mpoxjax.kernels.observers import Observer
 from mpoxjax.study.gradients import Gradient, Slopes, with_tangents
@@ -27,7 +25,6 @@ from mpoxjax.study.incidence import visit_tables
 from mpoxjax.study.results import Variables
 from mpoxjax.study.study import Study
 
-_AT_ONCE = 2**18
 DEFAULT_QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 
 
@@ -46,11 +43,11 @@ def summarise_states(
     study: Study, times: np.ndarray, levels: np.ndarray, options: dict[str, Any], slopes: Gradient
 ) -> Variables:
     series = len(times) * len(study.counting.layout.rows)
-    places = study.sketch_places(series * len(levels))
-    per_cell = series * (3 + (1 + places) * len(levels))
+    summary = study.summary(levels, series)
+    per_cell = series * (3 + (1 + summary.places * summary.sketched) * len(levels))
     check_memory("The statistics", 4 * study.grid.size * per_cell, "Use fewer times, quantiles or grid cells.")
     stops = [*times, study.system.horizon] if slopes.asked else times
-    ledger = study.tally(study.job(_States(times, levels, places, slopes.computed), Observer(), stops), options)
+    ledger = study.tally(study.job(_States(times, summary, slopes.computed), Observer(), stops), options)
     totals = ledger.totals()
     state, derivatives = _Moments.of(totals).state, Slopes.of(totals)
     mean, std = mean_and_std(state)
@@ -71,18 +68,12 @@ def summarise_states(
 @dataclass(frozen=True)
 class _States(Statistic):
     times: np.ndarray
-    levels: np.ndarray
-    places: int
+    summary: Summary
     differentiated: tuple[str, ...]
 
     def measure(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
         partials = self._derivatives(job, task, swarm) if self.differentiated else [{} for _ in task.firsts]
-        # Several times are summarised at once, for as many values as stay in cache.
-        batch = max(1, _AT_ONCE // (len(job.layout.rows) * len(task.cells) * min(task.paths, SLICE)))
-        tables = (list(task.slices(table)) for table in visit_tables(job, swarm, self.times))
-        by_time = []
-        while some := list(itertools.islice(tables, batch)):
-            by_time.append([self._summary(parts) for parts in zip(*some)])
+        by_time = list(map(functools.partial(self._summaries, task), visit_tables(job, swarm, self.times)))
         for partial, series in zip(partials, zip(*by_time)):
             partial |= {key: np.concatenate([one[key] for one in series], 1) for key in series[0]}
         return partials
@@ -99,7 +90,6 @@ class _States(Statistic):
             for states, part, whole in zip(*map(task.slices, (final, slopes, np.isfinite(final).all(0, keepdims=True))))
         ]
 
-    def _summary(self, parts: Sequence[np.ndarray]) -> Partial:
-        """Of one slice at several times."""
-        states = parts[0][:, None] if len(parts) == 1 else parts[0].__array_namespace__().stack(parts, 1)
-        return _Moments(np.asarray(moments(states))).partial() | slice_quantiles(states, self.levels, self.places)
+    def _summaries(self, task: Task, tables: np.ndarray) -> list[Partial]:
+        """Of each slice, at a few times."""
+        return [_Moments(state).partial() | quantiles for state, quantiles in map(self.summary, task.slices(tables))]

@@ -12,8 +12,8 @@ from jaxtyping import PyTree
 from mpoxjax.ensemble.driver import Resources, tally
 from mpoxjax.ensemble.grid import Grid
 from mpoxjax.ensemble.job import Job, Statistic, Task
-from mpoxjax.ensemble.ordering import sorted_rows
 from mpoxjax.ensemble.partials import Partial, Record, stored
+from mpoxjax.ensemble.plan import Plan
 from mpoxjax.ensemble.swarm import Swarm
 from mpoxjax.kernels.diffusion import Diffusion
 from mpoxjax.kernels.observers import FirstPassage
@@ -61,7 +61,7 @@ _REMEMBERED = 64
 
 
 def _median(values: np.ndarray) -> np.ndarray:
-    return sorted_rows(values)[..., values.shape[-1] // 2]
+    return np.sort(values)[..., values.shape[-1] // 2]
 
 
 def step_error(
@@ -127,21 +127,17 @@ class _Paired(Statistic):
     def measure(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
         passage = isinstance(job.kernel.observer, FirstPassage)
         finer = swarm.halved(dataclasses.replace(swarm.kernel, motion=self.reference or swarm.kernel.motion))
-        coarse, fine = (
-            np.array(
-                [
-                    1 - run.seen().chance[None] if passage else np.array(run.table())
-                    for _ in run.visit(job.plan.legs(self.marks), self.marks)
-                ],
-                float,
-            )
-            for run in (swarm, finer)
-        )
+        coarse, fine = (self._at_marks(run, job.plan, passage) for run in (swarm, finer))
         cells = [
             self._judge(one, other, passage, job.kernel.motion.whole)
             for one, other in zip(*task.slices(coarse), *task.slices(fine))
         ]
         return [{key: np.array([cell[key] for cell in cells], float) for key in cells[0]}]
+
+    def _at_marks(self, swarm: Swarm, plan: Plan, passage: bool) -> np.ndarray:
+        if passage:
+            return np.array([1 - swarm.seen().chance[None] for _ in swarm.visit(plan.legs(self.marks), self.marks)])
+        return np.concatenate([np.array(tables, float) for tables in swarm.tables(plan, self.marks)])
 
     def _judge(self, coarse: np.ndarray, fine: np.ndarray, passage: bool, leaps: bool) -> Partial:
         """Both are (mark, compartment, path)."""

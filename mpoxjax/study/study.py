@@ -27,7 +27,8 @@ from mpoxjax.ensemble.job import Job, Statistic
 from mpoxjax.ensemble.ledger import Ledger
 from mpoxjax.ensemble.partials import SLICE, Partial
 from mpoxjax.ensemble.plan import DEFAULT_INTERVALS, Plan, Steps, check_step_count, output_times, stops_between
-from mpoxjax.ensemble.sketch import compiled_merge
+from mpoxjax.ensemble.summary import Summary
+from mpoxjax.ensemble.workers import lanes_per_task
 from mpoxjax.kernels.observers import Observer
 from mpoxjax.kernels.random import seed_keys
 from mpoxjax.kernels.settings import Settings
@@ -44,7 +45,7 @@ from mpoxjax.study.stepping import Verdict
 from mpoxjax.system.system import System, system_of
 
 DEFAULT_PATHS = 10_000
-_WORK_PER_LEG = 2048  # compartment steps: a fraction of a second for a task, after which an interrupt is seen
+_WORK_PER_LEG = 2**25  # compartment steps of a task: a fraction of a second, after which an interrupt is seen
 _DIVERGED = 1e6  # times the initial population, below 0
 _PLACES, _PLACES_FOR_WHOLE_NUMBERS, _FEWEST_PLACES, _ALL_PLACES = 64, 512, 16, 2**24
 _MOST_COMPARED = 4000  # counts in a path, when the step is checked
@@ -145,7 +146,8 @@ class Study:
     def planned(self, job: Job, stops: Sequence[float] | np.ndarray, steps: Steps) -> Job:
         cells = self.system.over_cells(self.grid.columns())
         switches = [*cells.switch_times(), pulses := cells.pulse_times()]
-        work = self.system.layout.size * self.fitted.relative_cost * (1 + self.fitted.event_rate * steps.longest)
+        entries = self.system.layout.size * lanes_per_task("cpu", self.system.layout.size)
+        work = entries * self.fitted.relative_cost * (1 + self.fitted.event_rate * steps.longest)
         plan = Plan(
             stops_between(stops, switches, np.max(stops)), steps, max(1, round(_WORK_PER_LEG / work)), 0 in pulses
         )
@@ -215,13 +217,14 @@ class Study:
         with folder as checkpoint:
             return driver.tally(job, self.grid, self.paths, self.resources, checkpoint, enough, table)
 
-    def sketch_places(self, series: int) -> int:
-        """How many values each of `series` quantiles in a cell may keep. One slice of paths needs none."""
+    def summary(self, levels: np.ndarray, series: int) -> Summary:
+        """For `series` in each cell. Where there are very many, each quantile keeps fewer values."""
         wanted = _PLACES if self.method.takes_steps else _PLACES_FOR_WHOLE_NUMBERS
-        places = 2 ** int(np.log2(np.clip(_ALL_PLACES // max(1, self.grid.size * series), _FEWEST_PLACES, wanted)))
-        if series:
-            self._unready.append(functools.partial(compiled_merge, places))
-        return places if self.paths > SLICE or self.resources.checkpoint is not None else 0
+        room = _ALL_PLACES // max(1, self.grid.size * series * len(levels))
+        places = 2 ** int(np.log2(np.clip(room, _FEWEST_PLACES, wanted)))
+        summary = Summary(levels, places, self.paths > SLICE or self.resources.checkpoint is not None)
+        self._unready.append(summary.compile)
+        return summary
 
     def report_failures(self, failed: np.ndarray, fate: str = "left out of every other figure") -> None:
         if failed.any():

@@ -107,8 +107,8 @@ def outcomes(
     study.system.structure.require_infected()
     check_single("burn_in", burn_in)
     check_range("burn_in", burn_in, 0, np.nextafter(scenario.horizon, 0))
-    places = study.sketch_places((4 + len(rows)) * len(levels))
-    per_cell = 4 * (4 + len(rows)) * len(levels) * places + len(rows) * (
+    summary = study.summary(levels, 4 + len(rows))
+    per_cell = 4 * (4 + len(rows)) * len(levels) * summary.places + len(rows) * (
         12 * (given if isinstance(given, int) else len(given)) + 30 * (len(levels) + 1)
     )
     check_memory("The histograms", study.grid.size * per_cell, "Use fewer bins or grid cells.")
@@ -117,7 +117,7 @@ def outcomes(
     job = study.job(Ranges(samples), EpidemicCourse(), [burn_in, *samples], burn_in=burn_in)
     edges = _edges(study, job, given)
     options = {"burn_in": burn_in, "bins": given, "quantiles": levels, "max_events": max_events}
-    ledger = study.tally(dataclasses.replace(job, statistic=Outcomes(samples, levels, places)), options, table=edges)
+    ledger = study.tally(dataclasses.replace(job, statistic=Outcomes(samples, summary)), options, table=edges)
     totals = ledger.totals()
     courses = Courses.of(totals)
     counted = courses.moments[..., 0].astype(np.int64)

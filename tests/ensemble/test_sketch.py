@@ -8,14 +8,14 @@ import pytest
 from stored_studies import outbreak
 
 import mpoxjax as mx
-from mpoxjax.ensemble.ordering import sorted_rows
-from mpoxjax.ensemble.partials import SLICE, merge, moments, nothing, slice_quantiles, streamed_quantiles
+from mpoxjax.ensemble.partials import SLICE, merge, nothing, streamed_quantiles
+from mpoxjax.ensemble.summary import Summary
 
 LEVELS = np.array([0.001, 0.025, 0.5, 0.75, 0.999])
 
 
 def streamed(sample, places):
-    parts = [slice_quantiles(sample[:, at : at + SLICE], LEVELS, places) for at in range(0, sample.shape[1], SLICE)]
+    parts = [Summary(LEVELS, places)(sample[:, at : at + SLICE])[1] for at in range(0, sample.shape[1], SLICE)]
     return streamed_quantiles(functools.reduce(merge, parts, nothing(parts[0], len(sample))))
 
 
@@ -50,18 +50,24 @@ def test_the_median_final_size_of_an_outbreak_that_may_not_take_off():
     assert one.identical(two)
 
 
-@pytest.mark.parametrize("length", [1, 256, 257, 1000, SLICE])
-def test_rows_are_sorted_whatever_their_order(length):
+@pytest.mark.parametrize("length", [3, 256, 257, 700, 1025, 2304, SLICE - 1, SLICE])
+def test_a_slice_is_summarised_exactly_whatever_its_order(length):
     rng = np.random.default_rng(0)
-    rising = np.arange(length, dtype=float)
-    rows = np.array([rng.random(length), rising, -rising, rising % 16, np.where(rising % 7 == 0, np.nan, -rising)])
-    np.testing.assert_array_equal(sorted_rows(rows), np.sort(rows))
+    rising, levels = np.arange(length, dtype=float), np.linspace(0.001, 0.999, 200)
+    rows = np.array([*rng.normal(size=(100, length)), rising, -rising, rising % 16, 0.1 + 0 * rising])
+    rows[::5, ::7] = np.nan
+    found, partial = Summary(levels, 16, sketched=False)(rows)
+    np.testing.assert_allclose(streamed_quantiles(partial), np.nanquantile(rows, levels, axis=1).T, atol=1e-11)
+    count = np.isfinite(rows).sum(1)
+    np.testing.assert_allclose(found.T, [count, np.nanmean(rows, 1), np.nanvar(rows, 1) * count], atol=1e-13)
+    assert found[-1].tolist() == [length, 0.1, 0]
 
 
 @pytest.mark.usefixtures("float64")
 def test_a_slice_on_a_device_has_the_same_summary():
     sample = np.random.default_rng(0).lognormal(size=(2, 3, 1000))
-    sample[1, :, :10] = np.nan
-    np.testing.assert_allclose(moments(jnp.asarray(sample)), moments(sample), rtol=1e-12)
-    for key, value in slice_quantiles(sample, LEVELS, 64).items():
-        np.testing.assert_array_equal(slice_quantiles(jnp.asarray(sample), LEVELS, 64)[key], value)
+    sample[1, :, :10] = sample[0, 2] = np.nan
+    (found, partial), (expected, on_host) = map(Summary(LEVELS, 64), (jnp.asarray(sample), sample))
+    np.testing.assert_allclose(found, expected, rtol=1e-12)
+    for key, value in on_host.items():
+        np.testing.assert_allclose(partial[key], value, rtol=1e-14)
