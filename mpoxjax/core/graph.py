@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 TIME = -1
 
@@ -185,15 +185,18 @@ def _with_slope_of(moving: Any, value: Any) -> Any:
 
 
 def evaluate(node: Node, values: list[Any]) -> Any:
-    equation = node.equation
     if node.operation == "div" and node.arguments[1].depends_on_state and jnp.result_type(values[1]).kind == "f":
         # A share of an empty population is 0. Dividing by infinity gives that, with finite derivatives. As a
         # reciprocal, one division serves every term that shares the denominator.
         return lax.mul(values[0], 1 / jnp.where(values[1] == 0, jnp.inf, values[1]))
     if node.operation == "sqrt" and node.depends_on_state:
         return finite_slope_sqrt(values[0])
+    return applied(node.equation, values)[node.index]
+
+
+def applied(equation: JaxprEqn, values: Sequence[jax.Array]) -> list[jax.Array]:
     outputs = equation.primitive.bind(*values, **equation.primitive.get_bind_params(equation.params))
-    return outputs[node.index] if equation.primitive.multiple_results else outputs
+    return outputs if equation.primitive.multiple_results else [outputs]
 
 
 def finite_slope_sqrt(x: Any) -> Any:

@@ -38,9 +38,9 @@ class Resources:
         if folder is not None and not (isinstance(folder, str | os.PathLike) and os.fspath(folder)):
             raise InputError(f"checkpoint = {folder!r} is not valid. Give the path of a folder.")
 
-    def start(self, job: Job) -> Workers:
+    def start(self, job: Job, slices: int) -> Workers:
         if self.client is None:
-            return Threads(job, self.workers)
+            return Threads(job, self.workers, slices)
         from mpoxjax.ensemble.cluster import Cluster
 
         return Cluster(job, self.client, self.workers)
@@ -61,7 +61,7 @@ def _results(
     if not remaining:
         return
     with (
-        contextlib.closing(resources.start(job)) as workers,
+        contextlib.closing(resources.start(job, -(-remaining // SLICE))) as workers,
         progress_bar(resources.progress, label, remaining) as show,
     ):
         # Small studies are cut finer, so that every worker has a share; less so where cells share their noise.

@@ -7,7 +7,7 @@ import numpy as np
 
 from mpoxjax.ensemble.grid import Grid
 from mpoxjax.ensemble.job import Task, padded
-from mpoxjax.ensemble.partials import SLICE, Partial, merge, nothing
+from mpoxjax.ensemble.partials import SLICE, Partial, absorb, merge, nothing
 
 
 @dataclass
@@ -24,12 +24,17 @@ class Ledger:
         self.changing = True
         if not self.whole:
             self.whole = nothing(partial, len(self.paths))
-        if paths % SLICE:
+        every = len(cells) == len(self.paths)  # then nothing need be copied
+        if paths % SLICE and every:
+            self.short = {key: np.require(value, requirements="CW") for key, value in partial.items()}
+        elif paths % SLICE:
             self.short = self.short or nothing(partial, len(self.paths))
             _assign(self.short, cells, partial)
         else:
-            every = slice(None) if len(cells) == len(self.paths) else cells  # a slice is not copied
-            _assign(self.whole, every, merge(_take(self.whole, every), partial))
+            own = self.whole if every else _take(self.whole, cells)
+            absorb(own, partial)
+            if not every:
+                _assign(self.whole, cells, own)
             _assign(self.short, cells, nothing(self.short, 1))
         self.paths[cells] = paths
         self.changing = False
@@ -43,7 +48,7 @@ def _take(partial: Partial, cells: np.ndarray | slice) -> Partial:
     return {key: value[cells] for key, value in partial.items()}
 
 
-def _assign(partial: Partial, cells: np.ndarray | slice, values: Partial) -> None:
+def _assign(partial: Partial, cells: np.ndarray, values: Partial) -> None:
     for key, value in partial.items():
         value[cells] = values[key]
 

@@ -7,7 +7,7 @@ A partial result maps `rule/name` to an array whose first axis runs over cells. 
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -66,10 +66,11 @@ def moments(values: np.ndarray, valid: np.ndarray | None = None) -> np.ndarray:
     return xp.stack([count, origin[..., 0] + mean, squares], -1)
 
 
-def _merge_moments(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def _merge_moments(a: np.ndarray, b: np.ndarray, out: np.ndarray | None) -> np.ndarray:
     count, gap = a[..., 0] + b[..., 0], b[..., 1] - a[..., 1]
     share = b[..., 0] / np.maximum(count, 1)
-    return np.stack([count, a[..., 1] + gap * share, a[..., 2] + b[..., 2] + gap * share * a[..., 0] * gap], -1)
+    squares = a[..., 2] + b[..., 2] + gap * share * a[..., 0] * gap
+    return np.stack([count, a[..., 1] + gap * share, squares], -1, out=out)
 
 
 def mean_and_std(merged: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -83,26 +84,39 @@ def mean_and_error(merged: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return mean, std / np.sqrt(np.maximum(merged[..., 0], 1))
 
 
-_RULES: dict[str, tuple[Callable[..., Any], float]] = {
-    "sum": (np.add, 0),
-    "min": (np.minimum, np.inf),
-    "max": (np.maximum, -np.inf),
-    "moments": (_merge_moments, 0),
-    "sketch": (sketch.merge, 0),
+class _Rule(NamedTuple):
+    merge: Callable[..., np.ndarray]
+    start: float
+
+
+_RULES = {
+    "sum": _Rule(np.add, 0),
+    "min": _Rule(np.minimum, np.inf),
+    "max": _Rule(np.maximum, -np.inf),
+    "moments": _Rule(_merge_moments, 0),
+    "sketch": _Rule(sketch.merge, 0),
 }
+
+
+def _rule(key: str) -> _Rule:
+    return _RULES[key.partition("/")[0]]
 
 
 def merge(a: Partial, b: Partial) -> Partial:
     with np.errstate(all="ignore"):
-        return {key: _RULES[key.partition("/")[0]][0](a[key], b[key]) for key in a}
+        return {key: _rule(key).merge(a[key], b[key], out=None) for key in a}
+
+
+def absorb(a: Partial, b: Partial) -> None:
+    """Merge in place, since the sketches of a large model fill hundreds of megabytes."""
+    with np.errstate(all="ignore"):
+        for key, own in a.items():
+            _rule(key).merge(own, b[key], out=own)
 
 
 def nothing(like: Partial, cells: int) -> Partial:
     """The partial result of no paths."""
-    return {
-        key: np.full((cells, *value.shape[1:]), _RULES[key.partition("/")[0]][1], value.dtype)
-        for key, value in like.items()
-    }
+    return {key: np.full((cells, *value.shape[1:]), _rule(key).start, value.dtype) for key, value in like.items()}
 
 
 def streamed_quantiles(merged: Partial) -> np.ndarray:

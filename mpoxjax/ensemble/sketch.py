@@ -21,6 +21,7 @@ from mpoxjax.kernels.tuning import compiled_for, once
 
 REACH = 5  # standard errors
 _LANES = 32  # sketches that are merged side by side
+_UNDER_WAY = 16  # blocks
 
 
 def _window(count: np.ndarray, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -48,19 +49,27 @@ def from_ranks(
     return xp.stack(once(lambda: [xp.where(place < places, part, level) for part in parts]), -2)
 
 
-def merge(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The number of places is a power of 2."""
+def merge(a: np.ndarray, b: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    """The number of places is a power of 2. `out` may be `a`."""
+    out = np.empty(a.shape) if out is None else out
     if not a[..., 1, 0].any():
-        return b
-    shape, block = a.shape, _block(a.shape[-1] - 1)
+        out[:] = b
+        return out
+    block, compiled = _block(a.shape[-1] - 1), compiled_merge(a.shape[-1] - 1)
     a, b = (part.reshape(-1, *block[1:]) for part in (a, b))
-    blocks = []
+    merged = out.reshape(a.shape)  # a view, if it can be
+    spans = [slice(first, first + block[0]) for first in range(0, len(a), block[0])]
+
+    def start(own: slice) -> Array:
+        return compiled(*(part if len(part) == block[0] else np.resize(part, block) for part in (a[own], b[own])))
+
     with float64():
-        for first in range(0, len(a), block[0]):
-            own = a[first : first + block[0]], b[first : first + block[0]]
-            parts = (part if len(part) == block[0] else np.resize(part, block) for part in own)
-            blocks.append(compiled_merge(shape[-1] - 1)(*parts))
-    return np.concatenate(blocks)[: len(a)].reshape(shape)
+        for first in range(0, len(spans), _UNDER_WAY):
+            some = spans[first : first + _UNDER_WAY]
+            for own, result in zip(some, list(map(start, some))):
+                merged[own] = np.asarray(result)[: len(merged[own])]
+    out[:] = merged.reshape(out.shape)
+    return out
 
 
 def _block(places: int) -> tuple[int, int, int]:
@@ -154,6 +163,12 @@ def _at_rank(values: np.ndarray, upto: np.ndarray, rank: np.ndarray) -> np.ndarr
 
 def quantile(sketch: np.ndarray) -> np.ndarray:
     """Interpolated between ranks as `numpy.quantile` does, and NaN where there is no path."""
+    flat = sketch.reshape(-1, *sketch.shape[-2:])
+    parts = np.array_split(flat, 1 + flat.size // 2**18)  # that stay in cache
+    return np.concatenate(list(map(_quantile, parts))).reshape(sketch.shape[:-2])
+
+
+def _quantile(sketch: np.ndarray) -> np.ndarray:
     values, upto = sketch[..., 0, :-1], sketch[..., 1, :-1].cumsum(-1)
     position = sketch[..., 0, -1:] * np.maximum(upto[..., -1:] - 1, 0)
     low, high = (_at_rank(values, upto, rank) for rank in (np.floor(position), np.ceil(position)))

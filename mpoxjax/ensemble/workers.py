@@ -45,16 +45,18 @@ def lanes_per_task(platform: str, entries: int = 1) -> int:
 class Threads(Workers):
     """XLA releases the interpreter lock, so threads that call one compiled kernel run side by side."""
 
-    def __init__(self, job: Job, limit: int | None) -> None:
+    def __init__(self, job: Job, limit: int | None, slices: int = 0) -> None:
         devices = jax.local_devices()
         self.platform = devices[0].platform
         available = max(len(devices), cores()) if self.platform == "cpu" else len(devices)
         self.count, self.lanes = min(limit or available, available), lanes_per_task(self.platform, job.layout.size)
         self._job, self._stop = job, threading.Event()
         self._free: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        for thread in range(self.count):
+        # One task too many would run alone at the end, so it shares the cores from the start.
+        threads = self.count + (self.platform == "cpu" and self.count == available and slices == self.count + 1)
+        for thread in range(threads):
             self._free.put(devices[thread % len(devices)])
-        self._pool = ThreadPoolExecutor(self.count, thread_name_prefix="mpoxjax")
+        self._pool = ThreadPoolExecutor(threads, thread_name_prefix="mpoxjax")
 
     def submit(self, task: Task) -> Any:
         return self._pool.submit(self._run, task)

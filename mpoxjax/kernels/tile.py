@@ -19,6 +19,7 @@ from jaxtyping import Float, PyTree
 from mpoxjax.core.arrays import Scalar, Shape, State, Values
 from mpoxjax.kernels.drivers import Drivers, pulses_due, transferred
 from mpoxjax.kernels.increments import Memory
+from mpoxjax.kernels.lanewise import over_lanes
 from mpoxjax.kernels.observers import Observer, Piece
 from mpoxjax.kernels.random import Stream
 from mpoxjax.kernels.settings import Settings
@@ -95,10 +96,12 @@ class Tile:
     def each(self, function: Callable[..., Any], common: PyTree, own: PyTree) -> PyTree:
         """`function(system, common, own)` for every lane, where `own` has one entry a lane."""
 
-        def lane(swept: dict[str, Any], own: PyTree) -> PyTree:
-            return function(System(self.structure, {**self.shared.values, **swept}), common, own)
+        def lane(both: tuple[Values, PyTree]) -> PyTree:
+            return function(System(self.structure, {**self.shared.values, **both[0]}), common, both[1])
 
-        return jax.vmap(lane, -1, -1, axis_size=len(self.labels.path))(self.labels.swept, own)
+        if self.structure.layout.groups:
+            return over_lanes(lane, (self.labels.swept, own), len(self.labels.path))
+        return jax.vmap(lane, -1, -1, axis_size=len(self.labels.path))((self.labels.swept, own))
 
     def running(self, lanes: Lanes) -> Array:
         finished = self.observer.finished(lanes.seen)

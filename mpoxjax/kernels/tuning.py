@@ -13,6 +13,8 @@ from jaxtyping import PyTree
 # The tuning uses attributes that XLA does not document, and a wrong one can abort the process.
 TRIED_SERIES = ((0, 10), (0, 11), (0, 12))
 
+STORED = "stored"  # the name of the calls that `once` makes
+
 _for_cpu = contextvars.ContextVar("for_cpu", default=False)
 
 _CPU_OPTIONS: dict[str, Any] = {
@@ -64,7 +66,11 @@ def once(function: Callable[..., Any], *arguments: PyTree) -> PyTree:
     """
     if not _for_cpu.get():
         return function(*arguments)
-    results = jax.jit(lambda *inputs: function(*inputs))(*arguments)
+
+    def stored(*inputs: PyTree) -> PyTree:
+        return function(*inputs)
+
+    results = jax.jit(stored)(*arguments)
     return None if results is None else _marked(results, inlineable="false")
 
 

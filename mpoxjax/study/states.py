@@ -73,9 +73,14 @@ class _States(Statistic):
 
     def measure(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
         partials = self._derivatives(job, task, swarm) if self.differentiated else [{} for _ in task.firsts]
-        by_time = list(map(functools.partial(self._summaries, task), visit_tables(job, swarm, self.times)))
-        for partial, series in zip(partials, zip(*by_time)):
-            partial |= {key: np.concatenate([one[key] for one in series], 1) for key in series[0]}
+        done = 0
+        for count, summaries in map(functools.partial(self._summaries, task), visit_tables(job, swarm, self.times)):
+            for partial, summary in zip(partials, summaries):
+                for key, part in summary.items():
+                    if not done:
+                        partial[key] = np.empty((len(part), len(self.times), *part.shape[2:]), part.dtype)
+                    partial[key][:, done : done + count] = part
+            done += count
         return partials
 
     def _derivatives(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
@@ -90,6 +95,7 @@ class _States(Statistic):
             for states, part, whole in zip(*map(task.slices, (final, slopes, np.isfinite(final).all(0, keepdims=True))))
         ]
 
-    def _summaries(self, task: Task, tables: np.ndarray) -> list[Partial]:
-        """Of each slice, at a few times."""
-        return [_Moments(state).partial() | quantiles for state, quantiles in map(self.summary, task.slices(tables))]
+    def _summaries(self, task: Task, tables: np.ndarray) -> tuple[int, list[Partial]]:
+        """The number of times in the tables, and each slice's summary of them."""
+        found = map(self.summary, task.slices(tables))
+        return len(tables), [_Moments(state).partial() | quantiles for state, quantiles in found]
