@@ -95,6 +95,7 @@ class Leg(NamedTuple):
     stretches: Stretch  # each field has STRETCHES_PER_LEG entries
     used: np.int32
     end: float
+    remaining: int  # steps after it
 
 
 @dataclass(frozen=True)
@@ -112,24 +113,27 @@ class Plan:
         """Legs short enough to answer an interrupt soon. One ends at each of `pauses`, which must be stops."""
         pauses = {*np.asarray(pauses).tolist(), self.stops[-1]}
         rows: list[tuple[Any, ...]] = []
-        before = steps = 0
+        counts = self.steps.counts(self.stops).tolist()
+        before, steps, total = 0, 0, sum(counts)
         if self.opening:
-            yield _leg([(0, 0, 1, 1, 1, 0)], 0)
-        for start, stop, count in zip(self.stops, self.stops[1:], self.steps.counts(self.stops).tolist()):
+            yield _leg([(0, 0, 1, 1, 1, 0)], 0, total)
+        for start, stop, count in zip(self.stops, self.stops[1:], counts):
             for first in range(0, count, self.steps_per_leg):
                 last = min(first + self.steps_per_leg, count)
                 rows.append((start, stop, count, first, last, before))
                 steps += last - first
                 if steps >= self.steps_per_leg or len(rows) == stretches_per_leg or (last == count and stop in pauses):
-                    yield _leg(rows, stop if last == count else start + (stop - start) * last / count)
+                    end = stop if last == count else start + (stop - start) * last / count
+                    yield _leg(rows, end, total - before - last)
                     rows, steps = [], 0
             before += count
 
 
-def _leg(rows: list[tuple[Any, ...]], end: float) -> Leg:
+def _leg(rows: list[tuple[Any, ...]], end: float, remaining: int) -> Leg:
     table = np.array(rows + rows[-1:] * (STRETCHES_PER_LEG - len(rows)), float).T.copy()
     return Leg(
         Stretch(table[0], table[1], *table[2:].astype(np.int32), np.zeros(STRETCHES_PER_LEG, np.int32)),
         np.int32(len(rows)),
         float(end),
+        remaining,
     )

@@ -19,6 +19,7 @@ from mpoxjax.kernels.tile import Carried, Kernel, Labels, Lanes, Shared, Stretch
 from mpoxjax.kernels.tuning import is_tuned
 
 TILE = 128  # lanes, on a CPU
+_RELOADING = 6  # what it costs to load all lanes again, in steps
 _RECORDED = 2**21  # counts, unless one time has more
 
 
@@ -110,15 +111,19 @@ class Swarm:
             finished = self.kernel.observer.finished(jax.tree.map(np.asarray, lanes.seen))
             behind = self.kernel.motion.behind(jax.tree.map(np.asarray, lanes.events), leg.end)
             finished, behind = self._fetch((finished, behind))
-            # Lanes that close ranks no longer share their noise with other cells.
-            share = 3 if self.kernel.shares_noise and self._aside is None else 8
             del lanes
-            if finished is not None and np.count_nonzero(finished) >= min(
-                finished.size, max(self._width, finished.size / share)
+            if finished is not None and self._worth_setting_aside(
+                finished, leg.remaining if behind is None else np.inf
             ):
                 self._set_aside(finished)
             if behind is None or not (behind if finished is None else behind & ~finished).any():
                 return
+
+    def _worth_setting_aside(self, finished: np.ndarray, steps: float) -> bool:
+        # Lanes that close ranks no longer share their noise with other cells.
+        least = max(self._width, finished.size / (3 if self.kernel.shares_noise and self._aside is None else 8))
+        count = np.count_nonzero(finished)
+        return count == finished.size or (count >= least and count * steps >= _RELOADING * self._tiles * self._width)
 
     def finish(self, plan: Plan) -> None:
         """Advance to the end of the plan."""

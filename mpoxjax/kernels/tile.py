@@ -215,7 +215,8 @@ class Kernel:
 
         def one_tile(turn: Array, carry: tuple[Carried, Memory | None]) -> tuple[Carried, Memory | None]:
             ((state, tables), memory), index = carry, tiles.order[turn]
-            own_labels, own = jax.tree.map(lambda leaf: leaf[index], (labels, state))
+            # Stored, or XLA would read the state again while it writes it, and so copy all of it for each tile.
+            own_labels, own = once(lambda: jax.tree.map(lambda leaf: leaf[index], (labels, state)))
             if memory is not None:
                 others = (own_labels.path != labels.path[tiles.order[jnp.maximum(turn - 1, 0)]]).any()
                 own = own._replace(memory=memory._replace(family=memory.family + others))
