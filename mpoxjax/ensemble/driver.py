@@ -67,10 +67,12 @@ def _results(
         # Small studies are cut finer, so that every worker has a share; less so where cells share their noise.
         shares = workers.count * (2 if job.kernel.shares_noise else 4)
         lanes = int(np.clip(remaining // shares, workers.lanes // 64, workers.lanes))
-        lanes = min(lanes, SLICE * -(-grid.size // workers.count)) if cautious else lanes
+        lanes = min(lanes, job.slice_size * -(-grid.size // workers.count)) if cautious else lanes
         pending: collections.deque[tuple[Task, Any]] = collections.deque()
         on_cpu = workers.platform == "cpu"
-        upcoming = tasks(grid, done, paths, lanes if on_cpu else workers.lanes, closed, cautious and on_cpu)
+        upcoming = tasks(
+            grid, done, paths, lanes if on_cpu else workers.lanes, job.slice_size, closed, cautious and on_cpu
+        )
         finished = 0
         while True:
             while len(pending) < (min(workers.in_flight, workers.count + 1) if cautious else workers.in_flight) and (
@@ -103,7 +105,7 @@ def tally(
     `table` has a row for each cell, and a task is sent only its own.
     """
     ledger = (checkpoint and checkpoint.load(paths)) or Ledger(np.zeros(grid.size, np.int64))
-    closed = np.zeros(grid.size, bool)
+    ledger.slice_size, closed = job.slice_size, np.zeros(grid.size, bool)
     if enough and ledger.whole:
         closed = enough(ledger.whole)
     results = _results(job, grid, ledger.paths.copy(), paths, closed, resources, "Paths", enough is not None, table)
@@ -112,7 +114,7 @@ def tally(
             for number, partial in enumerate(partials, 1):
                 if not (wanted := ~closed[task.cells]).any():
                     break
-                cells, reached = task.cells[wanted], task.first + min(number * SLICE, task.paths)
+                cells, reached = task.cells[wanted], task.first + min(number * job.slice_size, task.paths)
                 ledger.add(cells, reached, partial if wanted.all() else {k: v[wanted] for k, v in partial.items()})
                 if enough:
                     closed[cells] = enough(ledger.totals(cells))

@@ -32,6 +32,7 @@ class Task(NamedTuple):
     first: int
     paths: int
     columns: dict[str, np.ndarray]
+    slice_size: int = SLICE
     table: np.ndarray | None = None  # these cells' rows of what the statistic needs for each cell
 
     @property
@@ -46,7 +47,7 @@ class Task(NamedTuple):
     @property
     def firsts(self) -> range:
         """The first path of each slice."""
-        return range(self.first, self.first + self.paths, SLICE)
+        return range(self.first, self.first + self.paths, self.slice_size)
 
     def counts(self, classes: np.ndarray, kinds: int) -> Iterator[np.ndarray]:
         """For each slice, how many paths fall in each class: (..., lane) becomes (cell, ..., class)."""
@@ -65,7 +66,7 @@ class Task(NamedTuple):
     def slices(self, values: np.ndarray) -> Iterator[np.ndarray]:
         """Cut (..., lane) into one (cell, ..., path) for each slice of paths."""
         by_cell = self.by_cell(values)
-        return (by_cell[..., start : start + SLICE] for start in range(0, self.paths, SLICE))
+        return (by_cell[..., start : start + self.slice_size] for start in range(0, self.paths, self.slice_size))
 
 
 class Statistic:
@@ -95,6 +96,7 @@ class Job:
     plan: Plan
     statistic: Statistic
     draws: Draws | None = None
+    slice_size: int = SLICE  # paths that are summarised together; it divides `SLICE`
 
     @property
     def layout(self) -> Layout:
@@ -106,7 +108,9 @@ class Job:
 
     def start_compiling(self, columns: dict[str, np.ndarray]) -> None:
         """The kernel does not depend on the plan, so it can compile while the step is being chosen."""
-        swarm = self.swarm(Task(np.zeros(1, int), 0, 1, columns), jax.local_devices()[0], threading.Event())
+        swarm = self.swarm(
+            Task(np.zeros(1, int), 0, 1, columns, self.slice_size), jax.local_devices()[0], threading.Event()
+        )
         swarm.start_compiling(next(self.plan.legs()))
 
     def swarm(self, task: Task, device: jax.Device, stop: threading.Event) -> Swarm:

@@ -17,6 +17,7 @@ class Ledger:
     paths: np.ndarray  # of each cell, the short slice included
     whole: Partial = field(default_factory=dict)
     short: Partial = field(default_factory=dict)
+    slice_size: int = SLICE
     changing: bool = False  # stays true if an interrupt cuts `add` short, so that half a slice is never stored
 
     def add(self, cells: np.ndarray, paths: int, partial: Partial) -> None:
@@ -25,9 +26,9 @@ class Ledger:
         if not self.whole:
             self.whole = nothing(partial, len(self.paths))
         every = len(cells) == len(self.paths)  # then nothing need be copied
-        if paths % SLICE and every:
+        if paths % self.slice_size and every:
             self.short = {key: np.require(value, requirements="CW") for key, value in partial.items()}
-        elif paths % SLICE:
+        elif paths % self.slice_size:
             self.short = self.short or nothing(partial, len(self.paths))
             _assign(self.short, cells, partial)
         else:
@@ -54,21 +55,21 @@ def _assign(partial: Partial, cells: np.ndarray, values: Partial) -> None:
 
 
 def tasks(
-    grid: Grid, done: np.ndarray, paths: int, lanes: int, closed: np.ndarray, cautious: bool = False
+    grid: Grid, done: np.ndarray, paths: int, lanes: int, size: int, closed: np.ndarray, cautious: bool = False
 ) -> Iterator[Task]:
-    """Tasks of about `lanes` lanes that bring every cell from `done` to `paths`, a round of cells at a time.
+    """Tasks of about `lanes` lanes that bring every cell from `done` to `paths`, in slices of `size` paths.
 
     `closed` marks cells that need no more, and may change between tasks. A task takes as many cells as it can, because
     they share their noise. If `cautious` it takes one slice of each, so that little is wasted when one has enough.
     """
-    issued = np.where(done < paths, done // SLICE * SLICE, paths)
+    issued = np.where(done < paths, done // size * size, paths)
     while (waiting := (issued < paths) & ~closed).any():
         first = int(issued[waiting].min())
         cells = np.flatnonzero(waiting & (issued == first))
-        count = min(paths - first, (1 if cautious else max(1, lanes // (SLICE * len(cells)))) * SLICE)
+        count = min(paths - first, (1 if cautious else max(1, lanes // (size * len(cells)))) * size)
         per_task = max(1, lanes // padded(count))
         for start in range(0, len(cells), per_task):
             group = cells[start : start + per_task]
             if (group := group[~closed[group]]).size:
-                yield Task(group, first, count, grid.columns(group))
+                yield Task(group, first, count, grid.columns(group), size)
         issued[cells] = first + count

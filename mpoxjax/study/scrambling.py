@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mpoxjax.core.arrays import Shape
+from mpoxjax.ensemble.job import Task
 from mpoxjax.ensemble.partials import SLICE
 from mpoxjax.kernels.increments import KNOTS
 from mpoxjax.system.equations import Equations
@@ -30,30 +31,31 @@ def pinned_motions(system: System) -> tuple[int, ...]:
     return tuple(chosen)
 
 
-def pins(key: np.ndarray, shapes: Sequence[Shape], horizon: float, first: int, paths: int) -> tuple[np.ndarray, ...]:
+def pins(key: np.ndarray, shapes: Sequence[Shape], horizon: float, task: Task) -> tuple[np.ndarray, ...]:
     """For each shape, the rises (knot, *shape, place), where a path's place is its number modulo their count."""
     sizes = [math.prod(shape) for shape in shapes]
     if not sizes:
         return ()
-    slices = 1 if paths <= SLICE else max(4, 1 << (-(-paths // SLICE) - 1).bit_length())
-    table = np.zeros((KNOTS, sum(sizes), slices, SLICE), np.float32)
-    for number in range(first // SLICE, -(-(first + paths) // SLICE)):
-        table[:, :, number % slices] = _rises(*key.tolist(), sum(sizes), number) * math.sqrt(horizon)
+    places = SLICE if task.paths <= SLICE else max(4 * SLICE, 1 << (task.paths - 1).bit_length())
+    table = np.zeros((KNOTS, sum(sizes), places), np.float32)
+    for first in task.firsts:
+        rises = _rises(*key.tolist(), sum(sizes), first // task.slice_size, task.slice_size)
+        table[..., first % places :][..., : task.slice_size] = rises * math.sqrt(horizon)
     parts = np.split(table, np.cumsum(sizes)[:-1], axis=1)
     return tuple(part.reshape(KNOTS, *shape, -1) for part, shape in zip(parts, shapes))
 
 
 @functools.lru_cache(maxsize=8)
-def _rises(high: int, low: int, motions: int, number: int) -> np.ndarray:
+def _rises(high: int, low: int, motions: int, number: int, paths: int) -> np.ndarray:
     """(knot, motion, path) of one slice, over a horizon of 1."""
     from scipy.special import ndtri
     from scipy.stats import qmc
 
     generators = np.random.default_rng([high, low, number]).spawn(SCRAMBLINGS)
-    points = [qmc.Sobol(KNOTS * motions, bits=24, rng=rng).random(SLICE // SCRAMBLINGS) for rng in generators]
-    z = ndtri(np.concatenate(points).T + 2.0**-25).astype(np.float32).reshape(KNOTS, motions, SLICE)
+    points = [qmc.Sobol(KNOTS * motions, bits=24, rng=rng).random(paths // SCRAMBLINGS) for rng in generators]
+    z = ndtri(np.concatenate(points).T + 2.0**-25).astype(np.float32).reshape(KNOTS, motions, paths)
     rises = z[:1]
     while (parts := len(rises)) < KNOTS:
         swing = z[parts : 2 * parts] * (0.5 / math.sqrt(parts))
-        rises = np.stack([rises / 2 + swing, rises / 2 - swing], 1).reshape(-1, motions, SLICE)
+        rises = np.stack([rises / 2 + swing, rises / 2 - swing], 1).reshape(-1, motions, paths)
     return rises

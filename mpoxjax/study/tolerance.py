@@ -24,6 +24,7 @@ from mpoxjax.study.study import Study
 from mpoxjax.study.weighted import Chances, Weighted, surely_differs
 
 _LONGEST = 32  # times the predicted step, for the first whole step that is tried
+_LOOSE = 0.003  # a tolerance from which half a slice of paths is often enough
 _MOST_HALVINGS = 12
 _MOST_RESTARTS = 4
 _TRIAL_CELLS, _TRIAL_PATHS, _GUARD_PATHS = 4, 1024, 256
@@ -37,15 +38,17 @@ class Met(NamedTuple):
 def run_to_tolerance(
     study: Study, times: np.ndarray, tolerance: float, options: Mapping[str, object], **settings: float
 ) -> Met:
+    """The study's method has been fitted, and it does not verify its steps."""
     horizon, grid = study.system.horizon, study.grid
     marks = np.append(times, horizon) if times[-1] < horizon else times
     stops = np.union1d(marks, knot_times(horizon))
-    method = study.fitted
+    method = study.method
     motion = dataclasses.replace(method.motion, pinned=pinned_motions(study.system))
+    size = SLICE // 2 if tolerance >= _LOOSE else SLICE
     study = dataclasses.replace(
-        study, method=dataclasses.replace(method, motion=motion), verifies=False, paths=SLICE * -(-study.paths // SLICE)
+        study, method=dataclasses.replace(method, motion=motion), paths=size * -(-study.paths // size)
     )
-    job = study.job(Weighted(marks), MidwayPassage(), stops, **settings)
+    job = dataclasses.replace(study.job(Weighted(marks), MidwayPassage(), stops, **settings), slice_size=size)
     job.start_compiling(grid.columns([0]))
     steps = _measured_steps(study, job, stops, tolerance)
 

@@ -8,7 +8,7 @@ import numpy as np
 from mpoxjax.ensemble.driver import Resources, tally
 from mpoxjax.ensemble.grid import Grid
 from mpoxjax.ensemble.job import Job, Statistic, Task
-from mpoxjax.ensemble.partials import SLICE, Partial, Record, mean_and_error, moments, stored
+from mpoxjax.ensemble.partials import Partial, Record, mean_and_error, moments, stored
 from mpoxjax.ensemble.plan import Plan
 from mpoxjax.ensemble.swarm import Swarm
 from mpoxjax.kernels.observers import Survival
@@ -28,6 +28,7 @@ class Chances(Record):
     extinct: np.ndarray = stored("moments/chance")  # over scramblings: by each time, and by the horizon
     change: np.ndarray = stored("moments/change")  # over paths, from the whole step to half steps
     failed: np.ndarray = stored("sum/failed")
+    paths: np.ndarray = stored("sum/paths")
 
     @property
     def step_error(self) -> np.ndarray:
@@ -47,7 +48,7 @@ class Chances(Record):
         from scipy.special import stdtrit
 
         replicates = self.extinct[:, -1, 0]
-        rare = _UNSEEN / np.square(np.maximum(replicates, 1) * (SLICE // SCRAMBLINGS))
+        rare = _UNSEEN / np.square(np.maximum(self.paths, 1))
         sampling = stdtrit(replicates - 1, _CONFIDENCE) ** 2 * self.standard_error**2 + Z**2 * (
             rare + self.change_error**2
         )
@@ -66,7 +67,7 @@ class _Scrambled(Statistic):
     def shared(self, job: Job, task: Task) -> Shared:
         shapes = job.kernel.motion.pinned_shapes
         key, horizon = job.shared.keys[:, Stream.BROWNIAN], float(job.shared.settings.horizon)
-        return job.shared._replace(pins=pins(np.asarray(key), shapes, horizon, task.first, task.paths))
+        return job.shared._replace(pins=pins(np.asarray(key), shapes, horizon, task))
 
 
 def _crossed(swarm: Swarm, plan: Plan) -> np.ndarray:
@@ -83,11 +84,16 @@ class Weighted(_Scrambled):
         for _ in fine.visit(job.plan.legs(self.times), self.times):
             now = 1 - fine.seen().chance
             last = np.where(np.isnan(now), last, now)  # a path that fails counts as surviving from then on
-            means.append(task.by_cell(last).reshape(len(task.cells), -1, SCRAMBLINGS, SLICE // SCRAMBLINGS).mean(-1))
-        paired = [first // SLICE % PAIRED_EVERY == 0 for first in task.firsts]
+            means.append(
+                task.by_cell(last).reshape(len(task.cells), -1, SCRAMBLINGS, task.slice_size // SCRAMBLINGS).mean(-1)
+            )
+        paired = [first // task.slice_size % PAIRED_EVERY == 0 for first in task.firsts]
         change = now - _crossed(swarm, job.plan) if any(paired) else now
         parts = zip(np.stack(means, 2).swapaxes(0, 1), task.slices(change), task.slices(np.isnan(now)), paired)
-        return [Chances(moments(mean), moments(d) * counts, lost.sum(-1)).partial() for mean, d, lost, counts in parts]
+        return [
+            Chances(moments(mean), moments(d) * counts, lost.sum(-1), np.full(len(d), task.slice_size)).partial()
+            for mean, d, lost, counts in parts
+        ]
 
 
 @dataclass(frozen=True)

@@ -146,6 +146,7 @@ def extinction(
     settings = {"threshold": threshold, "established": established or math.inf}
     options |= {"tolerance": tolerance} if tolerance else {}
     if tolerance and measured:
+        study = dataclasses.replace(study, method=study.fitted, verifies=False)
         variables, dt = run_to_tolerance(study, at, tolerance, options, **settings)
         study.report_failures(variables["failed"][1], _EITHER_FATE)
         result = study.with_steps(Steps.uniform(dt.max())).dataset(variables, {"time": at}, options)
