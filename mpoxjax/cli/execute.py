@@ -2,9 +2,12 @@
 
 import contextlib
 import inspect
+import sys
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import xarray as xr
 
 import mpoxjax
 from mpoxjax.cli.request import Request
@@ -25,6 +28,7 @@ def execute(request: Request) -> None:
         from mpoxjax.plot.auto import check_drawable
 
         check_drawable(request.verb, 1 if isinstance(request.grid, pd.DataFrame) else len(request.grid or {}))
+    _spare_dask_arrays()
     with compilation_cache():
         result = _call(request)
     if request.source:
@@ -39,6 +43,18 @@ def execute(request: Request) -> None:
         output.show(shown, request.json)  # even if the disk is full, the numbers are not lost
     if picture:
         output.write_figure(mpoxjax.plot.draw(result, request.scenario, by_group=request.by_group), picture)
+
+
+def _spare_dask_arrays() -> None:
+    """xarray imports them to look at its first array, which takes most of a second. No result holds any."""
+    if "dask.array" in sys.modules:
+        return
+    sys.modules["dask.array"] = None  # type: ignore[assignment]
+    try:
+        with contextlib.suppress(ImportError):
+            xr.Variable("x", np.zeros(1))
+    finally:
+        del sys.modules["dask.array"]
 
 
 def _call(request: Request) -> Any:

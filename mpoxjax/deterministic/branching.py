@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from mpoxjax.core.arrays import Entries, Values
-from mpoxjax.deterministic.linearisation import Fault, flow_ends, infected_entries, linearise
+from mpoxjax.deterministic.linearisation import Fault, disease_free_state, flow_ends, infected_entries, linearise
 from mpoxjax.deterministic.small_matrices import apply, inverse
 from mpoxjax.deterministic.steady import implicit
 from mpoxjax.system.structure import Structure
@@ -54,5 +54,6 @@ def all_die_out(structure: Structure, survival: Array, counts: Entries, fault: A
 def extinction_chance(
     structure: Structure, values: Values, counts: Entries, at: Entries | None, start: Entries | None
 ) -> tuple[Array, Array]:
-    _, per_head, fault = linearise(System(structure, values), at, start, settled=False)
+    system = System(structure, values)
+    _, per_head, fault = linearise(system, *disease_free_state(system, at, start, settled=False))
     return all_die_out(structure, steady_survival(structure, per_head), counts, fault)

@@ -11,9 +11,10 @@ from jax import Array
 from mpoxjax.core.arrays import Entries, Scalar, Values
 from mpoxjax.core.errors import ModelError
 from mpoxjax.core.graph import Point
-from mpoxjax.deterministic.linearisation import disease_free_state
+from mpoxjax.deterministic.linearisation import free_of_disease
 from mpoxjax.ensemble.job import Job, Task
 from mpoxjax.kernels.invasion import Invasion
+from mpoxjax.kernels.tuning import run_briefly
 from mpoxjax.system.equations import Equations
 from mpoxjax.system.structure import Structure
 from mpoxjax.system.system import System
@@ -28,7 +29,7 @@ class Scales(NamedTuple):
 def scales(system: System, at: Entries | None) -> Scales:
     structure = system.structure
     times = np.resize(system.probe_times(17), 34)
-    start = _start(structure, system.values, at, system.start)
+    start = _start(system, at)
     probed = jax.device_get(_probe(structure, system.values, start, times))
     jacobian, moved, noise, unsigned, faint, fainter = probed
     if not (np.abs(fainter) <= 2 * np.abs(faint) + 1e-300).all():
@@ -50,7 +51,7 @@ def scales(system: System, at: Entries | None) -> Scales:
     return Scales(fastest, memory, not unsigned.any())
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@run_briefly()
 def _probe(structure: Structure, values: Values, start: Array, times: Array) -> Any:
     system, layout = System(structure, values), structure.layout
     count, inside = len(start), layout.mask(structure.infected)
@@ -72,9 +73,8 @@ def _probe(structure: Structure, values: Values, start: Array, times: Array) -> 
     return jax.vmap(at_time)(times)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _start(structure: Structure, values: Values, at: Entries | None, start: Entries) -> Entries:
-    return disease_free_state(System(structure, values), at, start)[0]
+def _start(system: System, at: Entries | None) -> Entries:
+    return free_of_disease(system.structure, system.values, at, system.start, True)[0]
 
 
 def disease_free_starts(job: Job, task: Task, at: Entries | None) -> np.ndarray:
@@ -84,4 +84,4 @@ def disease_free_starts(job: Job, task: Task, at: Entries | None) -> np.ndarray:
         system.with_values({name: column[cell] for name, column in task.columns.items()})
         for cell in range(len(task.cells))
     )
-    return np.array([_start(cell.structure, cell.values, at, cell.start) for cell in cells])
+    return np.array([_start(cell, at) for cell in cells])

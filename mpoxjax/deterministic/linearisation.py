@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mpoxjax.core.arrays import Entries, Scalar
+from mpoxjax.core.arrays import Entries, Scalar, Values
 from mpoxjax.core.checks import is_traced
 from mpoxjax.core.errors import InputError, ModelError
 from mpoxjax.core.graph import FromAbove, Point
 from mpoxjax.core.scenario import Scenario, read_counts
 from mpoxjax.core.terms import TARGET
 from mpoxjax.deterministic.steady import disease_free, placed
+from mpoxjax.kernels.tuning import run_briefly
 from mpoxjax.system.equations import Equations
 from mpoxjax.system.structure import Structure
 from mpoxjax.system.system import System, system_or_model
@@ -140,8 +141,15 @@ def linear_fault(structure: Structure, found: Array, per_head: Array, idle: Arra
     return jnp.select(faults, [Fault.NO_STATE, Fault.IMPORTED, Fault.NOT_FINITE], Fault.NONE)
 
 
-def linearise(system: System, at: Entries | None, start: Entries | None, settled: Array | bool = True) -> Linearised:
-    state, found = disease_free_state(system, at, start, settled)
+@run_briefly()
+def free_of_disease(
+    structure: Structure, values: Values, at: Entries | None, start: Entries | None, settled: bool
+) -> tuple[Entries, Array]:
+    """`disease_free_state`, compiled once for all that start from it."""
+    return disease_free_state(System(structure, values), at, start, settled)
+
+
+def linearise(system: System, state: Entries, found: Array) -> Linearised:
     per_head, idle = rates_per_head(system, jnp.zeros((), state.dtype), state)
     return Linearised(state, per_head, linear_fault(system.structure, found, per_head, idle))
 

@@ -14,12 +14,14 @@ from mpoxjax.core.graph import PerHead
 from mpoxjax.deterministic.linearisation import (
     Fault,
     flow_ends,
+    free_of_disease,
     infected_entries,
     lacks_susceptibles,
     linearise,
     rates_per_head,
 )
 from mpoxjax.deterministic.small_matrices import LARGEST_UNROLLED, inverse, product, spectral_radius
+from mpoxjax.kernels.tuning import run_briefly
 from mpoxjax.system.structure import Structure
 from mpoxjax.system.system import System
 
@@ -46,11 +48,13 @@ def transmission_and_transition(structure: Structure, per_head: Array) -> tuple[
     return weighted(new), weighted(sources - (targets - new))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def generation_matrices(
-    structure: Structure, values: Values, at: Entries | None, start: Entries | None, settled: Array | bool = True
-) -> Matrices:
-    state, per_head, fault = linearise(System(structure, values), at, start, settled)
+def generation_matrices(structure: Structure, values: Values, at: Entries | None, start: Entries | None) -> Matrices:
+    return _matrices(structure, values, start, *free_of_disease(structure, values, at, start, True))
+
+
+@run_briefly()
+def _matrices(structure: Structure, values: Values, start: Entries | None, state: Entries, found: Array) -> Matrices:
+    _, per_head, fault = linearise(System(structure, values), state, found)
     F, V = transmission_and_transition(structure, per_head)
     stays = inverse(V)
     leaves = jnp.isfinite(stays).all() & (stays >= -1e-5 * jnp.abs(stays).max()).all()
@@ -60,16 +64,22 @@ def generation_matrices(
     return Matrices(state, F, V, product(F, stays), fault)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 2))
 def spectral_r0(
     structure: Structure,
     values: Values,
     host: tuple[str, ...],
     at: Entries | None,
     start: Entries | None,
-    settled: Array | bool = True,
+    settled: bool,
 ) -> tuple[Scalar, Array]:
-    found = generation_matrices(structure, values, at, start, settled)
+    return _radius(structure, host, values, start, *free_of_disease(structure, values, at, start, settled))
+
+
+@run_briefly(1)
+def _radius(
+    structure: Structure, host: tuple[str, ...], values: Values, start: Entries | None, state: Entries, exists: Array
+) -> tuple[Scalar, Array]:
+    found = _matrices(structure, values, start, state, exists)
     # Only compartments that new infections enter have a row that is not 0, so the rest add no eigenvalue.
     rows = np.flatnonzero(structure.layout.mask(newly_infected(structure) & {*host})[infected_entries(structure)])
     radius = spectral_radius(found.K[rows][:, rows])

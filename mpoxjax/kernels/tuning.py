@@ -4,15 +4,22 @@ import contextlib
 import contextvars
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, ParamSpec, TypeVar, cast
 
 import jax
 import jaxlib
 from jaxtyping import PyTree
 
+from mpoxjax.core.checks import is_traced
+from mpoxjax.system.structure import Structure
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
 # The tuning uses attributes that XLA does not document, and a wrong one can abort the process.
 TRIED_SERIES = ((0, 10), (0, 11), (0, 12))
 
+_FEW_ENTRIES = 32
 STORED = "stored"  # the name of the calls that `once` makes
 
 _for_cpu = contextvars.ContextVar("for_cpu", default=False)
@@ -104,3 +111,38 @@ def compiled_for(platform: str, function: Callable[..., Any], whole: bool = True
             return as_one_function(function, *arguments) if whole else function(*arguments)
 
     return jax.jit(tuned, compiler_options=_CPU_OPTIONS if is_tuned(platform) else {}, **settings)
+
+
+@functools.cache
+def hasty_options() -> dict[str, Any]:
+    """For code that takes far longer to compile than to run. They compile it four times sooner."""
+    if not is_tuned(jax.default_backend()):
+        return {}
+    plain = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+    older = plain | {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: None).lower().compile(older)
+    except jax.errors.JaxRuntimeError:  # an XLA that no longer has its older code generator
+        return plain
+    return older
+
+
+def run_briefly(*static: int) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """`jax.jit` for a short calculation whose first argument is a `Structure`. That and these others are static."""
+
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        usual = jax.jit(function, static_argnums=(0, *static))
+        hasty = functools.cache(
+            lambda: jax.jit(function, static_argnums=(0, *static), compiler_options=hasty_options())
+        )
+
+        @functools.wraps(function)
+        def call(*arguments: P.args, **keywords: P.kwargs) -> R:
+            # Only the outermost call may choose its compiler's options.
+            inner = any(map(is_traced, jax.tree.leaves((arguments, keywords, jax.device_put(0)))))
+            small = cast(Structure, arguments[0]).layout.size <= _FEW_ENTRIES
+            return (hasty() if small and not inner else usual)(*arguments, **keywords)
+
+        return call
+
+    return decorate

@@ -1,7 +1,5 @@
 """Whether a model's Brownian motions commute, which decides the strong order of Milstein's scheme."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +8,7 @@ from jax import Array
 from mpoxjax.core.arrays import Scalar, Values
 from mpoxjax.ensemble.grid import Grid
 from mpoxjax.kernels.schemes.milstein import noise_derivatives
+from mpoxjax.kernels.tuning import run_briefly
 from mpoxjax.system.equations import Entrywise, Equations
 from mpoxjax.system.structure import Structure
 from mpoxjax.system.system import System
@@ -25,7 +24,7 @@ def noise_commutes(system: System, grid: Grid) -> bool:
     return all(_commutes(one.structure, one.values, times, scatter * (one.start + 1)) for one in cells)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@run_briefly()
 def _commutes(structure: Structure, values: Values, times: Array, states: Array) -> jax.Array:
     def at(t: Scalar, y: Array) -> jax.Array:
         equations = (Entrywise if structure.layout.groups else Equations)(System(structure, values), t, tuple(y))

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from mpoxjax.core.checks import is_traced
 from mpoxjax.core.graph import RealRoots
 from mpoxjax.core.precision import float64
 from mpoxjax.ensemble.grid import Grid
-from mpoxjax.kernels.tuning import is_tuned
+from mpoxjax.kernels.tuning import hasty_options
 from mpoxjax.system.equations import Equations
 from mpoxjax.system.structure import Structure
 from mpoxjax.system.system import System
@@ -154,5 +154,4 @@ def _compiled(
     everywhere = jax.vmap(jax.vmap(terms, (None, None, 0)), (None, 0, 0))
     numbers = {name: jax.ShapeDtypeStruct(shape, float) for name, shape in shapes}
     arguments = numbers, jax.ShapeDtypeStruct(states[:1], float), jax.ShapeDtypeStruct(states, float)
-    options: dict[str, Any] = {"xla_backend_optimization_level": 0} if is_tuned(jax.default_backend()) else {}
-    return jax.jit(everywhere).lower(*arguments).compile(options)
+    return jax.jit(everywhere).lower(*arguments).compile(hasty_options())

@@ -4,11 +4,13 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import pandas as pd
 
 from mpoxjax.core.claims import DIES_OUT, PERSISTS, Claim
 from mpoxjax.core.errors import InputError
 from mpoxjax.core.scenario import Scenario, require_scenario
+from mpoxjax.kernels.tuning import hasty_options
 from mpoxjax.study.results import in_float64, table
 from mpoxjax.verbs.lyapunov import lyapunov
 from mpoxjax.verbs.r0 import r0
@@ -43,11 +45,13 @@ def thresholds(
     exponent, error = growth.exponent.item(), growth.standard_error.item()
     fate = PERSISTS if exponent > _SURE * error else DIES_OUT if exponent < -_SURE * error else None
     exact = Claim("r0", lambda: r0(scenario, at), below=DIES_OUT, above=PERSISTS)
-    number = _attempt(exact.value)[0]
+    exactly = _attempt(exact.value)
+    number = exactly[0]
 
     rows = {}
     for claim in (*getattr(model, "_claims", lambda _: ())(scenario), exact):
-        value, refusal = _attempt(claim.value)
+        # As one piece, since each operation on its own would be compiled on its own.
+        value, refusal = exactly if claim is exact else _attempt(jax.jit(claim.value, compiler_options=hasty_options()))
         claimed = claim.below if value < claim.level else claim.above if value > claim.level else None
         said = [claimed] if claimed else []
         said += [f"growth <= {value:.4g}"] if claim.bounds_growth and not refusal else []
