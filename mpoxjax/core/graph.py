@@ -7,7 +7,7 @@ population can be defined as 0. And it is known which compartments each term dep
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -46,6 +46,13 @@ class Node:
     @property
     def depends_on_state(self) -> bool:
         return bool(self.depends - {TIME})
+
+    def vanishes_with(self, compartments: Collection[int]) -> bool:
+        """Whether this is surely a multiple of one of those compartments."""
+        if not self.equation:
+            return not self.depends.isdisjoint(compartments)
+        factors = {"mul": self.arguments, "neg": self.arguments, "div": self.arguments[:1]}.get(self.operation, ())
+        return any(factor.vanishes_with(compartments) for factor in factors)
 
     def is_proportional_to(self, compartment: int) -> bool:
         """Whether this is surely a constant times that compartment."""

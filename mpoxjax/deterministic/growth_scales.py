@@ -30,7 +30,7 @@ def scales(system: System, at: Entries | None) -> Scales:
     structure = system.structure
     times = np.resize(system.probe_times(17), 34)
     start = _start(system, at)
-    probed = jax.device_get(_probe(structure, system.values, start, times))
+    probed = jax.device_get(_probe(structure, system.values, start, jax.device_put(times)))
     jacobian, moved, noise, unsigned, faint, fainter = probed
     if not (np.abs(fainter) <= 2 * np.abs(faint) + 1e-300).all():
         raise ModelError(

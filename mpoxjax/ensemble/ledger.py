@@ -27,7 +27,7 @@ class Ledger:
             self.whole = nothing(partial, len(self.paths))
         every = len(cells) == len(self.paths)  # then nothing need be copied
         if paths % self.slice_size and every:
-            self.short = {key: np.require(value, requirements="CW") for key, value in partial.items()}
+            self.short = {key: np.require(value, requirements=["C", "W"]) for key, value in partial.items()}
         elif paths % self.slice_size:
             self.short = self.short or nothing(partial, len(self.paths))
             _assign(self.short, cells, partial)

@@ -131,9 +131,6 @@ class Plan:
 
 def _leg(rows: list[tuple[Any, ...]], end: float, remaining: int) -> Leg:
     table = np.array(rows + rows[-1:] * (STRETCHES_PER_LEG - len(rows)), float).T.copy()
-    return Leg(
-        Stretch(table[0], table[1], *table[2:].astype(np.int32), np.zeros(STRETCHES_PER_LEG, np.int32)),
-        np.int32(len(rows)),
-        float(end),
-        remaining,
-    )
+    count, first, last, before = table[2:].astype(np.int32)
+    stretches = Stretch(table[0], table[1], count, first, last, before, np.zeros_like(count))
+    return Leg(stretches, np.int32(len(rows)), float(end), remaining)

@@ -9,6 +9,7 @@ A sketch is an array (..., 2, places + 1) of values in order and their weights. 
 
 import functools
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +20,14 @@ from mpoxjax.core.precision import float64
 from mpoxjax.kernels.elementary import at_least, at_most
 from mpoxjax.kernels.tuning import compiled_for, once
 
+Table = TypeVar("Table", np.ndarray, Array)  # for code that serves both
+
 REACH = 5  # standard errors
 _LANES = 32  # sketches that are merged side by side
 _UNDER_WAY = 16  # blocks
 
 
-def _window(count: np.ndarray, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _window(count: Table, level: Table) -> tuple[Table, Table]:
     """The first and the last rank to tell apart, counted from 0."""
     xp = count.__array_namespace__()
     last = xp.maximum(count - 1, 0)
@@ -32,15 +35,13 @@ def _window(count: np.ndarray, level: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return xp.floor(xp.maximum(centre - reach, 0)), xp.ceil(xp.minimum(centre + reach, last))
 
 
-def from_ranks(
-    pick: Callable[[np.ndarray], np.ndarray], count: np.ndarray, levels: np.ndarray, places: int
-) -> np.ndarray:
+def from_ranks(pick: Callable[[Table], Table], count: Table, levels: Table, places: int) -> Table:
     """A sketch for each level, of `count` (..., 1) values. `pick` gives the values of some ranks."""
-    xp, leading = count.__array_namespace__(), (None,) * (count.ndim - 1)
-    count, level = count[..., None], levels[*leading, :, None]
+    xp, leading = count.__array_namespace__(), [1] * (count.ndim - 1)
+    count, level = count[..., None], levels.reshape(*leading, -1, 1)
     first, last = once(_window, count, level)
     stride = once(lambda: xp.maximum((last - first) / (places - 1), 1))
-    place = xp.arange(places + 2.0)[*leading, None]
+    place = xp.arange(places + 2.0).reshape(*leading, 1, -1)
     spread = once(lambda: xp.minimum(xp.rint(first + stride * place), last))
     ranks, place = spread[..., :-1], place[..., :-1]
     # Each value stands for the paths nearest to it in rank.
@@ -133,7 +134,7 @@ def _searched(table: Array, targets: Array, lanes: Array) -> Array:
 def _pooled(values: Array, weights: Array, level: Array, places: int) -> tuple[Array, Array]:
     """Sorted values (entry, lane) in at most `places` groups."""
     lanes, upto = jnp.arange(len(level), dtype=jnp.int32), _running(weights)
-    first, last = once(_window, upto[-1:], level[None])  # type: ignore[arg-type]
+    first, last = once(_window, upto[-1:], level[None])
     ranks = _searched(upto, jnp.concatenate([first, last]) + 0.5, lanes)
     low, high = once(lambda: list(_at(values, ranks, lanes)[:, None]))
     values = once(lambda: jnp.where(upto[-1:] > 0, at_most(at_least(values, low), high), 0))

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,16 +15,17 @@ from mpoxjax.core.precision import float64
 from mpoxjax.ensemble import sketch
 from mpoxjax.ensemble.ordering import RUN, Runs, merged, sort_runs
 from mpoxjax.ensemble.partials import SLICE, Partial, Quantiles, moments
+from mpoxjax.ensemble.sketch import Table
 from mpoxjax.kernels.tuning import compiled_for, once
 
 _SIDE_BY_SIDE, _BLOCK = 16, 96  # series that are sorted together, and in one call
 _ALIGNMENT = 64  # bytes, at which XLA reads NumPy's memory without a copy
 
 
-class _Reduced(NamedTuple):
-    moments: np.ndarray
-    quantiles: np.ndarray
-    sketches: np.ndarray | None = None
+class _Reduced(NamedTuple, Generic[Table]):
+    moments: Table
+    quantiles: Table
+    sketches: Table | None = None
 
 
 @dataclass(frozen=True)
@@ -60,8 +61,8 @@ class Summary:
 
     def _in_blocks(self, values: np.ndarray) -> _Reduced:
         series, reduce = values.reshape(-1, values.shape[-1]), compiled_reduction(len(self.levels), self.places)
-        room = np.empty(_BLOCK * SLICE + _ALIGNMENT)
-        room = room[-room.ctypes.data % _ALIGNMENT // room.itemsize :][: _BLOCK * SLICE].reshape(_BLOCK, SLICE)
+        memory = np.empty(_BLOCK * SLICE + _ALIGNMENT)
+        room = memory[-memory.ctypes.data % _ALIGNMENT // memory.itemsize :][: _BLOCK * SLICE].reshape(_BLOCK, SLICE)
         blocks = []
         for first in range(0, len(series), _BLOCK):
             count, runs, _ = sort_runs(series[first : first + _BLOCK], room).shape
@@ -72,11 +73,11 @@ class Summary:
         return _Reduced(*(table.reshape(*values.shape[:-1], *table.shape[1:]) for table in whole))
 
 
-def _picked(ordered: np.ndarray, found: np.ndarray, levels: np.ndarray, places: int) -> _Reduced:
+def _picked(ordered: Table, found: Table, levels: Table, places: int) -> _Reduced[Table]:
     """From sorted values and their moments, in NumPy or in JAX."""
     xp, count = ordered.__array_namespace__(), found[..., :1]
 
-    def pick(ranks: np.ndarray) -> np.ndarray:
+    def pick(ranks: Table) -> Table:
         flat = ranks.astype(np.int32).reshape(*count.shape[:-1], -1)
         return xp.where(count > 0, xp.take_along_axis(ordered, flat, -1).astype(float), np.nan).reshape(ranks.shape)
 

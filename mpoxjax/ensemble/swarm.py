@@ -122,7 +122,7 @@ class Swarm:
     def _worth_setting_aside(self, finished: np.ndarray, steps: float) -> bool:
         # Lanes that close ranks no longer share their noise with other cells.
         least = max(self._width, finished.size / (3 if self.kernel.shares_noise and self._aside is None else 8))
-        count = np.count_nonzero(finished)
+        count = int(np.count_nonzero(finished))
         return count == finished.size or (count >= least and count * steps >= _RELOADING * self._tiles * self._width)
 
     def finish(self, plan: Plan) -> None:

@@ -23,6 +23,12 @@ class Invasion(Equations):
     def _terms(self, t: Scalar, y: State) -> Terms:
         full, infected = Equations(self.system, t, y), self.structure.indices(self.structure.infected)
 
+        # Noise that the infection puts on the others is 0 here, and need not be compiled.
+        full.noise = [
+            {i: node for i, node in column.items() if i in infected or not node.vanishes_with(infected)}
+            for column in full.noise
+        ]
+
         def terms(counts: dict[int, Array]) -> list[dict[int, Array]]:
             point = FromAbove(t, [counts.get(i, value) for i, value in enumerate(y)])
             columns = [dict(enumerate(full.drift_at(point))), *full.noise_at(point)]

@@ -81,7 +81,7 @@ class Stretch(NamedTuple):
     first: Array
     last: Array
     before: Array
-    slot: Array | None = None  # the table that takes the state at its end
+    slot: Array | np.ndarray | None = None  # the table that takes the state at its end
 
 
 @dataclass(frozen=True)

@@ -118,7 +118,7 @@ def hasty_options() -> dict[str, Any]:
     """For code that takes far longer to compile than to run. They compile it four times sooner."""
     if not is_tuned(jax.default_backend()):
         return {}
-    plain = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+    plain: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
     older = plain | {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: None).lower().compile(older)

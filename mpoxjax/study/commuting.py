@@ -21,7 +21,9 @@ def noise_commutes(system: System, grid: Grid) -> bool:
     scatter = np.random.default_rng(0).lognormal(size=(_PROBES, system.layout.size))
     times = np.linspace(0, system.horizon, _PROBES)
     cells = grid.spread(system)
-    return all(_commutes(one.structure, one.values, times, scatter * (one.start + 1)) for one in cells)
+    return all(
+        _commutes(one.structure, one.values, *jax.device_put((times, scatter * (one.start + 1)))) for one in cells
+    )
 
 
 @run_briefly()
