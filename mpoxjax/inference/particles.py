@@ -23,7 +23,7 @@ from mpoxjax.kernels.elementary import exp
 from mpoxjax.kernels.observers import FirstPassage, Observer, Piece, Survival
 from mpoxjax.kernels.random import Stream, normals, stream_keys, threefry, uniform
 from mpoxjax.kernels.settings import Settings
-from mpoxjax.kernels.tile import Kernel, Labels, Lanes, Shared, Stretch, Tiles
+from mpoxjax.kernels.tile import Carried, Kernel, Labels, Lanes, Shared, Stretch, Tiles
 from mpoxjax.kernels.tuning import as_one_function, compiled_for, once
 from mpoxjax.system.equations import Equations
 from mpoxjax.system.system import System
@@ -102,7 +102,7 @@ class Filter:
         tiles = Tiles(jnp.int32(self.tiles), jnp.arange(self.tiles, dtype=jnp.int32))
 
         def advance(lanes: Lanes) -> Lanes:
-            return as_one_function(self.kernel.advance, shared, labels, leg, used, tiles, lanes)
+            return as_one_function(self.kernel.advance, shared, labels, leg, used, tiles, Carried(lanes, None)).state
 
         if self.kernel.motion.behind(lanes.events, stop) is None:  # type: ignore[arg-type]
             return advance(lanes)
