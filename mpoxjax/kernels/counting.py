@@ -26,6 +26,8 @@ class History(NamedTuple):
 class Counting(Motion):
     kernel_terms: int
 
+    most_recorded = 16
+
     def no_events(self, lanes: int) -> History:
         upcoming = no_past(self.kernel_terms, (lanes,))
         return History(upcoming, np.zeros(lanes), upcoming.excitation)

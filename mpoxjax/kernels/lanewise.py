@@ -61,8 +61,7 @@ def _results(equation: JaxprEqn, inputs: list[_Value], lanes: int) -> list[_Valu
         return (_stored if equation.params["name"] == STORED else _run)(equation.params["jaxpr"], inputs, lanes)
     if name in _ELEMENTWISE:
         shape = (*equation.outvars[0].aval.shape, lanes)  # type: ignore[attr-defined]
-        arrays = [value.spread(shape) if value.varies or jnp.ndim(value.array) else value.array for value in inputs]
-        results = applied(equation, arrays)
+        results = applied(equation, [value.spread(shape) for value in inputs])
     else:
         axes = [-1 if value.varies else None for value in inputs]
         results = jax.vmap(lambda *own: applied(equation, own), tuple(axes), -1)(*arrays)

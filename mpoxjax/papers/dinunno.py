@@ -25,7 +25,7 @@ def reproduce(report: Report) -> None:
 
     # Equation (19) takes the smaller of each pair, and crosses 1 only where a natural death rate is about 1e-5.
     for number, names, values in (
-        (3, ("mu_h", "mu_r"), np.geomspace(1e-6, 5e-3, 80)),
+        (3, ("mu_h", "mu_r"), np.geomspace(3e-6, 3e-2, 80)),
         (4, ("delta_h", "delta_r"), np.linspace(1e-4, 1.5e-3, 80)),
     ):
         grid = dict.fromkeys(names, values)

@@ -46,7 +46,8 @@ def reproduce(report: Report) -> None:
     figure = mx.plot.lines(compared, "I_H")
     for text, label in zip(figure.legends[0].get_texts(), ("no intervention", "quarantine and vaccination")):
         text.set_text(label)
-    report.figure(8, figure, "Infectious humans with and without interventions", "the baseline start")
+    shows = f"Infectious humans with and without interventions. They raise the peak, because {note}"
+    report.figure(8, figure, shows, "the baseline start")
     for number, name, values, shown, shows in (
         (9, "vartheta_1", [0.1, 1, 5, 20], "I_H", "Infectious humans by vaccination rate; the curves coincide"),
         (10, "xi_1", [0.0025, 0.25, 1, 2.5], "I_H", "Infectious humans by contact with rodents"),

@@ -64,7 +64,8 @@ def reproduce_paper(paper: str, folder: Path, paths: int, as_json: bool, ending:
     output.write_csv(values, folder / "values.csv")
     output.write_csv(pd.DataFrame(report.contents, columns=["file", "shows", "assumed"]), folder / "contents.csv")
     captions = (
-        f"**{file}**: {shows}." + f" Assumed: {assumed}." * bool(assumed) for file, shows, assumed in report.contents
+        f"**{file}**: {shows}." + f" Assumed: {assumed.removesuffix('.')}." * bool(assumed)
+        for file, shows, assumed in report.contents
     )
     output.write_file(folder / "captions.md", lambda path: path.write_text("\n\n".join(captions) + "\n", "utf-8"))
     output.print_table(values, as_json)

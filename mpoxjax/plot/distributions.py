@@ -72,7 +72,7 @@ def extinction_times(result: xr.Dataset) -> Figure:
         reach = np.abs([[cell.lower - cell.probability], [cell.upper - cell.probability]])
         curve.errorbar(result.attrs["horizon"], cell.probability, reach, fmt=".", capsize=3, color=look["color"])
     style.tidy(curve, style.time_label(result), "probability of extinction so far")
-    style.tidy(bars, f"extinction {style.time_label(result)}", "probability density")
+    style.tidy(bars, f"extinction {style.time_label(result)}", "probability density").set_ylim(bottom=0)
     return style.legend(figure)
 
 

@@ -161,8 +161,7 @@ def paths(
         panel.plot(time, values.T, color=BLUE, linewidth=1 if few else 0.5, alpha=1 if few else 0.4)[0].set_label(
             "paths"
         )
-        if "jump_time" in kept:
-            own = kept.jump_compartment.values == split_entry(name)[0]
+        if "jump_time" in kept and (own := kept.jump_compartment.values == split_entry(name)[0]).any():
             at = kept.jump_time.values[own]
             heights = values[own.nonzero()[0], np.minimum(np.searchsorted(time, at), len(time) - 1)]
             panel.plot(
