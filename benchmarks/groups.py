@@ -41,7 +41,7 @@ def scenario(compartments):
     """A dense contact matrix, and a Brownian motion for each group."""
     n = compartments // 5
     model = SVEIR(0.2, np.eye(n) + np.random.default_rng(0).random((n, n)) / n, (mx.Groups("patch", range(n)),))
-    return mx.Scenario(model, {"S": np.full(n, 100), "V": np.full(n, 100), "I[0]": 10}, STEPS * DT)
+    return mx.Scenario(model, {"S": np.full(n, 100), "V": np.full(n, 100), "I[0]": 10}, STEPS * DT, DT)
 
 
 VERBS = {
@@ -79,6 +79,11 @@ def first_calls(compartments):
     for name in VERBS if compartments < 1000 else ("r0", "solve", "simulate"):
         taken = seconds(functools.partial(VERBS[name], subject))
         print(f"{compartments} compartments, first {name}: {taken:.1f} s", flush=True)
+    for name, run in {
+        "1,000 paths": lambda: mx.simulate(subject, paths=1000),
+        "the step left to it": lambda: mx.simulate(subject.replace(dt=None)),
+    }.items():
+        print(f"{compartments} compartments, simulate again with {name}: {seconds(run):.1f} s", flush=True)
 
 
 def main():

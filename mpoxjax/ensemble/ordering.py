@@ -3,10 +3,12 @@
 NumPy sorts short runs, and a compiled bitonic network merges them, for many series side by side.
 """
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from mpoxjax.ensemble.partials import SLICE
 from mpoxjax.kernels.tuning import once
@@ -14,7 +16,8 @@ from mpoxjax.kernels.tuning import once
 RUN = 256  # NumPy sorts this many values inside the registers. Past it, some processors take 14 times as long for each
 _IN_CACHE = 16  # series
 
-Runs = Float[Array, "run place series"]  # those that are not in use hold infinity
+Runs = Float[Array, "place series"]  # one after another. Those that are not in use hold infinity
+Turn = Int[np.ndarray, "8"]
 
 
 def sort_runs(values: np.ndarray, room: np.ndarray) -> np.ndarray:
@@ -29,46 +32,48 @@ def sort_runs(values: np.ndarray, room: np.ndarray) -> np.ndarray:
     return runs
 
 
-def _network() -> tuple[np.ndarray, np.ndarray]:
-    """Its stages, four to a turn, and how many turns each number of runs needs.
-
-    In a stage (mask, bit), place i meets place i ^ mask, and keeps the larger value if it has the bit.
-    """
-    stages, needs = [], np.zeros(SLICE // RUN + 1, np.int32)
-    for level in range(RUN.bit_length(), SLICE.bit_length()):
+def _network(runs: int) -> list[Turn]:
+    """Stages (mask, bit), four to a turn. Place i meets i ^ mask, and keeps the larger value if it has the bit."""
+    stages = []
+    for level in range(RUN.bit_length(), (runs * RUN - 1).bit_length() + 1):
         stages += [(2**level - 1, 2 ** (level - 1)), *((2**bit, 2**bit) for bit in reversed(range(level - 1)))]
         stages += [(0, 0)] * (level % 2)  # an idle one, since two that are taken together must be of one level
-        needs[2 ** (level - 1) // RUN + 1 :] = -(-len(stages) // 4)
-    return np.array(stages + [(0, 0)] * (-len(stages) % 4), np.int32).reshape(-1, 2, 2, 2), needs
+    return list(np.array(stages + [(0, 0)] * (-len(stages) % 4), np.int32).reshape(-1, 8))
+
+
+def _depth_first(turns: list[Turn], first: int, size: int, used: int) -> list[list[int]]:
+    """Each turn with the runs to take it on. A block goes as far as it can on its own, and so stays in cache."""
+    if not turns or first >= used:
+        return []
+    wide = [number for number, turn in enumerate(turns) if size == 1 or turn.max() >= size // 2 * RUN]
+    if not wide:
+        return [step for start in (first, first + size // 2) for step in _depth_first(turns, start, size // 2, used)]
+    before, after = (_depth_first(part, first, size, used) for part in (turns[: wide[0]], turns[wide[0] + 1 :]))
+    return [*before, [first, min(first + size, used), *turns[wide[0]]], *after]
 
 
 def merged(runs: Runs, spare: Runs, used: Array) -> tuple[Runs, Runs]:
     """The first `used` sorted runs as one, and the `spare` room that this was worked out in."""
-    stages, needs = map(jnp.asarray, _network())
+    schedules = [_depth_first(_network(count), 0, SLICE // RUN, count) for count in range(1, SLICE // RUN + 1)]
+    ends = jnp.array(np.cumsum([0, *map(len, schedules)]), jnp.int32)
+    steps = jnp.array(np.array([step for schedule in schedules for step in schedule]), jnp.int32)
 
-    def two_stages(stages: Array, source: Runs, target: Runs) -> Runs:
-        (first, first_bit), (second, second_bit) = stages
+    def take_turn(number: Array, both: tuple[Runs, Runs]) -> tuple[Runs, Runs]:
+        first, last, *stages = once(lambda: list(steps[number]))
+        spare = lax.fori_loop(first, last, functools.partial(_two_stages, both[0], *stages[:4]), both[1])
+        return lax.fori_loop(first, last, functools.partial(_two_stages, spare, *stages[4:]), both[0]), spare
 
-        def write(run: Array, target: Runs) -> Runs:
-            places = run * RUN + jnp.arange(RUN, dtype=jnp.int32)
-            a, b, c, d = (_rows(source, places ^ mask) for mask in (0, first, second, first ^ second))
-            upper = places & first_bit != 0
-            kept = _keep(places & second_bit != 0, _keep(upper, a, b), _keep(upper, c, d))
-            return lax.dynamic_update_index_in_dim(target, kept, run, 0)
-
-        return lax.fori_loop(0 * used, used, write, target)
-
-    def there_and_back(turn: Array, both: tuple[Runs, Runs]) -> tuple[Runs, Runs]:
-        there, back = once(lambda: tuple(stages[turn]))
-        spare = two_stages(there, *both)
-        return two_stages(back, spare, both[0]), spare
-
-    return lax.fori_loop(0 * used, needs[used], there_and_back, (runs, spare))
+    return lax.fori_loop(ends[used - 1], ends[used], take_turn, (runs, spare))
 
 
-def _rows(runs: Runs, places: Array) -> Array:
-    return runs.reshape(SLICE, -1).at[places & (SLICE - 1)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def _two_stages(source: Runs, mask: Array, bit: Array, next_mask: Array, next_bit: Array, run: Array, to: Runs) -> Runs:
+    places = run * RUN + jnp.arange(RUN, dtype=jnp.int32)
+    a, b, c, d = (
+        source.at[(places ^ partner) & (SLICE - 1)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        for partner in (0, mask, next_mask, mask ^ next_mask)
+    )
 
+    def keep(bit: Array, a: Array, b: Array) -> Array:
+        return jnp.where((places & bit != 0)[:, None], jnp.where(a > b, a, b), jnp.where(a < b, a, b))
 
-def _keep(larger: Array, a: Array, b: Array) -> Array:
-    return jnp.where(larger[:, None] ^ (a < b), a, b)
+    return lax.dynamic_update_slice_in_dim(to, keep(next_bit, keep(bit, a, b), keep(bit, c, d)), run * RUN, 0)

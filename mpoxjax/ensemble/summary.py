@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, NamedTuple
@@ -20,6 +21,17 @@ from mpoxjax.kernels.tuning import compiled_for, once
 
 _SIDE_BY_SIDE, _BLOCK = 16, 96  # series that are sorted together, and in one call
 _ALIGNMENT = 64  # bytes, at which XLA reads NumPy's memory without a copy
+
+
+class _Scratch(threading.local):
+    """Kept from call to call, because fresh memory is slow at its first use."""
+
+    def __init__(self) -> None:
+        memory = np.empty(_BLOCK * SLICE + _ALIGNMENT)
+        self.room = memory[-memory.ctypes.data % _ALIGNMENT // memory.itemsize :][: _BLOCK * SLICE].reshape(-1, SLICE)
+
+
+_own = _Scratch()
 
 
 class _Reduced(NamedTuple, Generic[Table]):
@@ -61,9 +73,7 @@ class Summary:
 
     def _in_blocks(self, values: np.ndarray) -> _Reduced:
         series, reduce = values.reshape(-1, values.shape[-1]), compiled_reduction(len(self.levels), self.places)
-        memory = np.empty(_BLOCK * SLICE + _ALIGNMENT)
-        room = memory[-memory.ctypes.data % _ALIGNMENT // memory.itemsize :][: _BLOCK * SLICE].reshape(_BLOCK, SLICE)
-        blocks = []
+        room, blocks = _own.room, []
         for first in range(0, len(series), _BLOCK):
             count, runs, _ = sort_runs(series[first : first + _BLOCK], room).shape
             with float64():
@@ -92,12 +102,13 @@ def _moments_of_runs(runs: Runs, used: Array) -> Array:
 
     def summed(term: Callable[[Array], Array]) -> Array:
         def add(run: Array, sums: Array) -> Array:
-            return sums + jnp.where(runs[run] < jnp.inf, term(runs[run]), 0)
+            values = lax.dynamic_slice_in_dim(runs, run * RUN, RUN)
+            return sums + jnp.where(values < jnp.inf, term(values), 0)
 
-        return lax.fori_loop(0 * used, used, add, jnp.zeros_like(runs[0])).sum(0)
+        return lax.fori_loop(0 * used, used, add, jnp.zeros_like(runs[:RUN])).sum(0)
 
     count = summed(jnp.ones_like)
-    middle = jnp.take_along_axis(runs.reshape(SLICE, -1), (count[None] / 2).astype(jnp.int32), 0, mode="clip")
+    middle = jnp.take_along_axis(runs, (count[None] / 2).astype(jnp.int32), 0, mode="clip")
     origin = once(lambda: jnp.where(count[None] > 0, middle, 0))
     mean = once(lambda sums: sums[None] / jnp.maximum(count[None], 1), summed(lambda values: values - origin))
     return jnp.stack([count, (origin + mean)[0], summed(lambda values: jnp.square(values - origin - mean))], -1)
@@ -113,14 +124,14 @@ def compiled_reduction(levels: int, places: int) -> jax.stages.Compiled:
         def one_tile(tile: Array, carry: tuple[Runs, Runs, _Reduced]) -> tuple[Runs, Runs, _Reduced]:
             def load(run: Array, runs: Runs) -> Runs:
                 own = tiles[tile, :, run].T
-                return lax.dynamic_update_index_in_dim(runs, jnp.where(own < jnp.inf, own, jnp.inf), run, 0)
+                return lax.dynamic_update_slice_in_dim(runs, jnp.where(own < jnp.inf, own, jnp.inf), run * RUN, 0)
 
             runs, spare = merged(lax.fori_loop(0 * tile, used[1], load, carry[0]), carry[1], used[1])
-            own = _picked(runs.reshape(SLICE, -1).T, once(_moments_of_runs, runs, used[1]), at, places)
+            own = _picked(runs.T, once(_moments_of_runs, runs, used[1]), at, places)
             store = functools.partial(lax.dynamic_update_slice_in_dim, start_index=tile * _SIDE_BY_SIDE, axis=0)
             return runs, spare, jax.tree.map(store, carry[2], own)
 
-        room = jnp.full((SLICE // RUN, RUN, _SIDE_BY_SIDE), jnp.inf)
+        room = jnp.full((SLICE, _SIDE_BY_SIDE), jnp.inf)
         blank = (jnp.zeros((_BLOCK, *shape)) for shape in ((3,), (levels,), (levels, 2, places + 1)))
         return lax.fori_loop(0 * used[0], used[0], one_tile, (room, room, _Reduced(*blank)))[2]
 

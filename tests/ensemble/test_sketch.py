@@ -50,7 +50,7 @@ def test_the_median_final_size_of_an_outbreak_that_may_not_take_off():
     assert one.identical(two)
 
 
-@pytest.mark.parametrize("length", [3, 256, 257, 700, 1025, 2304, SLICE - 1, SLICE])
+@pytest.mark.parametrize("length", [3, 256, *range(257, SLICE, 255), SLICE])
 def test_a_slice_is_summarised_exactly_whatever_its_order(length):
     rng = np.random.default_rng(0)
     rising, levels = np.arange(length, dtype=float), np.linspace(0.001, 0.999, 200)
