@@ -3,11 +3,10 @@
 import contextlib
 import inspect
 import sys
+from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import pandas as pd
-import xarray as xr
 
 import mpoxjax
 from mpoxjax.cli.request import Request
@@ -28,7 +27,6 @@ def execute(request: Request) -> None:
         from mpoxjax.plot.auto import check_drawable
 
         check_drawable(request.verb, 1 if isinstance(request.grid, pd.DataFrame) else len(request.grid or {}))
-    _spare_dask_arrays()
     with compilation_cache():
         result = _call(request)
     if request.source:
@@ -45,16 +43,15 @@ def execute(request: Request) -> None:
         output.write_figure(mpoxjax.plot.draw(result, request.scenario, by_group=request.by_group), picture)
 
 
-def _spare_dask_arrays() -> None:
-    """xarray imports them to look at its first array, which takes most of a second. No result holds any."""
-    if "dask.array" in sys.modules:
-        return
-    sys.modules["dask.array"] = None  # type: ignore[assignment]
+@contextlib.contextmanager
+def _without_dask_arrays() -> Iterator[None]:
+    """xarray would import them to look at its first array, which takes most of a second. No result holds any."""
+    hidden = sys.modules.setdefault("dask.array", None) is None  # type: ignore[arg-type]
     try:
-        with contextlib.suppress(ImportError):
-            xr.Variable("x", np.zeros(1))
+        yield
     finally:
-        del sys.modules["dask.array"]
+        if hidden:
+            del sys.modules["dask.array"]
 
 
 def _call(request: Request) -> Any:
@@ -73,4 +70,6 @@ def _call(request: Request) -> Any:
                 raise InputError("--scheduler needs Dask. Install mpoxjax with its cluster extra.") from None
             workers = whole_number("workers", arguments["workers"], 1) if "workers" in arguments else None
             arguments["client"] = stack.enter_context(connect(request.scheduler, workers))
+        else:
+            stack.enter_context(_without_dask_arrays())
         return verb(**arguments)

@@ -38,7 +38,8 @@ def pins(key: np.ndarray, shapes: Sequence[Shape], horizon: float, task: Task) -
         return ()
     places = SLICE if task.paths <= SLICE else max(4 * SLICE, 1 << (task.paths - 1).bit_length())
     table = np.zeros((KNOTS, sum(sizes), places), np.float32)
-    for first in task.firsts:
+    # A single path only shows the compiler its shapes, which need not wait for SciPy's import.
+    for first in task.firsts if task.paths > 1 else ():
         rises = _rises(*key.tolist(), sum(sizes), first // task.slice_size, task.slice_size)
         table[..., first % places :][..., : task.slice_size] = rises * math.sqrt(horizon)
     parts = np.split(table, np.cumsum(sizes)[:-1], axis=1)
