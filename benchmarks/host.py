@@ -11,7 +11,7 @@ from benchmarks.timing import report
 from mpoxjax.ensemble import sketch, summary, swarm
 from mpoxjax.ensemble.workers import Threads
 
-PATHS = 65_536
+PATHS = 262_144
 
 
 def main() -> None:

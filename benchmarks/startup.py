@@ -1,4 +1,4 @@
-"""Seconds for the README's command, as a whole process."""
+"""Seconds for the README's command and some others, as whole processes."""
 
 import os
 import subprocess
@@ -7,20 +7,24 @@ import tempfile
 
 from benchmarks.timing import report, seconds
 
-COMMAND = "extinction rahman-4.3 --grid eta_3=0.015:0.027:7 --paths"
+GRID = "extinction rahman-4.3 --grid eta_3=0.015:0.027:7"
+COMMANDS = f"{GRID} --tolerance 0.005", f"{GRID} --paths 20000", "thresholds dinunno-baseline", "--help"
 
 
-def process(arguments: str, cache: str) -> float:
+def process(arguments: str, cache: str) -> tuple[float, float]:
+    """Seconds on the clock, and of processor time."""
     command, environment = [sys.executable, "-m", "mpoxjax", *arguments.split()], os.environ | {"MPOXJAX_CACHE": cache}
-    return seconds(lambda: subprocess.run(command, env=environment, check=True, capture_output=True))
+    before = sum(os.times()[2:4])
+    taken = seconds(lambda: subprocess.run(command, env=environment, check=True, capture_output=True))
+    return taken, sum(os.times()[2:4]) - before
+
+
+def cold_and_cached(arguments: str) -> tuple[float, ...]:
+    with tempfile.TemporaryDirectory() as cache:
+        return *process(arguments, cache), process(arguments, cache)[0]
 
 
 def main() -> None:
-    names = "whole command, cold cache", "imports and compilation, cold (1 path)", "the same, cached", "--help"
-    rounds = []
-    for _ in range(3):
-        with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
-            runs = (f"{COMMAND} 20000", first), (f"{COMMAND} 1", second), (f"{COMMAND} 1", second), ("--help", "")
-            rounds.append([process(*run) for run in runs])
-    for name, times in zip(names, zip(*rounds)):
-        report(name, f"{min(times):7.2f}")
+    for command in COMMANDS:
+        cold, processor, cached = map(min, zip(*(cold_and_cached(command) for _ in range(3))))
+        report(command.removeprefix(GRID).strip(), f"cold {cold:.1f} (processor {processor:.1f}), cached {cached:.1f}")

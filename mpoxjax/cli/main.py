@@ -17,7 +17,7 @@ USER_MISTAKE, INTERRUPTED = 2, 130
 EXAMPLES = """\b
 Examples:
   mpoxjax presets
-  mpoxjax extinction rahman-4.3 --grid eta_3=0.015:0.027:7 --paths 20000
+  mpoxjax extinction rahman-4.3 --grid eta_3=0.015:0.027:7 --tolerance 0.005
   mpoxjax simulate dinunno-baseline --set p=0.5 --out result.nc
   mpoxjax thresholds hussain-baseline --set eta_V=1
   mpoxjax init && mpoxjax run study.toml
@@ -50,6 +50,7 @@ def _show_warning(message: Any, category: Any, *where: Any) -> None:
 def main() -> None:
     # Importing and tracing make millions of objects that live to the end. Looking through them is a fifth of start-up.
     gc.set_threshold(200_000, 20, 50)
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # only a profiler reads them
     try:
         run(sys.argv[1:])
     finally:

@@ -38,7 +38,7 @@ def extinction(
 
     \b
     Examples:
-      mpoxjax extinction rahman-4.3 --grid eta_3=0.015:0.027:7 --paths 20000
+      mpoxjax extinction rahman-4.3 --grid eta_3=0.015:0.027:7 --tolerance 0.005
       mpoxjax extinction rahman-4.3 --without-noise --method ssa --precision 0.01
     """
 
