@@ -149,7 +149,10 @@ def test_a_full_disk_loses_neither_the_run_nor_what_was_stored(tmp_path, eager, 
 
 
 @pytest.mark.slow
-def test_a_killed_and_then_interrupted_command_resumes_bit_for_bit(tmp_path):
+def test_a_killed_and_then_interrupted_command_resumes_bit_for_bit(tmp_path, request):
+    # A shell's background job ignores SIGINT, and the command would inherit that.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     (tmp_path / "model.py").write_text(
         f"import sys; sys.path.append({str(TESTS)!r})\nimport mpoxjax as mx, toy_models\n"
         "scenario = mx.Scenario(toy_models.Geometric(0.05, 0.1), {'X': 1}, 10, dt=0.01)"
