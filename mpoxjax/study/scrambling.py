@@ -19,6 +19,8 @@ from mpoxjax.system.system import System
 
 SCRAMBLINGS = 8  # in a slice of paths
 _MOST_PINNED = 32  # Brownian motions
+# Scrambling costs the cube of its bits. The points already differ in these, so further bits can be plain random ones.
+_SCRAMBLED_BITS, _BITS = 14, 24
 
 
 def pinned_motions(system: System) -> tuple[int, ...]:
@@ -52,9 +54,12 @@ def _rises(high: int, low: int, motions: int, number: int, paths: int) -> np.nda
     from scipy.special import ndtri
     from scipy.stats import qmc
 
-    generators = np.random.default_rng([high, low, number]).spawn(SCRAMBLINGS)
-    points = [qmc.Sobol(KNOTS * motions, bits=24, rng=rng).random(paths // SCRAMBLINGS) for rng in generators]
-    z = ndtri(np.concatenate(points).T + 2.0**-25).astype(np.float32).reshape(KNOTS, motions, paths)
+    *generators, filler = np.random.default_rng([high, low, number]).spawn(SCRAMBLINGS + 1)
+    points = np.concatenate(
+        [qmc.Sobol(KNOTS * motions, bits=_SCRAMBLED_BITS, rng=rng).random(paths // SCRAMBLINGS) for rng in generators]
+    )
+    points += (filler.integers(2 ** (_BITS - _SCRAMBLED_BITS), size=points.shape) + 0.5) * 2.0**-_BITS
+    z = ndtri(points.T).astype(np.float32).reshape(KNOTS, motions, paths)
     rises = z[:1]
     while (parts := len(rises)) < KNOTS:
         swing = z[parts : 2 * parts] * (0.5 / math.sqrt(parts))

@@ -190,10 +190,10 @@ class Study:
             )
         job.start_compiling(self.grid.columns([0]))
         steps = predicted_steps(system, self.probed, method.pilot_scheme, self.threshold).divided(method.step_divisor)
-        self._rehearse()
+        self.rehearse()
         return stepping.refined(steps, system.horizon, method, check)
 
-    def _rehearse(self) -> None:
+    def rehearse(self) -> None:
         """Done early, this warns before the run, and xarray's slow first use overlaps the compilation."""
         dataset(
             self.verb, self.system.scenario, self.grid, {"failed": ((), np.zeros(self.grid.size))}, {}, **self._orders
@@ -207,7 +207,7 @@ class Study:
         table: np.ndarray | None = None,
     ) -> Ledger:
         """Run the job. `options` are the verb's own settings, which a checkpoint must match."""
-        self._rehearse()
+        self.rehearse()
         folder: contextlib.AbstractContextManager[Checkpoint | None] = contextlib.nullcontext()
         if self.resources.checkpoint is not None:
             settings = {"verb": self.verb, **self.settings(), **options, **self._requests}

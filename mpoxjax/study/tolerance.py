@@ -50,6 +50,7 @@ def run_to_tolerance(
     )
     job = dataclasses.replace(study.job(Weighted(marks), MidwayPassage(), stops, **settings), slice_size=size)
     job.start_compiling(grid.columns([0]))
+    study.rehearse()
     steps = _measured_steps(study, job, stops, tolerance)
 
     def settled(totals: Partial) -> np.ndarray:
