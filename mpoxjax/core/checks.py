@@ -9,6 +9,7 @@ import numpy as np
 
 from mpoxjax.core.errors import InputError, LimitError
 
+MAX_SEED = 2**63 - 1
 MAX_PATHS = 4_000_000_000  # a path's number is one 32-bit word of the generator's counter
 MAX_STEPS = 8_000_000  # the other word holds 23 bits of step or Hawkes event
 MAX_NORMALS = 512  # and 8 bits of pair within the step

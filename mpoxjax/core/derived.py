@@ -41,10 +41,10 @@ def require_underived(model: Model, names: Iterable[str], action: str) -> None:
     """Refuse to vary, without making the model again, a parameter that other fields are computed from."""
     if not _has_own_setup(type(model)):
         return
-    plain, names = (
-        _concrete(model),
-        [base for base in dict.fromkeys(split_entry(name)[0] for name in names) if base in take_apart(model)[1]],
-    )
+    values = take_apart(model)[1]
+    if not (names := [base for base in dict.fromkeys(split_entry(name)[0] for name in names) if base in values]):
+        return
+    plain = _concrete(model)
     if (inputs := _inputs(plain)) is None:
         _refuse_unread(plain, names)
         return
@@ -119,9 +119,9 @@ def _derived_from(model: Model, inputs: list[str], names: Iterable[str]) -> list
 
 
 def _refuse_unread(model: Model, names: Iterable[str]) -> None:
-    read = reading(model).parameters
+    read, scalars = reading(model).parameters, scalar_values(model)
     for name in names:
-        if name in scalar_values(model) and name not in read:
+        if name in scalars and name not in read:
             raise InputError(
                 f"The equations of {type(model).__name__} never read {name}, so changing it would change nothing. "
                 f"It may be used only when the model is made. {_REMEDY}"

@@ -19,6 +19,11 @@ from mpoxjax.core.hawkes import Hawkes, labelled
 _MEAN_NODES = 2048
 
 
+def just_after(t: Numbers) -> Numbers:
+    """By a margin that absorbs the rounding of a pulse's time."""
+    return t * (1 + 16 * jnp.finfo(jnp.result_type(t)).eps)
+
+
 class Transfer(eqx.Module):
     """A share of one compartment moves to another at once, as in a vaccination campaign. List it in a model's `events`.
 
@@ -53,8 +58,8 @@ class Transfer(eqx.Module):
             check_range(labelled("Transfer", "every", self.every), self.every, 0, above=True)
 
     def _done_by(self, t: Numbers) -> Array:
-        """The number of pulses up to and at `t`. The margin absorbs the rounding of their times."""
-        since = t * (1 + 16 * jnp.finfo(jnp.result_type(t)).eps) - self.at
+        """The number of pulses up to and at `t`."""
+        since = just_after(t) - self.at
         return jnp.where(since >= 0, 1.0 if self.every is None else 1 + jnp.floor(since / self.every), 0)
 
 

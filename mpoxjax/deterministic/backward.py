@@ -25,7 +25,7 @@ _LOOKS = 8192  # at a population that changes without the infection
 
 def far_pulses(system: System) -> int:
     """A bound on the pulses until the equation's start, which may be far past the horizon."""
-    return 1 if all(own.every is None for own in system.events().transfers) else 2048
+    return 1 if all(own.every is None for own in system.transfers()) else 2048
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

@@ -55,5 +55,5 @@ def extinction_chance(
     structure: Structure, values: Values, counts: Entries, at: Entries | None, start: Entries | None
 ) -> tuple[Array, Array]:
     system = System(structure, values)
-    _, per_head, fault = linearise(system, *disease_free_state(system, at, start, settled=False))
+    per_head, fault = linearise(system, *disease_free_state(system, at, start, settled=False))
     return all_die_out(structure, steady_survival(structure, per_head), counts, fault)

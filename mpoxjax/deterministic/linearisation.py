@@ -101,12 +101,6 @@ def read_at(system: System, at: Mapping[str, object] | None) -> Entries | None:
     return system.layout.flat(list(counts.values()))
 
 
-class Linearised(NamedTuple):
-    state: jax.Array
-    per_head: jax.Array  # (flow, infected compartment): the rate that each infected individual adds
-    fault: jax.Array
-
-
 def disease_free_state(
     system: System, at: Entries | None, start: Entries | None, settled: Array | bool = True
 ) -> tuple[Entries, Array]:
@@ -149,9 +143,10 @@ def free_of_disease(
     return disease_free_state(System(structure, values), at, start, settled)
 
 
-def linearise(system: System, state: Entries, found: Array) -> Linearised:
+def linearise(system: System, state: Entries, found: Array) -> tuple[Array, Array]:
+    """The rate that each infected individual adds, as (flow, infected compartment), and the fault."""
     per_head, idle = rates_per_head(system, jnp.zeros((), state.dtype), state)
-    return Linearised(state, per_head, linear_fault(system.structure, found, per_head, idle))
+    return per_head, linear_fault(system.structure, found, per_head, idle)
 
 
 def flow_ends(structure: Structure) -> tuple[np.ndarray, np.ndarray]:

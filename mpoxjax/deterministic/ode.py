@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 from mpoxjax.core.arrays import Scalar, Values
 from mpoxjax.core.checks import is_traced
 from mpoxjax.core.errors import MpoxjaxError
+from mpoxjax.core.events import just_after
 from mpoxjax.deterministic.ode_control import PeakWatcher, RelativeController
 from mpoxjax.deterministic.ode_terms import OdeTerms
 from mpoxjax.ensemble.plan import Times
@@ -120,7 +121,7 @@ def _through_pulses(
         at = jnp.append(jnp.where(times <= first, first, jnp.where(times < last, times, last)), last)
         found, finished, highest = solve(first, last, state, at)
         found = jnp.where(last > first, found, state[None])
-        reached = times * (1 + 16 * jnp.finfo(end.dtype).eps) >= first
+        reached = just_after(times) >= first
         return (found[-1], jnp.where(reached[:, None], found[:-1], outputs), first), (finished, highest)
 
     first = start, jnp.zeros((len(times), len(start)), start.dtype), -jnp.ones_like(end)

@@ -54,7 +54,7 @@ def generation_matrices(structure: Structure, values: Values, at: Entries | None
 
 @run_briefly()
 def _matrices(structure: Structure, values: Values, start: Entries | None, state: Entries, found: Array) -> Matrices:
-    _, per_head, fault = linearise(System(structure, values), state, found)
+    per_head, fault = linearise(System(structure, values), state, found)
     F, V = transmission_and_transition(structure, per_head)
     stays = inverse(V)
     leaves = jnp.isfinite(stays).all() & (stays >= -1e-5 * jnp.abs(stays).max()).all()

@@ -88,7 +88,9 @@ class Draws:
         for name, values in found.items():
             own = self.ranges[name]
             check_range(f"A draw of {name}", values, own.low, own.high, above=own.above)
-        found |= {name: column[(uniforms(0) * len(column)).astype(int)] for name, column in self.rows.items()}
+        if self.rows:
+            chosen = uniforms(0)
+            found |= {name: column[(chosen * len(column)).astype(int)] for name, column in self.rows.items()}
         return found | {name: np.round(found[name]) for name in self.rounded}
 
     def spread(self) -> Columns:
@@ -134,10 +136,11 @@ def make_draws(system: System, grid: Grid, draws: DrawsLike, seed: int, paths: i
         make_grid(
             system, pd.DataFrame(found.columns(seed_keys(seed), np.arange(min(paths, 4 * SLICE), dtype=np.uint32)))
         )
-    for name in found.spread().keys() & {*grid.names}:
+    probes = found.spread()
+    for name in probes.keys() & {*grid.names}:
         raise InputError(f"{name} is both in draws and in the grid. Give it in one of them.")
-    require_fixed_stops(system, found.spread(), "be in draws. Sweep it on a grid")
-    counts = frozenset(name for name in found.described if whole and split_entry(name)[0] in system.initial)
+    require_fixed_stops(system, probes, "be in draws. Sweep it on a grid")
+    counts = frozenset(name for name in probes if whole and split_entry(name)[0] in system.initial)
     return dataclasses.replace(found, rounded=counts)
 
 
@@ -146,6 +149,6 @@ def require_fixed_stops(system: System, columns: Columns, action: str) -> None:
     for name, column in columns.items():
         moved = system.over_cells({name: column})
         if any(
-            map(np.ndim, [*moved.switch_times(), *(t for own in moved.events().transfers for t in (own.at, own.every))])  # type: ignore[arg-type]
+            map(np.ndim, [*moved.switch_times(), *(t for own in moved.transfers() for t in (own.at, own.every))])  # type: ignore[arg-type]
         ):
             raise InputError(f"{name} sets the time of a switch or a Transfer, so it cannot {action}.")

@@ -109,7 +109,7 @@ class Plan:
         check_step_count(self.stops[-1], self.steps.longest)
         check_step_count(self.stops[-1], self.steps.sizes.min(), self.steps.counts(self.stops).sum())
 
-    def legs(self, pauses: Any = (), stretches_per_leg: int = STRETCHES_PER_LEG) -> Iterator[Leg]:
+    def legs(self, pauses: Any = ()) -> Iterator[Leg]:
         """Legs short enough to answer an interrupt soon. One ends at each of `pauses`, which must be stops."""
         pauses = {*np.asarray(pauses).tolist(), self.stops[-1]}
         rows: list[tuple[Any, ...]] = []
@@ -122,7 +122,7 @@ class Plan:
                 last = min(first + self.steps_per_leg, count)
                 rows.append((start, stop, count, first, last, before))
                 steps += last - first
-                if steps >= self.steps_per_leg or len(rows) == stretches_per_leg or (last == count and stop in pauses):
+                if steps >= self.steps_per_leg or len(rows) == STRETCHES_PER_LEG or (last == count and stop in pauses):
                     end = stop if last == count else start + (stop - start) * last / count
                     yield _leg(rows, end, total - before - last)
                     rows, steps = [], 0

@@ -149,7 +149,7 @@ class Swarm:
         current = self._fetch(self._state)
         if self._aside is None:
             return jax.tree.map(np.array, current)
-        self._store(current)
+        self._store(self._aside, current)
         return jax.tree.map(np.array, self._aside)
 
     def seen(self) -> PyTree:
@@ -157,8 +157,7 @@ class Swarm:
         current = self._fetch(self._state.seen)
         if self._aside is None:
             return current
-        for whole, part in zip(jax.tree.leaves(self._aside.seen), jax.tree.leaves(current)):
-            whole[self._active] = part
+        self._store(self._aside.seen, current)
         return self._aside.seen
 
     def peek(self, part: Callable[[Lanes], Any]) -> PyTree:
@@ -195,12 +194,12 @@ class Swarm:
         if self._aside is None:
             self._aside = jax.tree.map(np.array, current)
         else:
-            self._store(current)
+            self._store(self._aside, current)
         left = np.flatnonzero(~finished)
         self._load(self._active[left], jax.tree.map(lambda leaf: leaf.take(left, 0), current))
 
-    def _store(self, current: PyTree) -> None:
-        for whole, part in zip(jax.tree.leaves(self._aside), jax.tree.leaves(current)):
+    def _store(self, aside: PyTree, current: PyTree) -> None:
+        for whole, part in zip(jax.tree.leaves(aside), jax.tree.leaves(current)):
             whole[self._active] = part
 
     def _load(self, active: np.ndarray, state: PyTree) -> None:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from mpoxjax.core.dates import read_dates, readings, row_label
 from mpoxjax.core.errors import InputError, unknown_name, warn
-from mpoxjax.files.sheets import Sheet, numbers_in, read_sheet
+from mpoxjax.files.sheets import Sheet, folded, numbers_in, read_sheet
 
 _MISSING = {"", "na", "n/a", "nan", "null", "none", ".", "-", "#n/a"}
 _TIMES = ("time", "t", "day", "days", "week", "weeks")
@@ -57,15 +57,15 @@ def read_cases(
         >>> cases = mx.read_cases("cases.csv", where={"country": "Spain"}, weekly=True)  # doctest: +SKIP
     """
     file, where = Path(path), dict(where or {})
-    named = {_folded(name) for name in (column, date, *where) if name}
+    named = {folded(name) for name in (column, date, *where) if name}
     sheet = read_sheet(
-        file, lambda name: _folded(name) in named or bool(_LIKE_A_HEADER.search(name)), lambda *_: True, decimal
+        file, lambda name: folded(name) in named or bool(_LIKE_A_HEADER.search(name)), lambda *_: True, decimal
     )
     rows = _kept_rows(file, sheet, where)
     columns = [(name, [cells[row] for row in rows]) for name, cells in sheet.texts]
     lines = np.array(sheet.lines)[rows]
     when, index = _index(file, sheet, columns, lines, date, dayfirst)
-    others = [own for own in columns if own[0] and own[0] not in when and _folded(own[0]) not in map(_folded, where)]
+    others = [own for own in columns if own[0] and own[0] not in when and folded(own[0]) not in map(folded, where)]
     name, cells = _column(file, columns, column) if column else _counts_column(file, others)
     known = [str(cell).casefold() not in _MISSING for cell in cells]
     counts = np.full(len(cells), np.nan)
@@ -90,14 +90,8 @@ def read_cases(
     return (_by_week(file, series) if weekly else series).to_frame()
 
 
-def _folded(name: object) -> str:
-    return re.sub(r"[\s_-]+", "_", str(name).strip().casefold())
-
-
 def _column(file: Path, columns: list[Column], wanted: str) -> Column:
-    found = [own for own in columns if own[0] == wanted] or [
-        own for own in columns if _folded(own[0]) == _folded(wanted)
-    ]
+    found = [own for own in columns if own[0] == wanted] or [own for own in columns if folded(own[0]) == folded(wanted)]
     if not found:
         raise InputError(f"{file}: {unknown_name('column', wanted, filter(None, (name for name, _ in columns)))}")
     if len(found) > 1:
@@ -121,7 +115,7 @@ def _index(
     file: Path, sheet: Sheet, columns: list[Column], lines: np.ndarray, date: str | None, dayfirst: bool | None
 ) -> tuple[list[str], pd.Index]:
     """The dates or times, and the names of the columns that they come from."""
-    names = {_folded(name).removeprefix("iso_").removeprefix("iso"): (name, cells) for name, cells in columns}
+    names = {folded(name).removeprefix("iso_").removeprefix("iso"): (name, cells) for name, cells in columns}
     dated = [
         (name, cells)
         for name, cells in columns
@@ -148,11 +142,11 @@ def _index(
     if (name, cells) in dated or not all(re.fullmatch(r"[-+\d.,eE]+", str(cell)) for cell in cells):
         return [name, *used], pd.DatetimeIndex(read_dates(cells, places, dayfirst), name="date")
     times = numbers_in(file, [(line, name, cell) for line, cell in zip(lines, cells)], None, sheet.usual_mark)
-    return [name], pd.Index(times, name=_folded(name).removesuffix("s") if _folded(name) in _TIMES[2:] else "time")
+    return [name], pd.Index(times, name=folded(name).removesuffix("s") if folded(name) in _TIMES[2:] else "time")
 
 
 def _counts_column(file: Path, others: list[Column]) -> Column:
-    found = [own for name in _COUNTS for own in others if _folded(own[0]) == name][:1] or others
+    found = [own for name in _COUNTS for own in others if folded(own[0]) == name][:1] or others
     if len(found) != 1:
         names = ", ".join(name for name, _ in others) or "none"
         raise InputError(f"{file} has no column named cases. Choose one with column=, or --column, from: {names}.")

@@ -20,7 +20,7 @@ from mpoxjax.core.schedules import Interpolated
 from mpoxjax.ensemble.grid import make_grid
 from mpoxjax.files.arrays import read_array
 from mpoxjax.files.output import read_result
-from mpoxjax.files.sheets import Sheet, read_sheet, refuse_uncalculated
+from mpoxjax.files.sheets import Sheet, folded, read_sheet, refuse_uncalculated
 from mpoxjax.system.system import System, system_of
 
 _TIME_NAMES = ("time", "t", "day", "days", "year", "years", "week", "weeks", "hour", "hours")
@@ -34,11 +34,8 @@ def is_table(text: str) -> bool:
 
 
 def _matches(name: str, known: Sequence[str]) -> list[str]:
-    def fold(text: str) -> str:
-        return re.sub(r"[\s_-]+", "_", text.casefold())
-
     base = split_entry(name)[0]
-    found = [base] if base in known else [choice for choice in known if fold(choice) == fold(base)]
+    found = [base] if base in known else [choice for choice in known if folded(choice) == folded(base)]
     return [choice + name.removeprefix(base) for choice in found]
 
 

@@ -83,13 +83,14 @@ def read_sheet(
             hint = " A decimal comma needs quotes, or semicolons between the columns." * (delimiter == ",")
             raise InputError(f"{path}, line {line}: {stray[0]!r} has no name above it on line {header_line}.{hint}")
     texts = [("", _column(body, 0))] if labelled else []
+    any_known, usual_mark = _known(header, recognised), _usual_mark(delimiter)
     for c in list(columns):
         name, own = str(header[c]), _column(body, c)
-        if holds_text(name, own) or (_known(header, recognised) and not recognised(name) and _are_remarks(own)):
+        if holds_text(name, own) or (any_known and not recognised(name) and _are_remarks(own)):
             texts.append((name, own))
             columns.remove(c)
     cells = [(line, str(header[c]), row[c] if c < len(row) else "") for line, row in body for c in columns]
-    numbers = numbers_in(path, cells, decimal, "." if delimiter == "," else None)
+    numbers = numbers_in(path, cells, decimal, usual_mark)
     guessed = bool(text) and b"\0" not in data[:400] and "\ufffd" in data.decode("utf-8", "replace")
     names, lines = [str(header[column]) for column in columns], [line for line, _ in body]
     return Sheet(
@@ -99,8 +100,17 @@ def read_sheet(
         np.reshape(numbers, (len(body), len(columns))),
         texts,
         guessed,
-        "." if delimiter == "," else None,
+        usual_mark,
     )
+
+
+def _usual_mark(delimiter: str | None) -> str | None:
+    return "." if delimiter == "," else None
+
+
+def folded(name: object) -> str:
+    """A column's name, whatever its case and whatever joins its words."""
+    return re.sub(r"[\s_-]+", "_", str(name).strip().casefold())
 
 
 def read_labelled(path: Path, labels: Collection[str], decimal: str | None = None) -> pd.DataFrame:
@@ -134,7 +144,7 @@ def read_labelled(path: Path, labels: Collection[str], decimal: str | None = Non
             f"{path}, line {ragged[0]}: the row is not as long as the last one. Give {width} cells in each."
         )
     cells = [(line, f"column {c + 1}", row[c]) for line, row in body for c in range(named, width)]
-    numbers = np.reshape(numbers_in(path, cells, decimal, "." if delimiter == "," else None), (len(body), -1))
+    numbers = np.reshape(numbers_in(path, cells, decimal, _usual_mark(delimiter)), (len(body), -1))
     return pd.DataFrame(numbers, _column(body, 0) if named else None, header[named:] if header else None)
 
 

@@ -66,6 +66,11 @@ class Problem:
             result.assign_coords(date=("time", self.dates.strftime("%Y-%m-%d").to_numpy(str))) if self.start else result
         )
 
+    def ode_system(self) -> System:
+        """With a counter for each reported flow."""
+        self.system.structure.require_no_random("method='ode'")
+        return self.system.counting(self.reports.flows)
+
     def with_values(self, values: Values) -> "Problem":
         return dataclasses.replace(self, system=self.system.with_values(values))
 

@@ -69,8 +69,7 @@ class Exact:
 
 def exact_likelihood(problem: Problem, ends: Mapping[str, np.ndarray]) -> tuple[Exact, Rows]:
     """`ends` are the least and the most that each estimated number can be."""
-    problem.system.structure.require_no_random("method='ode'")
-    system = problem.system.counting(problem.reports.flows)
+    system = problem.ode_system()
     steps = max(_FEWEST_STEPS, min(OWN_FORCING_LOOKS, round(system.horizon / forcing_step(problem.system))))
     solver = Solver(False, differentiable=False, pulses=most_pulses(system.over_cells(dict(ends))), coarse=steps)
     return Exact(system.structure, problem.reports, tuple(ends), solver), Rows(
@@ -105,8 +104,7 @@ def compiled_value(exact: Exact) -> Callable[[Rows, np.ndarray], Array]:
 
 def exact_terms(problem: Problem, cells: Grid) -> np.ndarray:
     """(cell, row), at the full accuracy of `solve`."""
-    problem.system.structure.require_no_random("method='ode'")
-    system = problem.system.counting(problem.reports.flows)
+    system = problem.ode_system()
     states, failed, _ = solve_cells(system, cells, problem.stops, None)
     terms = [
         terms_along(

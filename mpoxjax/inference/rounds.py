@@ -30,13 +30,7 @@ def in_rounds(
     folder: contextlib.AbstractContextManager[Checkpoint | None] = contextlib.nullcontext()
     if resources.checkpoint is not None:
         data = hashlib.sha256(problem.times.tobytes() + problem.counts.tobytes()).hexdigest()[:16]
-        about = {
-            "verb": verb,
-            "data": [*problem.columns, data],
-            "observe": problem.reports.code,
-            "dt": None,
-            "shortest_dt": None,
-        }
+        about = {"verb": verb, "data": [*problem.columns, data], "observe": problem.reports.code}
         folder = Checkpoint(
             resources.checkpoint, identity(problem.system, Grid({}), about | dict(settings)), unit="rounds"
         )

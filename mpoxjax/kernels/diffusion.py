@@ -82,8 +82,12 @@ class Diffusion(Motion):
     def arrived(self, stretch: Stretch, lanes: Lanes) -> Array:
         return stretch.last == stretch.count
 
+    def _drawn(self, observer: Observer) -> tuple[Shape, ...]:
+        """All that a step draws at once: its own, the observer's, and with a tolerance those for halving it."""
+        return self.draws + ((),) * observer.spares + (() if self.pinned is None else self.draws)
+
     def memory(self, observer: Observer, lanes: int) -> Memory | None:
-        shapes = self.draws + ((),) * observer.spares + (() if self.pinned is None else self.draws)
+        shapes = self._drawn(observer)
         return Memory.empty(shapes, lanes) if shapes and not self.kernel_terms else None
 
     def piece(
@@ -147,9 +151,7 @@ class Diffusion(Motion):
     ) -> tuple[list[Array], Half, Lanes]:
         """The standard normals of the step over `whole`, or of one half of it on the same Brownian path."""
         key, shapes = tile.shared.keys[:, Stream.BROWNIAN], self.draws + ((),) * tile.observer.spares
-        make = functools.partial(
-            normals, key, tile.labels.path, shapes=shapes + (() if self.pinned is None else self.draws)
-        )
+        make = functools.partial(normals, key, tile.labels.path, shapes=self._drawn(tile.observer))
         z, memory = (make(draw), None) if lanes.memory is None else lanes.memory.recall(draw, make)
         z, further, remaining = z[: len(shapes)], z[len(shapes) :], list(lanes.drivers.pinned)
         if self.pinned is None:

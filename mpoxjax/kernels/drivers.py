@@ -130,7 +130,7 @@ def after_event(system: System, drivers: Drivers, y: State, event: NextEvent, no
 
 
 def pulses_due(system: System, since: Scalar, until: Scalar) -> list[Array]:
-    return [own._done_by(until) > own._done_by(since) for own in system.events().transfers]
+    return [own._done_by(until) > own._done_by(since) for own in system.transfers()]
 
 
 def transferred(
@@ -138,7 +138,7 @@ def transferred(
 ) -> State:
     """After the pulses that come later than `since`, and no later than `until`. With a `key`, they are binomial."""
     structure, new = system.structure, list(y)
-    pulses = zip(structure.transfers, system.events().transfers, system.shares(until), pulses_due(system, since, until))
+    pulses = zip(structure.transfers, system.transfers(), system.shares(until), pulses_due(system, since, until))
     for site, (link, own, share, due) in enumerate(pulses):
         (i,), share = structure.indices([own.source]), jnp.where(due, share, 0).astype(y[0].dtype)
         moved = (
@@ -157,19 +157,17 @@ _TRACED_PULSES = 128
 
 def most_pulses(system: System) -> int:
     """A bound on the times of each transfer up to the horizon, for code whose shapes are fixed."""
-    repeats = (
-        [own.every for own in system.events().transfers if own.every is not None] if system.structure.transfers else []
-    )
+    repeats = [own.every for own in system.transfers() if own.every is not None]
     counts = (_TRACED_PULSES if is_traced(every) else int(system.horizon / np.min(every)) + 2 for every in repeats)
     return whole_number("the number of a Transfer's times", max(counts, default=1), 1, MAX_TIMES)
 
 
 def pulse_times(system: System, most: int, dtype: DTypeLike) -> Array:
-    transfers = system.events().transfers if system.structure.transfers else []
-    times = (own.at + (jnp.zeros(1) if own.every is None else own.every * jnp.arange(most)) for own in transfers)
+    times = (
+        own.at + (jnp.zeros(1) if own.every is None else own.every * jnp.arange(most)) for own in system.transfers()
+    )
     return jnp.concatenate([jnp.zeros(0), *times]).astype(dtype)
 
 
 def covers_pulses(system: System, most: int, end: Scalar) -> Array:
-    transfers = system.events().transfers if system.structure.transfers else []
-    return jnp.array([True, *(own._done_by(end) <= most for own in transfers)]).all()
+    return jnp.array([True, *(own._done_by(end) <= most for own in system.transfers())]).all()

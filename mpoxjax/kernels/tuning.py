@@ -139,7 +139,7 @@ def run_briefly(*static: int) -> Callable[[Callable[P, R]], Callable[P, R]]:
         @functools.wraps(function)
         def call(*arguments: P.args, **keywords: P.kwargs) -> R:
             # Only the outermost call may choose its compiler's options.
-            inner = any(map(is_traced, jax.tree.leaves((arguments, keywords, jax.device_put(0)))))
+            inner = is_traced((arguments, keywords, jax.device_put(0)))
             small = cast(Structure, arguments[0]).layout.size <= _FEW_ENTRIES
             return (hasty() if small and not inner else usual)(*arguments, **keywords)
 

@@ -29,7 +29,7 @@ def identity(system: System, grid: Grid, settings: Mapping[str, object]) -> dict
     described = describe(system.scenario) | {"grid": json.dumps(cells)}
     numbers = {name: _digest(v.tobytes()) if np.ndim(v) else v for name, v in jax.device_get(system.values).items()}
     # These follow from the rest, so any other difference is the better message.
-    last = {key: settings[key] for key in ("method", "dt", "shortest_dt")}
+    last = {key: settings.get(key) for key in ("method", "dt", "shortest_dt")}
     first = {key: value for key, value in settings.items() if key not in last}
     return to_plain(described | first | {"numbers": numbers, "code": _code(system, grid)} | last)
 

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 from jax.typing import DTypeLike
 
-from mpoxjax.core.checks import MAX_PATHS, whole_number
+from mpoxjax.core.checks import MAX_PATHS, MAX_SEED, whole_number
 from mpoxjax.core.errors import InputError, warn
 from mpoxjax.core.plain import describe, to_plain
 from mpoxjax.core.scenario import Scenario
@@ -51,7 +51,6 @@ _PLACES, _PLACES_FOR_WHOLE_NUMBERS, _FEWEST_PLACES, _ALL_PLACES = 64, 512, 16, 2
 _MOST_COMPARED = 4000  # counts in a path, when the step is checked
 _MANY_SCALARS = 36
 _LIKE_DRAWS = 20  # rows of a design
-MAX_SEED = 2**63 - 1
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 from mpoxjax.core.arrays import Columns, Counts, Entries, Numbers, Scalar, State, Values, with_entry
 from mpoxjax.core.checks import MAX_TIMES, is_traced
 from mpoxjax.core.errors import InputError, LimitError, unknown_name, warn
-from mpoxjax.core.events import Events
+from mpoxjax.core.events import Events, Transfer
 from mpoxjax.core.groups import Layout, entry_names, split_entry
 from mpoxjax.core.hawkes import Hawkes
 from mpoxjax.core.model import (
@@ -180,6 +180,9 @@ class System:
     def events(self, t: Numbers = 0.0) -> Events:
         return read_events(self._model, t)
 
+    def transfers(self) -> list[Transfer]:
+        return self.events().transfers if self.structure.transfers else []
+
     def shares(self, t: Numbers) -> list[Counts]:
         return [share for _, share in transfer_links(self._model, t)]
 
@@ -189,7 +192,7 @@ class System:
     def pulse_times(self) -> np.ndarray:
         """Up to the horizon, in every cell."""
         found = [np.zeros(0)]
-        for own in self.events().transfers if self.structure.transfers else ():
+        for own in self.transfers():
             for at, every in np.unique(
                 np.column_stack(np.broadcast_arrays(own.at, 2 * self.horizon if own.every is None else own.every)),
                 axis=0,
@@ -210,8 +213,7 @@ class System:
         return [schedule.start for schedule in schedules_in(self._model) if isinstance(schedule, Piecewise)]
 
     def periods(self) -> list[Numbers]:
-        repeats = (own.every for own in self.events().transfers) if self.structure.transfers else ()
-        return [*periods(self._model), *(every for every in repeats if every is not None)]
+        return [*periods(self._model), *(own.every for own in self.transfers() if own.every is not None)]
 
     def probe_times(self, count: int) -> np.ndarray:
         """One time if nothing varies, else `count` and the switches."""

@@ -107,11 +107,7 @@ def compare(
         )
     study, job = paired_job(first, second, level)
     options = {"threshold": level, "max_events": max_events, "other": changes}
-    about_other = (
-        {"other_scenario": identity(second.system, second.grid, dict.fromkeys(("method", "dt", "shortest_dt")))}
-        if checkpoint
-        else {}
-    )
+    about_other = {"other_scenario": identity(second.system, second.grid, {})} if checkpoint else {}
     ledger = study.tally(job, options | about_other)
     merged = Pairs.of(ledger.totals()).outcomes
     counted = merged[:, 0, 0, 0]

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from mpoxjax.core.checks import whole_number
+from mpoxjax.core.checks import MAX_SEED, whole_number
 from mpoxjax.core.errors import InputError, warn
 from mpoxjax.core.scenario import Scenario
 from mpoxjax.ensemble.checkpoint import Folder
@@ -18,7 +18,6 @@ from mpoxjax.inference.filtering import Filtering, log_mean, log_mean_error, mak
 from mpoxjax.inference.iterated import CONFIRMING, fit_by_filtering
 from mpoxjax.study.methods import MethodLike
 from mpoxjax.study.results import Variables, dataset, in_float64
-from mpoxjax.study.study import MAX_SEED
 
 _CONFIRMING_FILTERS = 16
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mpoxjax.core.checks import MAX_TIMES, check_memory, positive_number, whole_number
+from mpoxjax.core.checks import MAX_SEED, MAX_TIMES, check_memory, positive_number, whole_number
 from mpoxjax.core.dates import days_since
 from mpoxjax.core.errors import InputError, warn
 from mpoxjax.core.observations import Observation
@@ -29,7 +29,6 @@ from mpoxjax.study.methods import MethodLike
 from mpoxjax.study.results import Variables, dataset, in_float64
 from mpoxjax.study.solutions import solve_cells
 from mpoxjax.study.states import DEFAULT_QUANTILES, quantile_levels
-from mpoxjax.study.study import MAX_SEED
 
 _KEPT, _REPORTS_PER_SOLUTION = 64, 16
 FORECASTING = 0
@@ -167,8 +166,7 @@ def _extended(problem: Problem, horizon: float | DateLike, lenient: bool) -> Pro
 
 def _solved(problem: Problem, cells: Grid, samples: int, threshold: float) -> tuple[list[Observation], np.ndarray]:
     """The laws of the reports (draw, time, copy), and when the infection ended (draw, 1)."""
-    problem.system.structure.require_no_random("method='ode'")
-    system = problem.system.counting(problem.reports.flows)
+    system = problem.ode_system()
     states, failed, _ = solve_cells(system, cells, problem.stops, None)
     if failed.all():
         raise InputError("The solver failed for every draw. Check the scenario with solve.")

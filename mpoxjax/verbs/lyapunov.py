@@ -122,9 +122,7 @@ def lyapunov(
 
 def _duration(cells: list[System], memory: float, step: float) -> float:
     """Long enough to forget the start and any switch, in eighths that each hold whole periods of the forcing."""
-    switches = [
-        float(time) for cell in cells for time in (*cell.switch_times(), *(own.at for own in cell.events().transfers))
-    ]
+    switches = [float(time) for cell in cells for time in (*cell.switch_times(), *(own.at for own in cell.transfers()))]
     length = float(np.clip(MEMORIES * memory, FEWEST_STEPS * step, MOST_STEPS * step))
     length = max(length, cells[0].horizon, 8 * max(switches, default=0))
     if period := max((float(p) for cell in cells for p in cell.periods()), default=0):

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from mpoxjax.core.checks import whole_number
+from mpoxjax.core.checks import MAX_SEED, whole_number
 from mpoxjax.core.errors import warn
 from mpoxjax.core.scenario import Scenario
 from mpoxjax.ensemble.checkpoint import Folder
@@ -17,7 +17,6 @@ from mpoxjax.inference.filtering import make_filtering, rechecked
 from mpoxjax.inference.priors import REACH, at_many_scores, read_priors
 from mpoxjax.study.methods import MethodLike
 from mpoxjax.study.results import Variables, dataset, in_float64
-from mpoxjax.study.study import MAX_SEED
 
 _HIGHEST_R_HAT, _FEWEST_EFFECTIVE = 1.05, 100
 

@@ -6,14 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from mpoxjax.core.checks import MAX_CELLS, whole_number
+from mpoxjax.core.checks import MAX_CELLS, MAX_SEED, whole_number
 from mpoxjax.core.model import Model
 from mpoxjax.core.scenario import Scenario
 from mpoxjax.study.intervals import Z
 from mpoxjax.study.quantities import QuantityLike, read_quantity
 from mpoxjax.study.ranges import read_ranges, values_at
 from mpoxjax.study.results import in_float64, table
-from mpoxjax.study.study import MAX_SEED
 
 
 @in_float64
