@@ -16,7 +16,9 @@ from mpoxjax.ensemble.plan import Steps
 from mpoxjax.kernels.increments import KNOTS, knot_times
 from mpoxjax.kernels.observers import MidwayPassage
 from mpoxjax.kernels.schemes.conservative import Conservative
+from mpoxjax.kernels.schemes.positive import Positive
 from mpoxjax.study.forcing import forcing_step
+from mpoxjax.study.methods import Method
 from mpoxjax.study.results import Variables
 from mpoxjax.study.scrambling import pinned_motions
 from mpoxjax.study.step_size import predicted_steps, stable_step
@@ -48,7 +50,9 @@ def run_to_tolerance(
     study = dataclasses.replace(
         study, method=dataclasses.replace(method, motion=motion), paths=size * -(-study.paths // size)
     )
-    job = dataclasses.replace(study.job(Weighted(marks), MidwayPassage(), stops, **settings), slice_size=size)
+    job = dataclasses.replace(
+        study.job(Weighted(marks, _slack(method)), MidwayPassage(), stops, **settings), slice_size=size
+    )
     job.start_compiling(grid.columns([0]))
     study.rehearse()
     steps = _measured_steps(study, job, stops, tolerance)
@@ -76,6 +80,14 @@ def run_to_tolerance(
     return Met(_estimates(found, paths, len(times), tolerance), dt)
 
 
+def _slack(method: Method) -> float:
+    """1 if the error falls with the step, and 2 where long steps gain little more than its square root.
+
+    That happens under noise that is not proportional, for which the bridge between steps is only approximate.
+    """
+    return 1 if method.whole or method.name == Positive.name else 2
+
+
 def _measured_steps(study: Study, job: Job, stops: np.ndarray, tolerance: float) -> Steps:
     """The longest whole steps whose halves pass two trials, in a spread of the cells."""
     system, method, horizon = study.system, study.method, study.system.horizon
@@ -94,9 +106,10 @@ def _measured_steps(study: Study, job: Job, stops: np.ndarray, tolerance: float)
     steps = predicted._replace(sizes=horizon / KNOTS / 2 ** np.ceil(np.log2(horizon / KNOTS / sizes) - 1e-9))
     few, workers = study.grid.subset(study.grid.sample(_TRIAL_CELLS)), study.resources.workers
     paths = int(np.clip(5 / tolerance, _TRIAL_PATHS, 16 * SLICE))
+    allowed = tolerance / 5 / _slack(method)
     for _ in range(_MOST_HALVINGS):
         trial = study.planned(job, stops, steps)
-        differs = surely_differs(trial, None, few, paths, tolerance / 5, 3 if method.whole else 1, workers)
+        differs = surely_differs(trial, None, few, paths, allowed, 3 if method.whole else 1, workers)
         if not differs and (steps.sizes > 4 * predicted.sizes).any():
             # Far from convergence, a step and half of it can be wrong alike.
             differs = surely_differs(

@@ -26,13 +26,13 @@ _UNSEEN = 3  # paths' worth of variance, for fates that are too rare to have bee
 @dataclass(frozen=True)
 class Chances(Record):
     extinct: np.ndarray = stored("moments/chance")  # over scramblings: by each time, and by the horizon
-    change: np.ndarray = stored("moments/change")  # over paths, from the whole step to half steps
+    change: np.ndarray = stored("moments/change")  # over paths, from the whole step to half steps, times `slack`
     failed: np.ndarray = stored("sum/failed")
     paths: np.ndarray = stored("sum/paths")
 
     @property
     def step_error(self) -> np.ndarray:
-        """What is left at the half steps, if the error falls no faster than the step."""
+        """What is left at the half steps."""
         return np.abs(self.change[:, 1])
 
     @property
@@ -78,6 +78,7 @@ def _crossed(swarm: Swarm, plan: Plan) -> np.ndarray:
 @dataclass(frozen=True)
 class Weighted(_Scrambled):
     times: np.ndarray  # the last is the horizon
+    slack: float  # the error that halving the step leaves, over the change that it makes
 
     def measure(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
         fine, last, means = swarm.halved(), np.zeros(task.lanes), []
@@ -88,7 +89,7 @@ class Weighted(_Scrambled):
                 task.by_cell(last).reshape(len(task.cells), -1, SCRAMBLINGS, task.slice_size // SCRAMBLINGS).mean(-1)
             )
         paired = [first // task.slice_size % PAIRED_EVERY == 0 for first in task.firsts]
-        change = now - _crossed(swarm, job.plan) if any(paired) else now
+        change = self.slack * (now - _crossed(swarm, job.plan)) if any(paired) else now
         parts = zip(np.stack(means, 2).swapaxes(0, 1), task.slices(change), task.slices(np.isnan(now)), paired)
         return [
             Chances(moments(mean), moments(d) * counts, lost.sum(-1), np.full(len(d), task.slice_size)).partial()

@@ -1,8 +1,10 @@
 """An interval that covers the step's error too."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from grouped_models import GROUPED
+from scipy.linalg import expm
 from toy_models import SIS, BirthDeath, Geometric, Jumping, assert_within, first_passage
 
 import mpoxjax as mx
@@ -22,6 +24,36 @@ def test_coverage_on_the_inverse_gaussian_law(method, rate):
     results = [mx.extinction(scenario, tolerance=0.01, method=method, seed=seed) for seed in range(runs)]
     assert all(result.upper - result.lower <= 0.02 + 1e-12 for result in results)
     covered = np.mean([covers(result, first_passage(rate, 0.4, 10, 50)) for result in results])
+    assert covered >= 0.95 - 3 * np.sqrt(0.95 * 0.05 / runs)
+
+
+class Gompertz(mx.Model):
+    compartments = infected = ("X",)
+
+    def flows(self, t, y):
+        deaths = 0.1 * y.X * jnp.log(jnp.maximum(y.X, 1))
+        return [mx.Flow(None, "X", 0.1 * np.log(30) * y.X, infection=True), mx.Flow("X", None, deaths)]
+
+    def noise(self, t, y):
+        return [{"X": 0.5 * y.X}, {"X": jnp.sqrt(y.X)}]
+
+
+def gompertz_passage(start, horizon):
+    """By the backward equation for ln X, on a grid that absorbs at 0 and reflects far above."""
+    z, h = np.linspace(0, 10, 801, retstep=True)
+    variance = 0.25 + np.exp(-z[1:])
+    drift = 0.1 * (np.log(30) - z[1:]) - variance / 2
+    down, up = (variance / (2 * h * h) + side * drift / (2 * h) for side in (-1, 1))
+    up[-1] = 0
+    generator = np.diag(down[1:], -1) + np.diag(up[:-1], 1) - np.diag(down + up)
+    return 1 - np.interp(np.log(start), z[1:], expm(horizon * generator).sum(1))
+
+
+@pytest.mark.slow
+def test_coverage_under_demographic_noise():
+    """Here the error of long steps falls more slowly than the step."""
+    runs, scenario, truth = 100, mx.Scenario(Gompertz(), {"X": 8}, 60), gompertz_passage(8, 60)
+    covered = np.mean([covers(mx.extinction(scenario, tolerance=0.005, seed=seed), truth) for seed in range(runs)])
     assert covered >= 0.95 - 3 * np.sqrt(0.95 * 0.05 / runs)
 
 
