@@ -21,6 +21,7 @@ from mpoxjax.deterministic.linearisation import (
     Fault,
     disease_free_state,
     infected_entries,
+    lacks_susceptibles,
     linear_fault,
     rates_per_head,
 )
@@ -135,6 +136,8 @@ def periodic_r0(
     error = _growth(*lax.stop_gradient((F[_STEPS:], V[_STEPS:], 2 * period / _STEPS, log_r0))) / slopes[-1]
     settled = repeats & ((mean == 0) | (jnp.abs(error) < 1e-3))
     fault = linear_fault(structure, found, per_head, idle)
+    if start is not None:
+        fault = jnp.where(lacks_susceptibles(structure, start, guess), Fault.NO_SUSCEPTIBLES, fault)
     faults = [
         fault != Fault.NONE,
         (jnp.abs(cycles - jnp.round(cycles)) > 1e-6 * cycles).any(),

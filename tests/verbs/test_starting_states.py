@@ -1,7 +1,7 @@
 """The state at which R0 and the branching process are taken."""
 
 import pytest
-from toy_models import SIS
+from toy_models import SIR, SIS
 
 import mpoxjax as mx
 
@@ -65,3 +65,8 @@ def test_a_start_without_susceptibles():
     assert mx.r0(mx.Scenario(SIS(0.3, 0.2), {"I": 100}, 100)) == pytest.approx(1.5)
     with pytest.raises(mx.MpoxjaxError, match=r"starts with no susceptibles.* at="):
         mx.r0(mx.Scenario(Vaccinating(0.0), {"I": 10, "R": 90}, 100))
+
+
+def test_a_seasonal_start_without_susceptibles():
+    with pytest.raises(mx.MpoxjaxError, match="starts with no susceptibles"):
+        mx.r0(mx.Scenario(SIR(beta=mx.Seasonal(0.3, 0.1)), {"I": 10, "R": 90}, 100))
