@@ -13,8 +13,8 @@ from mpoxjax.core.arrays import Columns
 from mpoxjax.core.checks import check_range
 from mpoxjax.core.errors import InputError, unknown_name
 from mpoxjax.core.groups import split_entry
-from mpoxjax.core.parameters import Declaration, declarations
-from mpoxjax.ensemble.grid import Grid, make_grid
+from mpoxjax.core.parameters import Declaration
+from mpoxjax.ensemble.grid import Grid, declared_range, make_grid
 from mpoxjax.ensemble.partials import SLICE
 from mpoxjax.kernels.random import Stream, seed_keys, threefry, uniform
 from mpoxjax.system.system import System
@@ -96,13 +96,6 @@ class Draws:
     def spread(self) -> Columns:
         """Draws that stand for all, whatever the seed."""
         return self.columns(seed_keys(0), np.arange(_PROBES, dtype=np.uint32))
-
-
-def declared_range(system: System, name: str) -> Declaration:
-    base = split_entry(name)[0]
-    return (
-        Declaration(low=0) if base in system.initial else declarations(system.scenario.model).get(base, Declaration())
-    )
 
 
 def joint_draws(result: xr.Dataset) -> pd.DataFrame:

@@ -184,6 +184,14 @@ def _axis(key: Any, values: object) -> dict[str, np.ndarray]:
     return {name: _values(name, array) for name in names}
 
 
+def declared_range(system: System, name: str) -> Declaration:
+    base = split_entry(name)[0]
+    if base in system.initial:
+        return Declaration(low=0)
+    usual = Declaration(low=0) if base.endswith(".rates") else Declaration()
+    return declarations(system.scenario.model).get(base.removesuffix(".values"), usual)
+
+
 def _check_cells(system: System, grid: Grid) -> None:
     """Ranges are checked in every cell, and the equations in a spread of them."""
     check_parameters(system.over_cells(grid.columns()).scenario.model)
@@ -192,8 +200,7 @@ def _check_cells(system: System, grid: Grid) -> None:
         if base in system.initial:
             check_range(f"initial {name}", column, 0)
         elif base != name:
-            usual = Declaration(low=0) if base.endswith(".rates") else Declaration()
-            declared = declarations(system.scenario.model).get(base.removesuffix(".values"), usual)
+            declared = declared_range(system, name)
             check_range(name, column, declared.low, declared.high, above=declared.above)
     for cell in np.union1d(grid.sample(16), jump_cells(system, grid)).tolist() if grid.axes else ():
         one = grid.cell(system, cell)

@@ -9,8 +9,8 @@ from jax import Array
 
 from mpoxjax.core.arrays import Numbers, Scalar
 from mpoxjax.core.errors import InputError
-from mpoxjax.ensemble.draws import declared_range, read_law
-from mpoxjax.ensemble.grid import make_grid
+from mpoxjax.ensemble.draws import read_law
+from mpoxjax.ensemble.grid import declared_range, make_grid
 from mpoxjax.system.system import System
 
 REACH = 7.5  # standard deviations

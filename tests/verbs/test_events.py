@@ -157,3 +157,15 @@ WANDERING = mx.Scenario(BirthDeath(mx.MeanReverting(0.3, 0.5, 0.6), 0.2), {"I": 
 def test_refusals(mistake, message):
     with pytest.raises(mx.MpoxjaxError, match=message):
         mistake()
+
+
+def test_a_prior_on_a_rate_of_switching_is_cut_at_0():
+    from scipy import stats
+
+    from mpoxjax.inference.priors import read_priors
+    from mpoxjax.system.system import system_of
+
+    system = system_of(mx.Scenario(Geometric(mx.Switching([0.3, -0.5, 0.1], RATES), 0.4), {"X": 1}, 1))
+    (table,) = read_priors(system, {"r.rates[0,1]": stats.norm(0, 1)}).values()
+    assert table.min() >= 0
+    assert table[len(table) // 2] == pytest.approx(stats.halfnorm.median())
