@@ -86,4 +86,5 @@ def paired_job(baseline: Study, other: Study, threshold: float) -> tuple[Study, 
         jobs[0].plan.steps_per_leg,
         any(job.plan.opening for job in jobs),
     )
-    return baseline.with_steps(steps), dataclasses.replace(jobs[0], plan=plan, statistic=Compared(jobs[1]))
+    unresolved = tuple(dict.fromkeys(name for study in studies for name in study.verdict.unresolved))
+    return baseline.with_steps(steps, unresolved), dataclasses.replace(jobs[0], plan=plan, statistic=Compared(jobs[1]))

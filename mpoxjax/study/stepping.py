@@ -78,7 +78,7 @@ def given(system: System, grid: Grid, method: Method, check: Check) -> Verdict:
     if verdict.complaint:
         return verdict
     # Both runs of the check can also step over the same pulse.
-    if steps.longest > (needed := forcing_step(system, GIVEN.mean)):
+    if steps.longest > (needed := min(forcing_step(one, GIVEN.mean) for one in grid.spread(system))):
         complaint = f"dt = {steps.longest:g} passes over the model's own function of time, which needs {needed:g}."
         return verdict._replace(complaint=f"{complaint} {remedy}")
     if conservative and stable.sizes.min() < steps.longest:

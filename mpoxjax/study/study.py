@@ -136,10 +136,10 @@ class Study:
             job = dataclasses.replace(job, shared=job.shared._replace(settings=limited))
         return self.planned(job, stops, self.verdict.steps)
 
-    def with_steps(self, steps: Steps) -> "Study":
+    def with_steps(self, steps: Steps, unresolved: tuple[str, ...] = ()) -> "Study":
         """A copy whose steps have been settled elsewhere."""
         study = dataclasses.replace(self)
-        study._verdicts.append(Verdict(steps))
+        study._verdicts.append(Verdict(steps, unresolved))
         return study
 
     def planned(self, job: Job, stops: Sequence[float] | np.ndarray, steps: Steps) -> Job:

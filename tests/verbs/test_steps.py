@@ -149,3 +149,23 @@ def test_a_single_path_resolves_a_campaign_and_fails_where_its_step_is_unstable(
     assert mx.trajectory(campaign(1.6, 1, 3650), key)[-1, 0] == pytest.approx(1000 * np.exp(-1.6), rel=1e-3)
     with pytest.warns(mx.MpoxjaxWarning, match="too long for its rates"):
         assert np.isnan(mx.trajectory(mx.Scenario(SEIR(beta=2.0), {"S": 999_000, "I": 1000}, 50_000), key)).all()
+
+
+def test_a_given_step_that_passes_over_a_pulse_in_one_cell_warns():
+    class Pulse(mx.Model):
+        height: float
+
+        compartments = ("S", "V")
+
+        def flows(self, t, y):
+            return [mx.Flow("S", "V", jnp.where((t > 30.1) & (t < 30.4), self.height, 0.0) * y.S)]
+
+    with pytest.warns(mx.MpoxjaxWarning, match="passes over"):
+        mx.simulate(mx.Scenario(Pulse(0.0), {"S": 1000}, 100, dt=1), grid={"height": [0, 3]}, paths=1)
+
+
+def test_a_comparison_records_what_its_step_leaves_unresolved():
+    scenario = mx.Scenario(SEIR(beta=1.5, mu=0.0), {"S": 9990, "I": 10}, 100, dt=5)
+    with pytest.warns(mx.MpoxjaxWarning):
+        result = mx.compare(scenario, scenario.replace(beta=1.4), paths=1)
+    assert "S" in result.unresolved
