@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from mpoxjax.cli.request import Request, assignments, grid_key, law, number, read_options, values
-from mpoxjax.cli.schema import Data
+from mpoxjax.cli.schema import Data, with_dates_read
 from mpoxjax.cli.studyfile import load_scenario
 from mpoxjax.core.dates import readings
 from mpoxjax.core.errors import InputError
@@ -16,14 +16,13 @@ from mpoxjax.files.designs import is_table, read_design, read_draws, read_settin
 
 
 def read_request(name: str, given: dict[str, Any]) -> Request:
-
-    (scenario, source), decimal = load_scenario(given.pop("scenario")), given.pop("decimal", None)
+    first, decimal = load_scenario(given.pop("scenario")), given.pop("decimal", None)
     reports = given.pop("reports", None)
-    scenario = with_reports(scenario, reports) if reports else scenario
+    scenario = with_reports(first.scenario, reports) if reports else first.scenario
     ahead = given.pop("horizon", None) if name == "forecast" else None
     settings = assignments("--set", given.pop("settings", None))
     settings |= {key: given.pop(key) for key in ("horizon", "dt") if key in given}
-    tables = list(filter(is_table, settings.values()))
+    tables: list[str | Path] = [*first.tables, *filter(is_table, settings.values())]
     calendar = given.pop("start", None), given.pop("dayfirst", None)
     changes: dict[str, object] = {
         k: read_setting(v, k, scenario, decimal, *calendar) if is_table(v) else number(k, v)
@@ -43,9 +42,9 @@ def read_request(name: str, given: dict[str, Any]) -> Request:
         further = {k: number(k, v) for k, v in assignments("--change", given.pop("change", None)).items()}
         if not (further or "other" in given):
             raise InputError("compare needs a second scenario, or --change NAME=VALUE to make one from the first.")
-        given["other"] = (changed(load_scenario(given["other"])[0]) if "other" in given else scenario).replace(
-            **further
-        )
+        second = load_scenario(given["other"]) if "other" in given else None
+        tables += second.tables if second else ()
+        given["other"] = (changed(second.scenario) if second else scenario).replace(**further)
     if "draw" in given and "draws" in given:
         raise InputError("--draw and --draws cannot be combined. Put every parameter in one of them.")
     if "draw" in given:
@@ -63,6 +62,7 @@ def read_request(name: str, given: dict[str, Any]) -> Request:
         }
         given |= {"fitted": read_draws(given["fitted"], scenario, decimal)} if "fitted" in given else {}
         given |= {"horizon": ahead if readings(ahead) else number("--horizon", ahead)} if ahead else {}
+        given = with_dates_read(given, calendar[1])
     sweeps = assignments("--grid", given.pop("grid", None))
     grid: Any = {grid_key(names): values(f"--grid {names}", text) for names, text in sweeps.items()} or None
     if "design" in given:
@@ -74,4 +74,5 @@ def read_request(name: str, given: dict[str, Any]) -> Request:
         "json": given.pop("as_json"),
         "by_group": given.pop("by_group"),
     }
-    return Request(name, scenario, grid, read_options(given), source, tables=tables, reports=reports, **outputs)
+    reports = reports or first.reports
+    return Request(name, scenario, grid, read_options(given), first.source, tables=tables, reports=reports, **outputs)

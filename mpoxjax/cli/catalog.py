@@ -34,7 +34,7 @@ def show(scenario: ScenarioName, as_json: Json = False) -> None:
     from mpoxjax.models.presets import PRESETS
 
     with working():
-        found, _ = load_scenario(scenario)
+        found = load_scenario(scenario).scenario
     model, assumed = found.model, PRESETS[scenario].assumed if scenario in PRESETS else ()
     declared, layout = declarations(model), layout_of(model)
     entries = [(name, value, declared[name.split(".")[0]]) for name, value in take_apart(model)[1].items()]
@@ -92,7 +92,7 @@ def diagram(scenario: ScenarioName, plot: Annotated[str, flag("--plot", "FILE", 
         from mpoxjax.plot import flow_diagram
 
         if path := output.checked_path("--plot", plot, output.PICTURE_FORMATS):
-            output.write_figure(flow_diagram(load_scenario(scenario)[0]), path)
+            output.write_figure(flow_diagram(load_scenario(scenario).scenario), path)
 
 
 COMMANDS: list[Callable[..., None]] = [presets, show, diagram, info]

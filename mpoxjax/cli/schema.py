@@ -83,3 +83,9 @@ class StudyFile(_Strict):
     reports: str | None = None
     data: Data | None = None
     output: Output = Output()
+
+
+def with_dates_read(options: dict[str, Any], dayfirst: bool | None) -> dict[str, Any]:
+    """The verbs that take case counts have no `dayfirst` of their own."""
+    texts = {key: text for key in ("start", "horizon") if isinstance(text := options.get(key), str)}
+    return options | {key: read_dates([text], [key], dayfirst)[0] for key, text in texts.items()}

@@ -5,7 +5,7 @@ import json
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ import pydantic
 import mpoxjax
 from mpoxjax.cli.loading import load_model_class, load_object
 from mpoxjax.cli.request import Request, grid_key, values
-from mpoxjax.cli.schema import Data, Output, StudyFile
+from mpoxjax.cli.schema import Data, Output, StudyFile, with_dates_read
 from mpoxjax.core.errors import InputError, unknown_name
 from mpoxjax.core.groups import split_entry
 from mpoxjax.core.hawkes import Hawkes
@@ -100,6 +100,7 @@ def _request(study: StudyFile, folder: Path, model: str | None) -> Request:
     accepted = _accepted(verb)
     if "data" in accepted:
         options = {"start": study.start} | ({"data": study.data} if study.data else {}) | options
+        options = with_dates_read(options, study.dayfirst)
     options = {"quantity": "r0"} | options if "quantity" in accepted else options
     for key in options.keys() - accepted.keys():
         raise unknown_name(f"option of {verb}", key, accepted)
@@ -119,8 +120,11 @@ def _request(study: StudyFile, folder: Path, model: str | None) -> Request:
         options["horizon"] = study.horizon
     else:
         subject, source = _scenario(study, folder, model)
+    tables: list[Path] = []
     if isinstance(other := options.get("other"), str):
-        options["other"] = load_scenario(str(folder / other) if "." in other and other not in PRESETS else other)[0]
+        second = load_scenario(str(folder / other) if "." in other and other not in PRESETS else other)
+        options["other"] = second.scenario
+        tables += second.tables
     elif isinstance(other, dict):
         options["other"] = subject.replace(**{k: _parameter(k, v, folder, study, subject) for k, v in other.items()})
     for key in ("draws", "fitted"):
@@ -136,12 +140,13 @@ def _request(study: StudyFile, folder: Path, model: str | None) -> Request:
     outputs: dict[str, Any] = {
         key: text and str(folder / Path(text).expanduser()) for key, text in study.output if key != "by_group"
     }
-    tables = [
+    tables += [
         folder / file
         for file in (
             study.design,
             study.data and study.data.file,
-            _table_of(study.options.get("draws")),
+            *(name for name in map(study.options.get, ("draws", "fitted")) if isinstance(name, str)),
+            *map(_table_of, other.values() if isinstance(other, dict) else ()),
             _table_of(study.initial),
             *map(_table_of, study.parameters.values()),
         )
@@ -271,13 +276,22 @@ def _from_result(path: Path, model: str | None) -> tuple[StudyFile, Any, float |
     return study, pd.DataFrame(columns["cell"], result.indexes.get("cell")) if "cell" in columns else grid, step
 
 
-def load_scenario(reference: str) -> tuple[Scenario, str | None]:
+class Loaded(NamedTuple):
+    """A scenario, with the parts of a `Request` that say where it came from."""
+
+    scenario: Scenario
+    source: str | None = None
+    reports: str | None = None
+    tables: tuple[Path, ...] = ()
+
+
+def load_scenario(reference: str) -> Loaded:
     if reference.lower().endswith(".toml"):
         request = read_study(reference)
-        return require_scenario(request.scenario), request.source
+        return Loaded(require_scenario(request.scenario), request.source, request.reports, tuple(request.tables))
     if ".py" not in reference:
-        return preset(reference), None
+        return Loaded(preset(reference))
     found, source = load_object(reference)
     if not isinstance(found, Scenario):
         raise InputError(f"{reference} is not a Scenario. Name one, or give a model its numbers in a study file.")
-    return found, source
+    return Loaded(found, source)

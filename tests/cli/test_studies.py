@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+import mpoxjax as mx
+
 MODEL = """
 import mpoxjax as mx
 
@@ -186,3 +188,59 @@ def test_an_input_table_is_never_replaced(command, line):
     status, _, error = command(line)
     assert status == 2 and "a table that this study reads" in error
     assert Path("p.csv").read_text() == "p\n0.5\n"
+
+
+@pytest.mark.parametrize("key", ["draws", "fitted"])
+def test_a_fit_that_a_study_reads_is_never_replaced(command, key):
+    sample = {"sample": (("draw", "parameter"), [[0.02], [0.021]])}
+    scenario = mx.preset("rahman-4.3").replace(horizon=1)
+    fit = xr.Dataset(sample, {"parameter": ["eta_3"]}, mx.solve(scenario).attrs | {"verb": "fit", "method": "ode"})
+    fit.to_netcdf("fit.nc")
+    stored = Path("fit.nc").read_bytes()
+    Path("cases.csv").write_text("day,cases\n1,3\n2,4\n")
+    verb = 'verb = "simulate"' if key == "draws" else 'verb = "forecast"\nreports = "infections"'
+    data = "" if key == "draws" else 'horizon = 3\n[data]\nfile = "cases.csv"'
+    Path("study.toml").write_text(
+        f'preset = "rahman-4.3"\nhorizon = 3\n{verb}\n[options]\n{key} = "fit.nc"\n{data}\n[output]\nout = "fit.nc"\n'
+    )
+    status, _, error = command("run study.toml")
+    assert status == 2 and "a table that this study reads" in error
+    assert Path("fit.nc").read_bytes() == stored
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "likelihood rahman-4.3 --data cases.csv --reports infections --start 01/05/2022 --dayfirst --out a.nc",
+        "run study.toml",
+    ],
+)
+def test_dayfirst_holds_for_the_start_of_case_counts(command, line):
+    Path("cases.csv").write_text("date,cases\n02/05/2022,3\n03/05/2022,4\n")
+    Path("study.toml").write_text(
+        'preset = "rahman-4.3"\nverb = "likelihood"\nreports = "infections"\nstart = "01/05/2022"\ndayfirst = true\n'
+        '[data]\nfile = "cases.csv"\n[output]\nout = "a.nc"\n'
+    )
+    status, _, error = command(line)
+    assert status == 0, error
+    assert xr.load_dataset("a.nc").time.values.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("line", ["solve a.toml --out p.csv", "compare rahman-4.3 a.toml --out p.csv", "run b.toml"])
+def test_a_table_of_a_study_that_stands_for_a_scenario_is_never_replaced(command, line):
+    Path("p.csv").write_text("time,p\n0,0.5\n")
+    Path("a.toml").write_text('preset = "rahman-4.3"\n[parameters]\np = "p.csv"\n')
+    Path("b.toml").write_text(
+        'preset = "rahman-4.3"\nverb = "compare"\n[options]\nother = "a.toml"\n[output]\nout = "p.csv"\n'
+    )
+    status, _, error = command(line)
+    assert status == 2 and "a table that this study reads" in error
+    assert Path("p.csv").read_text() == "time,p\n0,0.5\n"
+
+
+def test_a_result_runs_again_with_the_reports_of_its_study_file(command):
+    Path("a.toml").write_text('preset = "rahman-4.3"\nhorizon = 2\nreports = "infections"\n')
+    assert command("solve a.toml --out a.nc")[0] == 0
+    status, _, error = command("run a.nc --out b.nc")
+    assert status == 0, error
+    xr.testing.assert_equal(xr.load_dataset("a.nc"), xr.load_dataset("b.nc"))
