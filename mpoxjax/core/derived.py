@@ -120,8 +120,11 @@ def _derived_from(model: Model, inputs: list[str], names: Iterable[str]) -> list
 
 def _refuse_unread(model: Model, names: Iterable[str]) -> None:
     read, scalars = reading(model).parameters, scalar_values(model)
+    # `observe` cannot be traced without the counters of a fit, so the names in its code stand for what it reads.
+    observe = getattr(type(model), "observe", None)
+    observed = observe.__code__.co_names if inspect.isfunction(observe) else ()
     for name in names:
-        if name in scalars and name not in read:
+        if name in scalars and name not in read and name.partition(".")[0] not in observed:
             raise InputError(
                 f"The equations of {type(model).__name__} never read {name}, so changing it would change nothing. "
                 f"It may be used only when the model is made. {_REMEDY}"

@@ -1,7 +1,11 @@
 """Parameters that a model computes from others when it is made."""
 
+import math
+
 import jax
+import pandas as pd
 import pytest
+from scipy import stats
 from toy_models import SIS
 
 import mpoxjax as mx
@@ -82,3 +86,17 @@ def test_a_check_after_init_stands_in_no_way():
             assert self.gamma > 0
 
     assert mx.sweep("r0", scenario(Checked(0.3, 0.2)), grid={"gamma": [0.1]}).value.item() == pytest.approx(3)
+
+
+def test_a_parameter_that_only_the_reports_read_can_be_changed():
+    class Reported(SIS):
+        share: float = 1.0
+
+        def __init__(self, days):
+            self.share, self.gamma, self.beta, self.sigma = 1.0, 1 / days, 0.0, 0.0
+
+        def observe(self, t, y, incidence):
+            return {"ill": mx.Poisson(self.share * y.I)}
+
+    found = mx.likelihood(scenario(Reported(5)).replace(share=0.5), pd.DataFrame({"ill": [2]}, [5]), method="ode")
+    assert found.log_likelihood.item() == pytest.approx(stats.poisson(0.5 * 10 / math.e).logpmf(2), rel=1e-5)
