@@ -11,6 +11,7 @@ from jax import Array
 from scipy.optimize import brentq, minimize
 
 from mpoxjax.core.arrays import Scalar
+from mpoxjax.core.errors import warn
 from mpoxjax.ensemble.batches import in_parallel
 from mpoxjax.ensemble.driver import Resources
 from mpoxjax.ensemble.progress import progress_bar
@@ -92,6 +93,8 @@ def fit_by_gradient(
             if higher[1] < top + 0.01:
                 break
             best, top = climb(higher[0])  # a profile has found a higher peak
+        else:
+            warn("The search kept finding higher peaks, so the estimate is not the maximum. Give more starts.")
     reach, open_ended, flat = (np.reshape([side[part] for side in sides], (2, size)) for part in range(3))
     nearest = at_nearer_bounds(best)
     sample = quadratic.sample(rng, _SAMPLE)

@@ -125,3 +125,14 @@ def test_a_preset_from_the_command_line_to_a_forecast(command, tmp_path):
         '2022-05-15\n[parameters]\nreporting = 0.5\n[data]\nfile = "cases.csv"\n'
     )
     assert command("run s.toml")[1] == command(f"likelihood {common} --set reporting=0.5")[1] != ""
+
+
+def test_a_search_that_keeps_finding_higher_peaks_warns(monkeypatch):
+    from mpoxjax.inference import gradient_fit
+
+    def finds_more(climb, quadratic, top, number):
+        return gradient_fit._Side(quadratic.centre[0], False, False, (quadratic.centre, top + 1))
+
+    monkeypatch.setattr(gradient_fit, "_profile", finds_more)
+    with pytest.warns(mx.MpoxjaxWarning, match="kept finding higher peaks"):
+        mx.fit(ARRIVALS, COUNTS, {"rate": (0, 100)})
