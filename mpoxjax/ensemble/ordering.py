@@ -1,6 +1,6 @@
 """Sorting slices of paths on a CPU, where XLA's own sort takes ten times as long.
 
-NumPy sorts short runs, and a compiled bitonic network merges them, for many series side by side.
+NumPy sorts a few values at a time, and a compiled bitonic network merges them, for many series side by side.
 """
 
 import functools
@@ -13,18 +13,22 @@ from jaxtyping import Float, Int
 from mpoxjax.ensemble.partials import SLICE
 from mpoxjax.kernels.tuning import once
 
-RUN = 256  # NumPy sorts this many values inside the registers. Past it, some processors take 14 times as long for each
+RUN = 256  # places that the network takes at a time
+_EXTENSIONS = np.show_config("dicts").get("SIMD Extensions", {}).get("found", ())
+AVX512 = any(name.startswith(("AVX512", "X86_V4")) for name in _EXTENSIONS)
+# NumPy sorts this many values inside the registers. Past it, some processors with AVX-512 take 14 times as long.
+IN_REGISTERS = 256 if AVX512 else 64
 _IN_CACHE = 16  # series
 
 Runs = Float[Array, "place series"]  # one after another. Those that are not in use hold infinity
 Turn = Int[np.ndarray, "8"]
 
 
-def sort_runs(values: np.ndarray, room: np.ndarray) -> np.ndarray:
+def sort_runs(values: np.ndarray, room: np.ndarray, length: int = RUN) -> np.ndarray:
     """Copy (series, path) to the start of `room`, and return it there as sorted runs, with NaN after the last path."""
     series, paths = values.shape
     used = room[:series, : -(-paths // RUN) * RUN]
-    runs = used.reshape(series, -1, RUN)
+    runs = used.reshape(series, -1, min(length, used.shape[1]))
     for first in range(0, series, _IN_CACHE):
         own = slice(first, first + _IN_CACHE)
         used[own, :paths], used[own, paths:] = values[own], np.nan
@@ -35,7 +39,7 @@ def sort_runs(values: np.ndarray, room: np.ndarray) -> np.ndarray:
 def _network(runs: int) -> list[Turn]:
     """Stages (mask, bit), four to a turn. Place i meets i ^ mask, and keeps the larger value if it has the bit."""
     stages = []
-    for level in range(RUN.bit_length(), (runs * RUN - 1).bit_length() + 1):
+    for level in range(IN_REGISTERS.bit_length(), (runs * RUN - 1).bit_length() + 1):
         stages += [(2**level - 1, 2 ** (level - 1)), *((2**bit, 2**bit) for bit in reversed(range(level - 1)))]
         stages += [(0, 0)] * (level % 2)  # an idle one, since two that are taken together must be of one level
     return list(np.array(stages + [(0, 0)] * (-len(stages) % 4), np.int32).reshape(-1, 8))
@@ -53,8 +57,8 @@ def _depth_first(turns: list[Turn], first: int, size: int, used: int) -> list[li
 
 
 def merged(runs: Runs, spare: Runs, used: Array) -> tuple[Runs, Runs]:
-    """The first `used` sorted runs as one, and the `spare` room that this was worked out in."""
-    schedules = [_depth_first(_network(count), 0, SLICE // RUN, count) for count in range(1, SLICE // RUN + 1)]
+    """The first `used` runs in one order, and the `spare` room that this was worked out in."""
+    schedules = [_depth_first(_network(count), 0, SLICE // RUN, count) for count in range(SLICE // RUN + 1)]
     ends = jnp.array(np.cumsum([0, *map(len, schedules)]), jnp.int32)
     steps = jnp.array(np.array([step for schedule in schedules for step in schedule]), jnp.int32)
 
@@ -63,7 +67,7 @@ def merged(runs: Runs, spare: Runs, used: Array) -> tuple[Runs, Runs]:
         spare = lax.fori_loop(first, last, functools.partial(_two_stages, both[0], *stages[:4]), both[1])
         return lax.fori_loop(first, last, functools.partial(_two_stages, spare, *stages[4:]), both[0]), spare
 
-    return lax.fori_loop(ends[used - 1], ends[used], take_turn, (runs, spare))
+    return lax.fori_loop(ends[used], ends[used + 1], take_turn, (runs, spare))
 
 
 def _two_stages(source: Runs, mask: Array, bit: Array, next_mask: Array, next_bit: Array, run: Array, to: Runs) -> Runs:

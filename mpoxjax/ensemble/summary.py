@@ -13,13 +13,14 @@ import numpy as np
 from jax import Array, lax
 
 from mpoxjax.core.precision import float64
-from mpoxjax.ensemble import sketch
+from mpoxjax.ensemble import ordering, sketch
 from mpoxjax.ensemble.ordering import RUN, Runs, merged, sort_runs
 from mpoxjax.ensemble.partials import SLICE, Partial, Quantiles, moments
 from mpoxjax.ensemble.sketch import Table
 from mpoxjax.kernels.tuning import compiled_for, once
 
 _SIDE_BY_SIDE, _BLOCK = 16, 96  # series that are sorted together, and in one call
+_MANY_ROWS = 32  # past it, sorting takes about as long as the steps
 _ALIGNMENT = 64  # bytes, at which XLA reads NumPy's memory without a copy
 
 
@@ -73,11 +74,14 @@ class Summary:
 
     def _in_blocks(self, values: np.ndarray) -> _Reduced:
         series, reduce = values.reshape(-1, values.shape[-1]), compiled_reduction(len(self.levels), self.places)
-        room, blocks = _own.room, []
+        room, blocks, runs = _own.room, [], -(-values.shape[-1] // RUN)
+        # Without AVX-512, NumPy alone is nearly twice as quick. A small model gains little, and keeps to compiled code.
+        alone = values.shape[-2] > _MANY_ROWS and not ordering.AVX512
         for first in range(0, len(series), _BLOCK):
-            count, runs, _ = sort_runs(series[first : first + _BLOCK], room).shape
+            count = len(sort_runs(series[first : first + _BLOCK], room, SLICE if alone else ordering.IN_REGISTERS))
+            used = np.array([-(-count // _SIDE_BY_SIDE), runs, 0 if alone else runs], np.int32)
             with float64():
-                found = reduce(room, np.array([-(-count // _SIDE_BY_SIDE), runs], np.int32), self.levels)
+                found = reduce(room, used, self.levels)
             blocks.append([np.asarray(part)[:count] for part in found[: 2 + self.sketched]])
         whole = map(np.concatenate, zip(*blocks)) if len(blocks) > 1 else blocks[0]
         return _Reduced(*(table.reshape(*values.shape[:-1], *table.shape[1:]) for table in whole))
@@ -119,6 +123,7 @@ def compiled_reduction(levels: int, places: int) -> jax.stages.Compiled:
     """For blocks of one size, so that it is compiled once whatever the model and the number of paths."""
 
     def reduce(block: Array, used: Array, at: Array) -> _Reduced:
+        """`used` counts the tiles of series, their runs, and the runs that have yet to be merged."""
         tiles = block.reshape(-1, _SIDE_BY_SIDE, SLICE // RUN, RUN)
 
         def one_tile(tile: Array, carry: tuple[Runs, Runs, _Reduced]) -> tuple[Runs, Runs, _Reduced]:
@@ -126,7 +131,7 @@ def compiled_reduction(levels: int, places: int) -> jax.stages.Compiled:
                 own = tiles[tile, :, run].T
                 return lax.dynamic_update_slice_in_dim(runs, jnp.where(own < jnp.inf, own, jnp.inf), run * RUN, 0)
 
-            runs, spare = merged(lax.fori_loop(0 * tile, used[1], load, carry[0]), carry[1], used[1])
+            runs, spare = merged(lax.fori_loop(0 * tile, used[1], load, carry[0]), carry[1], used[2])
             own = _picked(runs.T, once(_moments_of_runs, runs, used[1]), at, places)
             store = functools.partial(lax.dynamic_update_slice_in_dim, start_index=tile * _SIDE_BY_SIDE, axis=0)
             return runs, spare, jax.tree.map(store, carry[2], own)
@@ -136,5 +141,5 @@ def compiled_reduction(levels: int, places: int) -> jax.stages.Compiled:
         return lax.fori_loop(0 * used[0], used[0], one_tile, (room, room, _Reduced(*blank)))[2]
 
     with float64():
-        inputs = ((_BLOCK, SLICE), float), ((2,), np.int32), ((levels,), float)
+        inputs = ((_BLOCK, SLICE), float), ((3,), np.int32), ((levels,), float)
         return compiled_for("cpu", reduce).lower(*(jax.ShapeDtypeStruct(*own) for own in inputs)).compile()

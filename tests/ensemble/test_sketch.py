@@ -8,8 +8,9 @@ import pytest
 from stored_studies import outbreak
 
 import mpoxjax as mx
+from mpoxjax.ensemble import ordering
 from mpoxjax.ensemble.partials import SLICE, merge, nothing, streamed_quantiles
-from mpoxjax.ensemble.summary import Summary
+from mpoxjax.ensemble.summary import Summary, compiled_reduction
 
 LEVELS = np.array([0.001, 0.025, 0.5, 0.75, 0.999])
 
@@ -61,6 +62,30 @@ def test_a_slice_is_summarised_exactly_whatever_its_order(length):
     count = np.isfinite(rows).sum(1)
     np.testing.assert_allclose(found.T, [count, np.nanmean(rows, 1), np.nanvar(rows, 1) * count], atol=1e-13)
     assert found[-1].tolist() == [length, 0.1, 0]
+
+
+@pytest.fixture
+def processor(monkeypatch):
+    def choose(avx512, in_registers):
+        monkeypatch.setattr(ordering, "AVX512", avx512)
+        monkeypatch.setattr(ordering, "IN_REGISTERS", in_registers)
+        compiled_reduction.cache_clear()
+
+    yield choose
+    compiled_reduction.cache_clear()
+
+
+def test_every_way_of_sorting_gives_the_same_bits(processor):
+    rng = np.random.default_rng(0)
+    samples = [rng.lognormal(size=(40, length)) for length in (*range(257, SLICE, 255), SLICE)]
+    for sample in samples:
+        sample[::3, ::7] = np.nan
+    found = []
+    for avx512, in_registers in (True, 256), (True, 64), (False, 64):
+        processor(avx512, in_registers)
+        found.append(list(map(Summary(LEVELS, 16), samples)))
+    for other in found[1:]:
+        np.testing.assert_equal(other, found[0])
 
 
 @pytest.mark.usefixtures("float64")
