@@ -3,12 +3,14 @@
 import dataclasses
 import hashlib
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import PyTree
 
+from mpoxjax.core.precision import float64
 from mpoxjax.ensemble.driver import Resources, tally
 from mpoxjax.ensemble.grid import Grid
 from mpoxjax.ensemble.job import Job, Statistic, Task
@@ -74,7 +76,7 @@ def step_error(
     workers: int | None,
 ) -> StepError:
     """`marks` are the stops to compare at. The finer run moves by `reference`, if the job's own motion is in doubt."""
-    paired = _Paired(job.statistic, marks, tolerance, order, reference)
+    paired = _Paired(job.statistic, marks, tolerance, order, reference, side_by_side=grid.size == 1 and workers != 1)
     trial = dataclasses.replace(job, statistic=paired, shared=job.shared._replace(keys=seed_keys(_SEED)))
 
     def run(cells: np.ndarray, paths: int) -> _Evidence:
@@ -118,6 +120,7 @@ class _Paired(Statistic):
     tolerance: Tolerance
     order: int
     reference: Diffusion | None
+    side_by_side: bool  # the two runs, where the task would leave a core idle
 
     def first_sight(self, job: Job, path: np.ndarray, y: tuple[np.ndarray, ...]) -> PyTree:
         if isinstance(job.kernel.observer, FirstPassage):
@@ -127,7 +130,13 @@ class _Paired(Statistic):
     def measure(self, job: Job, task: Task, swarm: Swarm) -> list[Partial]:
         passage = isinstance(job.kernel.observer, FirstPassage)
         finer = swarm.halved(dataclasses.replace(swarm.kernel, motion=self.reference or swarm.kernel.motion))
-        coarse, fine = (self._at_marks(run, job.plan, passage) for run in (swarm, finer))
+
+        def run(one: Swarm) -> np.ndarray:
+            with float64(), np.errstate(all="ignore"):
+                return self._at_marks(one, job.plan, passage)
+
+        with ThreadPoolExecutor(1 + self.side_by_side) as pool:
+            coarse, fine = pool.map(run, (swarm, finer))
         cells = [
             self._judge(one, other, passage, job.kernel.motion.whole)
             for one, other in zip(*task.slices(coarse), *task.slices(fine))
@@ -144,11 +153,14 @@ class _Paired(Statistic):
         whole = [np.isfinite(run).all(1, keepdims=True) for run in (coarse, fine)]
         both = whole[0] & whole[1]
         count = np.maximum(both.sum(-1), 1)
-        coarse, fine = (np.where(both, run, 0) for run in (coarse, fine))
+
+        def kept(values: np.ndarray) -> np.ndarray:
+            return values if both.all() else np.where(both, values, 0)
 
         def mean(values: np.ndarray) -> np.ndarray:
-            return np.where(both, values, 0).sum(-1) / count
+            return kept(values).sum(-1) / count
 
+        coarse, fine = kept(coarse), kept(fine)
         size = mean(np.abs(fine))
         if passage:
             comparisons = [(coarse - fine, np.full_like(size, self.tolerance.probability))]
