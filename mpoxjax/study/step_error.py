@@ -3,14 +3,13 @@
 import dataclasses
 import hashlib
 import pickle
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import PyTree
 
-from mpoxjax.core.precision import float64
+from mpoxjax.ensemble.batches import in_parallel
 from mpoxjax.ensemble.driver import Resources, tally
 from mpoxjax.ensemble.grid import Grid
 from mpoxjax.ensemble.job import Job, Statistic, Task
@@ -76,7 +75,7 @@ def step_error(
     workers: int | None,
 ) -> StepError:
     """`marks` are the stops to compare at. The finer run moves by `reference`, if the job's own motion is in doubt."""
-    paired = _Paired(job.statistic, marks, tolerance, order, reference, side_by_side=grid.size == 1 and workers != 1)
+    paired = _Paired(job.statistic, marks, tolerance, order, reference, workers if grid.size == 1 else 1)
     trial = dataclasses.replace(job, statistic=paired, shared=job.shared._replace(keys=seed_keys(_SEED)))
 
     def run(cells: np.ndarray, paths: int) -> _Evidence:
@@ -120,7 +119,7 @@ class _Paired(Statistic):
     tolerance: Tolerance
     order: int
     reference: Diffusion | None
-    side_by_side: bool  # the two runs, where the task would leave a core idle
+    workers: int | None  # for the two runs. The tasks of a grid fill the cores already
 
     def first_sight(self, job: Job, path: np.ndarray, y: tuple[np.ndarray, ...]) -> PyTree:
         if isinstance(job.kernel.observer, FirstPassage):
@@ -131,12 +130,11 @@ class _Paired(Statistic):
         passage = isinstance(job.kernel.observer, FirstPassage)
         finer = swarm.halved(dataclasses.replace(swarm.kernel, motion=self.reference or swarm.kernel.motion))
 
-        def run(one: Swarm) -> np.ndarray:
-            with float64(), np.errstate(all="ignore"):
-                return self._at_marks(one, job.plan, passage)
+        def run(number: int) -> np.ndarray:
+            with np.errstate(all="ignore"):
+                return self._at_marks((swarm, finer)[number], job.plan, passage)
 
-        with ThreadPoolExecutor(1 + self.side_by_side) as pool:
-            coarse, fine = pool.map(run, (swarm, finer))
+        coarse, fine = in_parallel(run, 2, self.workers)
         cells = [
             self._judge(one, other, passage, job.kernel.motion.whole)
             for one, other in zip(*task.slices(coarse), *task.slices(fine))
