@@ -18,10 +18,19 @@ _EXTENSIONS = np.show_config("dicts").get("SIMD Extensions", {}).get("found", ()
 AVX512 = any(name.startswith(("AVX512", "X86_V4")) for name in _EXTENSIONS)
 # NumPy sorts this many values inside the registers. Past it, some processors with AVX-512 take 14 times as long.
 IN_REGISTERS = 256 if AVX512 else 64
+_MANY_ROWS = 32  # past it, sorting takes about as long as the steps
 _IN_CACHE = 16  # series
 
 Runs = Float[Array, "place series"]  # one after another. Those that are not in use hold infinity
 Turn = Int[np.ndarray, "8"]
+
+
+def left_to_numpy(rows: int) -> int:
+    """How many values NumPy sorts at a time, for a model with so many rows.
+
+    Without AVX-512, NumPy alone is nearly twice as quick. A small model gains little, and keeps to compiled code.
+    """
+    return SLICE if rows > _MANY_ROWS and not AVX512 else IN_REGISTERS
 
 
 def sort_runs(values: np.ndarray, room: np.ndarray, length: int = RUN) -> np.ndarray:

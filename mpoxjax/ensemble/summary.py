@@ -13,14 +13,13 @@ import numpy as np
 from jax import Array, lax
 
 from mpoxjax.core.precision import float64
-from mpoxjax.ensemble import ordering, sketch
-from mpoxjax.ensemble.ordering import RUN, Runs, merged, sort_runs
+from mpoxjax.ensemble import sketch
+from mpoxjax.ensemble.ordering import RUN, Runs, left_to_numpy, merged, sort_runs
 from mpoxjax.ensemble.partials import SLICE, Partial, Quantiles, moments
 from mpoxjax.ensemble.sketch import Table
 from mpoxjax.kernels.tuning import compiled_for, once
 
 _SIDE_BY_SIDE, _BLOCK = 16, 96  # series that are sorted together, and in one call
-_MANY_ROWS = 32  # past it, sorting takes about as long as the steps
 _ALIGNMENT = 64  # bytes, at which XLA reads NumPy's memory without a copy
 
 
@@ -75,11 +74,10 @@ class Summary:
     def _in_blocks(self, values: np.ndarray) -> _Reduced:
         series, reduce = values.reshape(-1, values.shape[-1]), compiled_reduction(len(self.levels), self.places)
         room, blocks, runs = _own.room, [], -(-values.shape[-1] // RUN)
-        # Without AVX-512, NumPy alone is nearly twice as quick. A small model gains little, and keeps to compiled code.
-        alone = values.shape[-2] > _MANY_ROWS and not ordering.AVX512
+        length = left_to_numpy(values.shape[-2])
         for first in range(0, len(series), _BLOCK):
-            count = len(sort_runs(series[first : first + _BLOCK], room, SLICE if alone else ordering.IN_REGISTERS))
-            used = np.array([-(-count // _SIDE_BY_SIDE), runs, 0 if alone else runs], np.int32)
+            count = len(sort_runs(series[first : first + _BLOCK], room, length))
+            used = np.array([-(-count // _SIDE_BY_SIDE), runs, runs if length < SLICE else 0], np.int32)
             with float64():
                 found = reduce(room, used, self.levels)
             blocks.append([np.asarray(part)[:count] for part in found[: 2 + self.sketched]])
