@@ -1,4 +1,4 @@
-"""Published fits: measles in Consett, 1948, and influenza in a boarding school, 1978."""
+"""Two published fits (measles in Consett, 1948, and influenza in a boarding school, 1978), and a Poisson process."""
 
 import numpy as np
 import pandas as pd
@@ -48,3 +48,15 @@ class Influenza(mx.Model):
 
 SCHOOL = pd.DataFrame({"in_bed": [3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4]}, np.arange(1, 15))
 INFLUENZA = mx.Scenario(Influenza(1.0, 0.3, 0.3), {"S": 762, "I": 1}, 14)
+
+
+class Arrivals(mx.Model):
+    rate: float = mx.parameter("arrivals")
+    share: float = 1.0
+    compartments, infected, time_unit = ("I",), ("I",), "day"
+
+    def flows(self, t, y):
+        return [mx.Flow(None, "I", self.rate, name="arrivals")]
+
+    def observe(self, t, y, incidence):
+        return {"cases": mx.Poisson(self.share * incidence["arrivals"])}

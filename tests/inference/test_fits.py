@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from fitted_models import CONSETT, INFLUENZA, MEASLES, SCHOOL
+from fitted_models import CONSETT, INFLUENZA, MEASLES, SCHOOL, Arrivals
 from scipy import optimize, stats
 from toy_models import assert_within
 
@@ -22,18 +22,6 @@ def test_the_boarding_school_s_maximum_and_its_bands():
     assert (ahead.extinct[13], ahead.extinct[-1]) == (0, 1)
     assert len(mx.plot.forecast(ahead).axes) == 2
     assert len(mx.plot.pairs(result).axes) == 9
-
-
-class Arrivals(mx.Model):
-    rate: float = mx.parameter("arrivals")
-    share: float = 1.0
-    compartments, infected = ("I",), ("I",)
-
-    def flows(self, t, y):
-        return [mx.Flow(None, "I", self.rate, name="arrivals")]
-
-    def observe(self, t, y, incidence):
-        return {"cases": mx.Poisson(self.share * incidence["arrivals"])}
 
 
 ARRIVALS, COUNTS = (

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from fitted_models import CONSETT, INFLUENZA, MEASLES, SCHOOL
+from fitted_models import CONSETT, INFLUENZA, MEASLES, SCHOOL, Arrivals
 from grouped_models import GROUPED, Mpox
 from scipy import stats
 from scipy.linalg import expm
@@ -61,17 +61,6 @@ def test_the_chain_s_filter_and_forecast_are_its_forward_recursion():
         [0, law[0] / law.sum(), (law @ np.linalg.matrix_power(step, 3))[0] / law.sum()],
         ahead.standard_error,
     )
-
-
-class Arrivals(mx.Model):
-    rate: float
-    compartments, infected, time_unit = ("I",), ("I",), "day"
-
-    def flows(self, t, y):
-        return [mx.Flow(None, "I", self.rate, name="arrivals")]
-
-    def observe(self, t, y, incidence):
-        return {"cases": mx.Poisson(incidence["arrivals"])}
 
 
 @pytest.mark.parametrize("method", ["ode", "auto"])
