@@ -6,12 +6,12 @@ none of this, and calls only the functions here.
 """
 
 from mpoxjax.compat.checkpoints import Upgrade
+from mpoxjax.compat.choices import stored_choices, stored_scheme, stored_without_times
 from mpoxjax.compat.results import (
     rerun_options,
     rerun_scenario,
     warn_of_quadratic_sample,
 )
-from mpoxjax.compat.steps import stored_choices, stored_scheme, stored_without_times
 
 __all__ = [
     "Upgrade",

@@ -14,6 +14,8 @@ from mpoxjax.ensemble.storage.work_files import Stored
 
 # Parts of a study's description that were added later, and so cannot be compared.
 _ADDED_LATER = ("numbers", "custom_laws")
+# These follow from the stored study itself.
+_INHERITED = ("inherited_step", "inherited_estimators")
 # What format 1 kept in place of a quantile sketch.
 _AVERAGED = (
     "sum/weight",
@@ -33,7 +35,7 @@ class Upgrade(Migration):
 
     def description(self, stored: Description, wanted: Description) -> Description:
         unrecorded = [key for key in _ADDED_LATER if stored.get(key) is None]
-        filled = {key: wanted.get(key) for key in [*unrecorded, "inherited_step"]}
+        filled = {key: wanted.get(key) for key in [*unrecorded, *_INHERITED]}
         return {**stored, **filled}
 
     def accumulator(

@@ -4,7 +4,12 @@ from collections.abc import Mapping
 
 import xarray as xr
 
-from mpoxjax.compat.steps import ScenarioWithStep, inherited_step
+from mpoxjax.compat.choices import (
+    StoredChoices,
+    StoredScenario,
+    inherited_step,
+    inherits_estimators,
+)
 from mpoxjax.core.scenario import Scenario
 from mpoxjax.core.support.errors import warn
 
@@ -22,12 +27,14 @@ def rerun_options(
 
 
 def rerun_scenario(attributes: Mapping[str, object], scenario: Scenario) -> Scenario:
-    """Return the scenario, carrying the step that an earlier release chose for it."""
-    step = inherited_step(attributes)
-    if step is None or not isinstance(scenario, Scenario):
+    """Return the scenario, carrying what an earlier release chose for it."""
+    choices = StoredChoices(
+        step=inherited_step(attributes), estimators=inherits_estimators(attributes)
+    )
+    if choices == StoredChoices() or not isinstance(scenario, Scenario):
         return scenario
-    carrying = object.__new__(ScenarioWithStep)
-    vars(carrying).update(vars(scenario), stored_step=step)
+    carrying = object.__new__(StoredScenario)
+    vars(carrying).update(vars(scenario), choices=choices)
     return carrying
 
 

@@ -1,6 +1,7 @@
 """From a study to a job: its kernel, the numbers that it shares, and its time grid."""
 
 import dataclasses
+import sys
 
 import jax
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from mpoxjax.ensemble.execution.job import Job, Statistic
 from mpoxjax.ensemble.execution.tiles import full_lanes
-from mpoxjax.ensemble.statistics.partials import SLICE
+from mpoxjax.ensemble.statistics.partials import BLOCK, SLICE
 from mpoxjax.ensemble.statistics.summary import Summary
 from mpoxjax.ensemble.time_grid import StepSizes, TimeGrid, stops_between
 from mpoxjax.kernels.backends.cpu import EMITTABLE
@@ -62,6 +63,7 @@ def make_job(
         time_grid=TimeGrid(np.array([0, system.horizon]), one_step),
         statistic=statistic,
         draws=study.draws,
+        block_size=sys.maxsize if study.inherits_estimators else BLOCK,
     )
 
 

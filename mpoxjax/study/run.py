@@ -116,6 +116,7 @@ class Run:
             "dt": steps.longest if method.takes_steps else method.window,
             "shortest_dt": steps.shortest if has_phases else None,
             "inherited_step": self.diagnostics.inherited or None,
+            "inherited_estimators": self.study.inherits_estimators or None,
         }
 
     @functools.cached_property

@@ -45,6 +45,7 @@ class Study:
     threshold: float | None  # of extinction, which the step must then resolve
     incidence: tuple[str, ...]  # the flows that its paths count
     stored_step: float | None  # the step that it was stored with, if it must keep that
+    inherits_estimators: bool  # from the earlier release that stored it
 
     @functools.cached_property
     def probe_grid(self) -> Grid:
@@ -136,6 +137,7 @@ def make_study(
         threshold=threshold,
         incidence=counted,
         stored_step=stored.step,
+        inherits_estimators=stored.estimators,
     )
 
 

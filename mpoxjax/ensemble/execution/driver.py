@@ -7,6 +7,7 @@ import collections
 import contextlib
 import functools
 import math
+import sys
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 
@@ -39,6 +40,18 @@ class _Work:
     closed: np.ndarray
     stops_early: bool = False  # whether it may do so
     table: np.ndarray | None = None
+
+    @property
+    def merges_slices(self) -> bool:
+        """Whether nothing needs the slices one by one."""
+        return self.job.statistic.merges_slices and not self.stops_early
+
+    @property
+    def block_size(self) -> int:
+        """Counts need no blocks, since their sums do not depend on the order."""
+        if self.merges_slices and not self.job.statistic.only_counts:
+            return self.job.block_size
+        return sys.maxsize
 
     @property
     def remaining(self) -> int:
@@ -75,6 +88,7 @@ def accumulate(
         stops_early=enough is not None,
         table=table,
     )
+    accumulator.block_size = work.block_size
     results = _results(work, resources, "Paths")
     with contextlib.closing(results), saving(checkpoint, accumulator):
         for task, partials in results:
@@ -189,31 +203,32 @@ def _submitted(work: _Work, workers: Workers) -> Iterator[tuple[Task, Pending]]:
                 break
             if work.table is not None:
                 task = task._replace(table=work.table[task.cells])
-            task = task._replace(merges=_can_merge(work, task))
+            task = task._replace(merges=_can_merge(work, task.first))
             queue.append((task, workers.submit(task)))
         if not queue:
             return
         yield queue.popleft()
 
 
-def _can_merge(work: _Work, task: Task) -> bool:
-    """Whether the worker can merge the slices, and get the bits that the driver would.
+def _can_merge(work: _Work, first: int) -> bool:
+    """Whether a worker can merge a task's slices, with the bits that the driver would.
 
     Rounding makes the merging of moments and sketches depend on its order. So for those
-    the task must have a cell's first paths.
+    the task's `first` path must start a block.
     """
-    statistic = work.job.statistic
-    if work.stops_early or not statistic.merges_slices:
+    if not work.merges_slices:
         return False
-    return task.first == 0 or statistic.only_counts
+    return first % work.block_size == 0 or work.job.statistic.only_counts
 
 
-def _task_shape(work: _Work, workers: Workers, remaining: int) -> TaskShape:
-    """Return the size of task that suits the workers."""
+def _task_shape(work: _Work, workers: Workers, remaining: int, first: int) -> TaskShape:
+    """Return the size of task that suits the workers. It stays within one block."""
     job = work.job
+    rest_of_block = work.block_size - first % work.block_size
+    takes_blocks = _can_merge(work, first) and _has_blocks_for_all(work, workers)
     if job.statistic.keeps_paths:
         most = full_lanes(False, job.layout.size)
-    elif job.statistic.only_counts or _has_cells_for_all(work, workers):
+    elif job.statistic.only_counts or takes_blocks:
         most = workers.task_lanes
     else:
         # A longer task would only bring more slices back at once.
@@ -238,14 +253,16 @@ def _task_shape(work: _Work, workers: Workers, remaining: int) -> TaskShape:
     if work.stops_early:
         return TaskShape(lanes)
 
-    # A task that has all the paths of its cells can merge them itself.
-    if workers.is_remote and _has_cells_for_all(work, workers):
-        return TaskShape(max(lanes, work.paths + job.slice_size), most_cells=1)
+    # A task that has a whole block of its cells can merge that itself.
+    if workers.is_remote and takes_blocks:
+        lanes = max(lanes, min(work.paths + job.slice_size, rest_of_block))
+        return TaskShape(lanes, most_cells=1, most_paths=rest_of_block)
     if workers.for_gpu:
-        return TaskShape(lanes, most_cells=1)
-    return TaskShape(lanes)
+        return TaskShape(lanes, most_cells=1, most_paths=rest_of_block)
+    return TaskShape(lanes, most_paths=rest_of_block)
 
 
-def _has_cells_for_all(work: _Work, workers: Workers) -> bool:
-    """Whether the workers stay busy if each task has all the paths of its cells."""
-    return work.job.statistic.merges_slices and work.grid.size >= 2 * workers.count
+def _has_blocks_for_all(work: _Work, workers: Workers) -> bool:
+    """Whether the workers stay busy if each task has a whole block of its cells."""
+    blocks = work.grid.size * math.ceil(work.paths / work.block_size)
+    return blocks >= 2 * workers.count

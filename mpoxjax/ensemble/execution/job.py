@@ -18,6 +18,7 @@ from mpoxjax.ensemble.execution.path_batch import PathBatch, Placement
 from mpoxjax.ensemble.execution.task import Task
 from mpoxjax.ensemble.execution.tiles import lanes_that_fit, pads_to_full_batch
 from mpoxjax.ensemble.statistics.partials import (
+    BLOCK,
     SLICE,
     Partial,
     empty_partial,
@@ -74,6 +75,7 @@ class Job:
     statistic: Statistic
     draws: Draws | None = None
     slice_size: int = SLICE  # paths that are summarised together; it divides `SLICE`
+    block_size: int = BLOCK
 
     @property
     def layout(self) -> Layout:

@@ -176,7 +176,7 @@ def tasks(
     paths: int,
     size: int,
     closed: np.ndarray,
-    shape: Callable[[], "TaskShape"],
+    shape: Callable[[int], "TaskShape"],
 ) -> Iterator[Task]:
     """Yield the tasks that bring every cell from `done` paths to `paths`.
 
@@ -186,7 +186,7 @@ def tasks(
         paths: The number that each cell should have.
         size: The number of paths in a slice.
         closed: Marks the cells that need no more paths. It may change between tasks.
-        shape: Says how large the next tasks should be.
+        shape: Says how large the next tasks should be, given their first path.
     """
     # A short last slice is run again from its first path.
     in_full_slices = done // size * size
@@ -199,12 +199,12 @@ def tasks(
         # The cells that are furthest behind go next.
         first = int(issued[waiting].min())
         cells = np.flatnonzero(waiting & (issued == first))
-        lanes, most_cells, most_paths = shape()
+        lanes, most_cells, most_paths = shape(first)
         left = min(paths - first, most_paths)
         count = _paths_at_once(min(len(cells), most_cells), left, lanes, size)
 
         while cells.size:
-            group = next(_groups(cells, count, shape().lanes))
+            group = next(_groups(cells, count, shape(first).lanes))
             cells = cells[len(group) :]
             issued[group] = first + count
             group = group[~closed[group]]

@@ -1,5 +1,6 @@
 """The work that a study has finished."""
 
+import sys
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -18,13 +19,16 @@ class Accumulator:
     """The merged partial results of every cell.
 
     Full slices are merged as they come. A shorter last slice is kept apart: if the
-    study is extended, that slice is run again in full and replaces it.
+    study is extended, that slice is run again in full and replaces it. After the first
+    block, slices wait in `block` until theirs is full.
     """
 
     paths: np.ndarray  # of each cell, the short slice included
     complete: Partial = field(default_factory=dict)  # the full slices
     remainder: Partial = field(default_factory=dict)  # the short slice
+    block: Partial = field(default_factory=dict)
     slice_size: int = SLICE
+    block_size: int = sys.maxsize
     # Stays true if an interrupt cuts `add` short, so that half a slice is never stored.
     changing: bool = False
 
@@ -36,16 +40,17 @@ class Accumulator:
         if paths % self.slice_size:
             self._keep_short_slice(cells, partial)
         else:
-            self._merge_full_slice(cells, partial)
+            self._merge_full_slices(cells, paths, partial)
         self.paths[cells] = paths
         self.changing = False
 
     def totals(self, cells: np.ndarray | slice = slice(None)) -> Partial:
         """Return the partial result of all the paths so far, in these cells."""
-        complete = _take(self.complete, cells)
-        if not self.remainder:
-            return complete
-        return merge(complete, _take(self.remainder, cells))
+        totals = _take(self.complete, cells)
+        for later in (self.block, self.remainder):
+            if later:
+                totals = merge(totals, _take(later, cells))
+        return totals
 
     def _keep_short_slice(self, cells: np.ndarray, partial: Partial) -> None:
         if len(cells) == len(self.paths):
@@ -59,10 +64,21 @@ class Accumulator:
             self.remainder = empty_partial(partial, len(self.paths))
         _assign(self.remainder, cells, partial)
 
-    def _merge_full_slice(self, cells: np.ndarray, partial: Partial) -> None:
-        merge_into_cells(self.complete, cells, partial)
-        # The full slice includes the paths of any short one before it.
-        _assign(self.remainder, cells, empty_partial(self.remainder, 1))
+    def _merge_full_slices(
+        self, cells: np.ndarray, paths: int, partial: Partial
+    ) -> None:
+        # A full slice includes the paths of any short one before it.
+        _clear(self.remainder, cells)
+        if paths <= self.block_size:
+            merge_into_cells(self.complete, cells, partial)
+            return
+
+        if not self.block:
+            self.block = empty_partial(partial, len(self.paths))
+        merge_into_cells(self.block, cells, partial)
+        if paths % self.block_size == 0:
+            merge_into_cells(self.complete, cells, _take(self.block, cells))
+            _clear(self.block, cells)
 
 
 def _take(partial: Partial, cells: np.ndarray | slice) -> Partial:
@@ -72,3 +88,7 @@ def _take(partial: Partial, cells: np.ndarray | slice) -> Partial:
 def _assign(partial: Partial, cells: np.ndarray, values: Partial) -> None:
     for key, value in partial.items():
         value[cells] = values[key]
+
+
+def _clear(partial: Partial, cells: np.ndarray) -> None:
+    _assign(partial, cells, empty_partial(partial, 1))

@@ -2,7 +2,9 @@
 
 A partial result maps `rule/name` to an array whose first axis runs over cells. Paths
 are summarised in slices of `SLICE`, and slices merge in the order of their paths, so a
-result does not depend on which worker computed which slice.
+result does not depend on which worker computed which slice. In a long run the slices
+merge into blocks of `BLOCK` paths, and then the blocks merge. So a worker can do the
+first part.
 """
 
 import dataclasses
@@ -18,6 +20,7 @@ from jaxtyping import Float
 from mpoxjax.ensemble.statistics import sketch
 
 SLICE = 4096  # paths
+BLOCK = 256 * SLICE
 Partial = dict[str, np.ndarray]
 # The count, the mean, and the sum of squared deviations from the mean.
 Moments = Float[np.ndarray, "*series 3"]

@@ -14,6 +14,7 @@ import numpy as np
 
 from mpoxjax.core.support.errors import CheckpointError
 from mpoxjax.ensemble.statistics.accumulator import Accumulator
+from mpoxjax.ensemble.statistics.partials import Partial
 from mpoxjax.ensemble.storage.description import Description
 
 PAUSES = (0.1, 0.5, 2.0)  # seconds before each further attempt to read
@@ -55,11 +56,19 @@ def write_work(path: Path, stored: Stored) -> None:
     text = json.dumps(stored.description).encode()
     accumulator = stored.accumulator
     arrays = {"study": np.frombuffer(text, np.uint8), "paths": accumulator.paths}
-    for name, values in accumulator.complete.items():
-        arrays[f"whole/{name}"] = values
-    for name, values in accumulator.remainder.items():
-        arrays[f"short/{name}"] = values
+    for part, partial in _parts(accumulator).items():
+        for name, values in partial.items():
+            arrays[f"{part}/{name}"] = values
     np.savez(path, allow_pickle=False, **arrays)
+
+
+def _parts(accumulator: Accumulator) -> dict[str, Partial]:
+    """Return the accumulator's partial results, by their names in a file."""
+    return {
+        "whole": accumulator.complete,
+        "block": accumulator.block,
+        "short": accumulator.remainder,
+    }
 
 
 def read_work(path: Path) -> Stored:
@@ -69,7 +78,7 @@ def read_work(path: Path) -> Stored:
 def _parse(data: bytes) -> Stored:
     with np.load(io.BytesIO(data), allow_pickle=False) as file:
         accumulator = Accumulator(file["paths"])
-        parts = {"whole": accumulator.complete, "short": accumulator.remainder}
+        parts = _parts(accumulator)
         for key in file:
             part, _, name = key.partition("/")
             if name:

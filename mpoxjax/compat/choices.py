@@ -1,8 +1,9 @@
-"""The scheme and the step of a study that was begun in format 1.
+"""What an earlier release chose for a study: its scheme, its step and its estimators.
 
-Such a study keeps both, so that it resumes and runs again to the same numbers.
+The study keeps those, so that it resumes and runs again to the same numbers.
 """
 
+import json
 from collections.abc import Mapping
 from typing import NamedTuple, cast
 
@@ -15,15 +16,17 @@ from mpoxjax.kernels.schemes.base import Scheme
 from mpoxjax.kernels.schemes.positive import Positive
 
 
-class ScenarioWithStep(Scenario):
-    """The scenario of a stored result, with the step that was chosen for it then."""
-
-    stored_step: float = eqx.field(static=True)
-
-
 class StoredChoices(NamedTuple):
     step: float | None = None
     auto_was_positive: bool = False  # method="auto" now picks among more schemes
+    # Before 0.3.0 slices did not merge in blocks, and derivatives had no controls.
+    estimators: bool = False
+
+
+class StoredScenario(Scenario):
+    """The scenario of a stored result, with what was chosen for it then."""
+
+    choices: StoredChoices = eqx.field(static=True)
 
 
 def inherited_step(description: Mapping[str, object]) -> float | None:
@@ -33,18 +36,31 @@ def inherited_step(description: Mapping[str, object]) -> float | None:
     return None
 
 
+def inherits_estimators(description: Mapping[str, object]) -> bool:
+    """Whether a stored result or checkpoint goes back to a release before 0.3.0."""
+    # A checkpoint has the versions with its code, and a result as JSON.
+    record = cast(Mapping[str, object], description.get("code", description))
+    versions = record["versions"]
+    if isinstance(versions, str):
+        versions = json.loads(versions)
+    release = cast(Mapping[str, str], versions)["mpoxjax"]
+    is_earlier = release.startswith(("0.1.", "0.2."))
+    return is_earlier or bool(description.get("inherited_estimators"))
+
+
 def stored_choices(
     verb: str, scenario: Scenario, checkpoint: Folder | None
 ) -> StoredChoices:
-    """Return what format 1 chose for this study, in its checkpoint or its result."""
+    """Return what was chosen for this study, in its checkpoint or its result."""
     stored = None if checkpoint is None else stored_study(checkpoint)
-    if stored and inherited_step(stored) is not None:
+    if stored:
         wanted = to_plain({"verb": verb, **describe(scenario)})
         if all(stored.get(key) == value for key, value in wanted.items()):
-            was_positive = stored["method"] == Positive.name
-            return StoredChoices(inherited_step(stored), was_positive)
-    if isinstance(scenario, ScenarioWithStep):
-        return StoredChoices(scenario.stored_step)
+            step = inherited_step(stored)
+            was_positive = step is not None and stored["method"] == Positive.name
+            return StoredChoices(step, was_positive, inherits_estimators(stored))
+    if isinstance(scenario, StoredScenario):
+        return scenario.choices
     return StoredChoices()
 
 
