@@ -1,13 +1,15 @@
-"""The score of an integer-valued path: the derivative of its log-probability.
+"""The score of a path: the derivative of its log-probability.
 
 The derivative of a mean is then the mean of the outcome times the score. This is the
 likelihood ratio method (Glynn, "Likelihood ratio gradient estimation for stochastic
 systems"; Plyasunov and Arkin, "Efficient stochastic sensitivity analysis of discrete
-event systems"). One pass of reverse-mode differentiation of the rates, in each step,
-serves every parameter.
+event systems"). For an integer-valued path, one pass of reverse-mode differentiation of
+the rates, in each step, serves every parameter.
 """
 
+import abc
 import dataclasses
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -23,6 +25,7 @@ from mpoxjax.kernels.backends.cpu import fusion_barrier
 from mpoxjax.kernels.backends.elementary import exp_and_mean
 from mpoxjax.kernels.observers import Observer, Piece, just_before
 from mpoxjax.kernels.settings import Settings
+from mpoxjax.kernels.tilt import TILT, tilt_score
 from mpoxjax.system.equations import Equations
 
 # The two nodes of Gauss-Legendre quadrature on [0, 1].
@@ -38,11 +41,16 @@ class ScoredState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Scored(Observer):
+class Scored(Observer, abc.ABC):
     """Adds the scores to another observer. They stop when that has finished."""
 
     observer: Observer
-    leaps: bool  # whether the pieces are steps of tau-leaping, and not single events
+
+    @abc.abstractmethod
+    def gains(
+        self, equations: Equations, piece: Piece, names: list[str]
+    ) -> Iterator[Values]:
+        """Yield the terms that a piece adds to these scores."""
 
     @property
     def spares(self) -> int:
@@ -64,14 +72,36 @@ class Scored(Observer):
     ) -> ScoredState:
         observed, scores = observer_state
         finished = self.observer.finished(observed)
-        weigh = _leap_weights if self.leaps else _event_weights
-        for t, weights in fusion_barrier(lambda: weigh(equations, piece)):
-            gains = _weighted_gradient(equations, t, piece.first, weights, list(scores))
+        for gains in self.gains(equations, piece, list(scores)):
             if finished is not None:
                 gains = {name: jnp.where(finished, 0, gains[name]) for name in gains}
             scores = {name: scores[name] + gains[name] for name in scores}
         observed = self.observer.update(observed, equations, piece, settings)
         return ScoredState(observed, scores)
+
+
+@dataclass(frozen=True)
+class RatesScored(Scored):
+    """The scores of an integer-valued path, in the parameters of its rates."""
+
+    leaps: bool  # whether the pieces are steps of tau-leaping, and not single events
+
+    def gains(
+        self, equations: Equations, piece: Piece, names: list[str]
+    ) -> Iterator[Values]:
+        weigh = _leap_weights if self.leaps else _event_weights
+        for t, weights in fusion_barrier(lambda: weigh(equations, piece)):
+            yield _weighted_gradient(equations, t, piece.first, weights, names)
+
+
+@dataclass(frozen=True)
+class TiltScored(Scored):
+    """The score of a diffusion's path, in the tilt of its Brownian motions."""
+
+    def gains(
+        self, equations: Equations, piece: Piece, names: list[str]
+    ) -> Iterator[Values]:
+        yield {TILT: tilt_score(equations, piece)}
 
 
 def _weighted_gradient(

@@ -28,3 +28,5 @@ class Settings(NamedTuple):
     burn_in: Numbers = 0.0
     # The time at which a forecast changes the parameters.
     change_time: Numbers = math.inf
+    # The size of the drift in `tilt.py`. It is only ever differentiated in.
+    tilt: Numbers = 0.0

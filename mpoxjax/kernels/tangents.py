@@ -9,6 +9,7 @@ from jax import Array
 from mpoxjax.core.support.arrays import Values
 from mpoxjax.kernels.aliases import LaneArray
 from mpoxjax.kernels.records import LaneLabels, LaneState, SharedInputs
+from mpoxjax.kernels.tilt import TILT
 
 Advance = Callable[[SharedInputs, LaneLabels, LaneState], LaneState]
 
@@ -44,6 +45,7 @@ def advance_with_tangents(
         shift_by_name = dict(zip(parameters, shifts))
         values = _shifted(shared.values, shift_by_name)
         swept = _shifted(labels.swept, shift_by_name)
+        settings = shared.settings._replace(tilt=shift_by_name.get(TILT, 0.0))
 
         start_leaves = list(leaves)
         for position, leaf in zip(float_positions, floats):
@@ -51,7 +53,9 @@ def advance_with_tangents(
         start = jax.tree.unflatten(tree, start_leaves)
 
         end = advance(
-            shared._replace(values=values), labels._replace(swept=swept), start
+            shared._replace(values=values, settings=settings),
+            labels._replace(swept=swept),
+            start,
         )
         return float_leaves(end), end
 

@@ -23,17 +23,19 @@ from mpoxjax.kernels.observers import FirstPassage
 from mpoxjax.kernels.rng.increments import knot_times
 from mpoxjax.study.estimators import splitting
 from mpoxjax.study.estimators.extinctions import (
-    ChanceOfExtinction,
     ExtinctionCounts,
     Extinctions,
-    extinction_estimators,
-    too_few_near,
     warn_of_false_extinction,
     warn_of_no_randomness,
 )
 from mpoxjax.study.estimators.splitting import Replicates
 from mpoxjax.study.estimators.tolerance import run_to_tolerance
 from mpoxjax.study.gradients.noise import settled
+from mpoxjax.study.gradients.passage import (
+    ChanceOfExtinction,
+    extinction_estimators,
+    too_few_near,
+)
 from mpoxjax.study.gradients.report import (
     derivative_variables,
 )

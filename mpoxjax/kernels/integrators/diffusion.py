@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mpoxjax.core.support.arrays import Counts, Shape, State
+from mpoxjax.core.support.arrays import Counts, Scalar, Shape, State
 from mpoxjax.core.tracing.graph import finite_slope_sqrt
 from mpoxjax.kernels.backends.gpu import TURNS_PER_WAIT, where_lanes, while_in_blocks
 from mpoxjax.kernels.integrators.base import Integrator
@@ -39,6 +39,7 @@ from mpoxjax.kernels.tile import (
     apply_scheduled_events,
     next_candidates,
 )
+from mpoxjax.kernels.tilt import tilted
 from mpoxjax.system.equations import Equations
 from mpoxjax.system.system import System
 
@@ -83,6 +84,7 @@ class JumpDiffusion(Integrator):
     # study has a tolerance.
     bridged: tuple[int, ...] | None = None
     per_path_times: bool = False
+    tilts: bool = False  # whether `Settings.tilt` acts on the Brownian motions
 
     most_recorded = 16
 
@@ -303,8 +305,9 @@ class JumpDiffusion(Integrator):
                 base = timing.is_second_half.astype(jnp.int32)
                 random_state = RandomState(key, path, timing.draw, base, tile.for_gpu)
 
+            tilt = tile.shared.settings.tilt if self.tilts else None
             equations, piece, drivers = self.step_path(
-                system, timing.interval, z, lane, means, random_state
+                system, timing.interval, z, lane, means, random_state, tilt
             )
             piece = piece._replace(spare=z[len(self.normal_shapes) :], bridge=bridge)
             observer_state = observer.update(
@@ -340,6 +343,7 @@ class JumpDiffusion(Integrator):
         lane: LaneState,
         means: MeanSizes,
         random_state: RandomState | None = None,
+        tilt: Scalar | None = None,
     ) -> tuple[Equations, Piece, Drivers]:
         """Advance one path over an interval, and through its event if that is pending.
 
@@ -364,6 +368,8 @@ class JumpDiffusion(Integrator):
         equations = self.equations(current, start, y)
         left_of_end = just_before(end)
         dw = [root_size * normal for normal in z[:model_motions]]
+        if tilt is not None:
+            dw = tilted(equations, start, y, dw, tilt.astype(dtype) * size)
         step = Step(start, left_of_end, size, odd, dw, spares, random_state)
 
         # The drift that compensates for shocks acts half before the scheme and half

@@ -26,12 +26,12 @@ from mpoxjax.kernels.observers import Course, EpidemicCourse, FirstPassage
 from mpoxjax.kernels.rng.threefry import Stream, stream_keys
 from mpoxjax.study.control.space import Point, Points, Space
 from mpoxjax.study.estimators.extinctions import (
-    extinction_estimators,
     warn_of_no_randomness,
 )
 from mpoxjax.study.estimators.first_passage import infected_total, initial_survival
 from mpoxjax.study.gradients.choice import choose_estimators
 from mpoxjax.study.gradients.noise import settled
+from mpoxjax.study.gradients.passage import extinction_estimators
 from mpoxjax.study.gradients.report import Derivatives
 from mpoxjax.study.gradients.request import Gradient, read_gradient
 from mpoxjax.study.gradients.samples import Quantities, Response, Sampler

@@ -46,13 +46,15 @@ class Difference(NamedTuple):
 
 @dataclass(frozen=True)
 class Gradient:
-    """A request for derivatives. Each of `names` is in one of the last three fields."""
+    """A request for derivatives. Each of `names` has one of three estimators."""
 
     asked: tuple[str, ...] = ()  # as the user named them
     names: tuple[str, ...] = ()  # the same, by their canonical names
     pathwise: tuple[str, ...] = ()
     scored: tuple[str, ...] = ()
     differenced: tuple[tuple[str, Difference], ...] = ()
+    # Whether pathwise derivatives of the extinction probability take a control variate.
+    has_control: bool = True
 
     def __bool__(self) -> bool:
         return bool(self.asked)
@@ -101,7 +103,8 @@ def read_gradient(study: Study, gradient: GradientLike) -> Gradient:
                 "the model a factor that multiplies it, and differentiate in that."
             )
     require_underived(system.scenario.model, asked, "differentiated")
-    return Gradient(asked, tuple(map(system.canonical_name, asked)))
+    names = tuple(map(system.canonical_name, asked))
+    return Gradient(asked, names, has_control=not study.inherits_estimators)
 
 
 def _asked_parameters(system: System, gradient: object) -> tuple[str, ...]:

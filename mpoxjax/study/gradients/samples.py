@@ -5,6 +5,8 @@ See Glasserman, "Monte Carlo Methods in Financial Engineering", chapter 7.
 
 import abc
 import dataclasses
+import functools
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import jax
@@ -12,16 +14,20 @@ import numpy as np
 from jaxtyping import Float
 
 from mpoxjax.core.groups import split_entry
+from mpoxjax.core.support.arrays import Shape
 from mpoxjax.ensemble.execution.job import Job
 from mpoxjax.ensemble.execution.path_batch import PathBatch
 from mpoxjax.ensemble.execution.task import Task
 from mpoxjax.kernels.integrators.diffusion import JumpDiffusion
 from mpoxjax.kernels.kernel import LaneState
-from mpoxjax.kernels.score import Scored, ScoredState
+from mpoxjax.kernels.score import RatesScored, Scored, ScoredState
+from mpoxjax.kernels.tilt import TILT
+from mpoxjax.study.gradients.controls import likelihood_ratio
 from mpoxjax.study.gradients.request import Difference, Gradient
 
 Quantities = Float[np.ndarray, "quantity lane"]
 Samples = Float[np.ndarray, "parameter quantity lane"]
+Scores = dict[str, Float[np.ndarray, "lane ..."]]
 
 # The offsets, in steps, at which a difference runs the paths, and their weights.
 _PLAIN = ((-1, 1), (-1 / 2, 1 / 2))
@@ -65,7 +71,7 @@ class Sampler:
         by_name: dict[str, Quantities] = {}
         if gradient.pathwise:
             if pathwise is None:
-                _, pathwise = self.pathwise(np.arange(self.task.lanes))
+                pathwise = self.pathwise(np.arange(self.task.lanes), gradient.pathwise)
             by_name.update(zip(gradient.pathwise, pathwise))
         if gradient.scored:
             by_name.update(zip(gradient.scored, self.likelihood_ratios()[1]))
@@ -73,15 +79,17 @@ class Sampler:
             by_name[name] = self._difference(name, difference)
         return np.array([by_name[name] for name in gradient.computed])
 
-    def pathwise(self, chosen: np.ndarray) -> tuple[Quantities, Samples]:
+    def pathwise(self, chosen: np.ndarray, parameters: tuple[str, ...]) -> Samples:
         """Differentiate the chosen lanes with their noise held fixed, in forward mode.
 
         The mean is the derivative of the mean if paths are continuous in the parameter.
         """
         job = self.job
-        parameters = self.gradient.pathwise
         start = self.response.smoothed(job, self.batch, self.start)
         kernel = dataclasses.replace(self.batch.kernel, differentiated=parameters)
+        if TILT in parameters:
+            integrator = dataclasses.replace(kernel.integrator, tilts=True)
+            kernel = dataclasses.replace(kernel, integrator=integrator)
         run = self.batch.subset(chosen, kernel, start)
         # Each parameter adds to a step's work, so a chunk must have fewer steps.
         steps = max(1, job.time_grid.steps_per_chunk // len(parameters))
@@ -98,59 +106,45 @@ class Sampler:
 
         quantities = self.response.quantities(job, end)
         samples = np.array([along(index) for index in range(len(parameters))])
-        return quantities, np.where(np.isnan(quantities), np.nan, samples)
+        return np.where(np.isnan(quantities), np.nan, samples)
 
-    def likelihood_ratios(self) -> tuple[Quantities, Samples]:
-        """Multiply each quantity, less a baseline, by the path's score."""
-        job = self.job
-        values = job.shared.values
-        arrays = dict.fromkeys(split_entry(name)[0] for name in self.gradient.scored)
+    def with_scores(
+        self, observer: Scored, start: LaneState, shapes: Mapping[str, Shape]
+    ) -> tuple[LaneState, Scores]:
+        """Return the lanes at the horizon, and their scores of these shapes."""
         zeros = {
-            name: np.zeros((self.task.lanes, *np.shape(values[name])))
-            for name in arrays
+            name: np.zeros((self.task.lanes, *shape)) for name, shape in shapes.items()
         }
-        kernel = self.batch.kernel
-        observer = Scored(kernel.observer, isinstance(kernel.integrator, JumpDiffusion))
-        with_scores = ScoredState(self.start.observer_state, zeros)
         run = self.batch.with_kernel(
-            dataclasses.replace(kernel, observer=observer),
-            self.start._replace(observer_state=with_scores),
+            dataclasses.replace(self.batch.kernel, observer=observer),
+            start._replace(observer_state=ScoredState(start.observer_state, zeros)),
         )
-        run.finish(job.time_grid)
+        run.finish(self.job.time_grid)
         end = run.read()
         observed, scores = end.observer_state
-        quantities = self.response.quantities(
-            job, end._replace(observer_state=observed)
-        )
+        return end._replace(observer_state=observed), scores
 
+    @functools.cached_property
+    def with_rate_scores(self) -> tuple[LaneState, Scores]:
+        """The lanes at the horizon, and the scores of the arrays that are `scored`."""
+        arrays = [split_entry(name)[0] for name in self.gradient.scored]
+        shapes = {name: np.shape(self.job.shared.values[name]) for name in arrays}
+        kernel = self.batch.kernel
+        leaps = isinstance(kernel.integrator, JumpDiffusion)
+        return self.with_scores(RatesScored(kernel.observer, leaps), self.start, shapes)
+
+    def likelihood_ratios(self) -> tuple[Quantities, Samples]:
+        """Return the quantities, and their samples in the scored parameters."""
+        end, scores = self.with_rate_scores
+        quantities = self.response.quantities(self.job, end)
         samples = []
         for name in self.gradient.scored:
             array, _ = split_entry(name)
             score = scores[array]
             if name != array:
-                score = score[:, *job.layout.index(name, score.shape[1:])]
-            baseline = self._baseline(quantities, score)
-            samples.append((quantities - baseline) * score)
+                score = score[:, *self.job.layout.index(name, score.shape[1:])]
+            samples.append(likelihood_ratio(self.task, quantities, score))
         return quantities, np.array(samples)
-
-    def _baseline(self, quantities: Quantities, score: np.ndarray) -> Quantities:
-        """Return the constant that leaves the least variance, for each lane.
-
-        That is the mean of the quantity weighted by the squared score. It is taken over
-        the other paths of the lane's slice, and so adds no bias.
-        """
-        task = self.task
-        is_valid = np.isfinite(quantities * score)
-        weights = np.where(is_valid, score**2, 0)
-        weighted = np.where(is_valid, weights * quantities, 0)
-
-        baseline = np.zeros(quantities.shape)
-        slices = zip(task.slices(baseline), task.slices(weighted), task.slices(weights))
-        for view, weighted_part, weights_part in slices:
-            others = weights_part.sum(-1, keepdims=True) - weights_part
-            total = weighted_part.sum(-1, keepdims=True) - weighted_part
-            view[...] = total / np.where(others > 0, others, np.inf)
-        return baseline
 
     def _difference(self, name: str, difference: Difference) -> Quantities:
         """Run the paths at other values of the parameter, on the same noise."""

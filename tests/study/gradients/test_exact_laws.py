@@ -45,6 +45,30 @@ def test_the_errors_of_the_likelihood_ratio_cover():
     assert_within(np.mean(covers), 0.95, np.sqrt(0.95 * 0.05 / runs))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("start", [3, 60], ids=["common", "rare"])
+def test_the_errors_of_a_diffusion_s_first_passage_cover(start):
+    runs = 150
+    scenario = mx.Scenario(Geometric(0.05, 0.4), {"X": start}, 50, dt=1)
+    options = {"gradient": True, "paths": 2000, "times": [50]}
+    results = [mx.extinction(scenario, seed=seed, **options) for seed in range(runs)]
+    exact = slopes(lambda r, s: first_passage(r, s, start, 50), 0.05, 0.4)
+    errors = np.array([result.derivative - exact for result in results])
+    stated = np.array([result.derivative_error for result in results])
+    assert_within(errors.mean(0), 0, errors.std(0) / np.sqrt(runs))
+    covers = np.abs(errors) < 1.96 * stated
+    assert_within(covers.mean(0), 0.95, np.sqrt(0.95 * 0.05 / runs))
+
+
+def test_short_steps_leave_a_first_passage_s_derivative_precise():
+    scenario = mx.Scenario(Geometric(-0.05, 0.05), {"X": 10}, 45, dt=0.25)
+    result = mx.extinction(scenario, gradient=True, times=[45])
+    exact = slopes(lambda r, s: first_passage(r, s, 10, 45), -0.05, 0.05)
+    assert_within(result.derivative, exact, result.derivative_error)
+    # The paths that graze the threshold are too few to give this on their own.
+    assert result.derivative_error[0] < 0.015 * abs(exact[0])
+
+
 def test_a_small_chain_s_matrix_exponential():
     def mean_infected(beta, gamma):
         infected = np.arange(11)
