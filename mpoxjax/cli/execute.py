@@ -2,10 +2,12 @@
 
 import contextlib
 import inspect
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pandas as pd
+import xarray as xr
 
 import mpoxjax
 from mpoxjax.cli.request.resolve import Request
@@ -29,6 +31,7 @@ def execute(request: Request) -> None:
     result_path = _checked_result_path(request)
     figure_path = _checked_figure_path(request)
 
+    _spare_import_of_dask_arrays()
     with compilation_cache():
         result = _call_verb(request)
     # With these, `mpoxjax run` can make the result again.
@@ -51,6 +54,21 @@ def execute(request: Request) -> None:
         scenario = request.scenario if isinstance(request.scenario, Scenario) else None
         figure = mpoxjax.plot.draw(result, scenario, by_group=by_group)
         output.write_figure(figure, figure_path)
+
+
+def _spare_import_of_dask_arrays() -> None:
+    """Have xarray conclude that there are no Dask arrays, if nothing has loaded them.
+
+    It looks for them once, at its first variable. If Dask is installed, importing them
+    then takes an eighth of a short command.
+    """
+    if "dask.array" in sys.modules:
+        return
+    sys.modules["dask.array"] = None  # type: ignore[assignment]  # so the import fails
+    try:
+        xr.Variable((), 0)
+    finally:
+        del sys.modules["dask.array"]
 
 
 def _checked_result_path(request: Request) -> Path | None:

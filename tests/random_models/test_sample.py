@@ -1,6 +1,6 @@
 import pytest
 
-from random_models import eventful
+from random_models import eventful, reacting
 from random_models.checks import check
 
 
@@ -14,3 +14,9 @@ def test_a_random_model_is_right_at_default_settings(seed):
 @pytest.mark.slow
 def test_a_random_model_with_events_has_its_exact_means(seed):
     assert eventful.check(seed) == ("conservative", "leap", "ssa")[seed]
+
+
+@pytest.mark.parametrize("seed", [2, 3])
+@pytest.mark.slow
+def test_a_random_chain_with_batches_and_a_rule_follows_its_master_equation(seed):
+    assert reacting.check(seed) == {2: "leap", 3: "ssa"}[seed]

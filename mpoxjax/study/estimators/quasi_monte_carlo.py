@@ -17,14 +17,12 @@ from mpoxjax.core.support.arrays import Shape
 from mpoxjax.ensemble.execution.task import Task
 from mpoxjax.ensemble.statistics.partials import SLICE
 from mpoxjax.kernels.rng.increments import KNOTS
+from mpoxjax.study.estimators import sobol_points
 from mpoxjax.system.equations import Equations
 from mpoxjax.system.system import System
 
 SCRAMBLINGS = 8  # in a slice of paths
 _MOST_BRIDGED = 32  # scalar Brownian motions. The others take plain random numbers
-# Scrambling costs the cube of its bits. The points already differ in this many, so
-# their further bits can be plain random ones.
-_SCRAMBLED_BITS = 14
 _BITS = 24  # which is what float32 holds
 
 
@@ -115,15 +113,18 @@ def _scrambled_points(
     rng: np.random.Generator, dimensions: int, paths: int
 ) -> Float[np.ndarray, "path dimension"]:
     """Return points in the open unit cube, one scrambling after another."""
-    from scipy.stats import qmc
-
     *scrambling_rngs, low_bits_rng = rng.spawn(SCRAMBLINGS + 1)
     replicates = []
     for scrambling_rng in scrambling_rngs:
-        sobol = qmc.Sobol(dimensions, bits=_SCRAMBLED_BITS, rng=scrambling_rng)
-        replicates.append(sobol.random(paths // SCRAMBLINGS))
+        count = paths // SCRAMBLINGS
+        replicates.append(
+            sobol_points.scrambled_sobol(scrambling_rng, dimensions, count)
+        )
     points = np.concatenate(replicates)
 
-    low_bits = low_bits_rng.integers(2 ** (_BITS - _SCRAMBLED_BITS), size=points.shape)
+    # The points already differ in their own bits, so the rest can be plain random ones.
+    low_bits = low_bits_rng.integers(
+        2 ** (_BITS - sobol_points.BITS), size=points.shape
+    )
     # The half keeps a point off 0, where the normal quantile is infinite.
     return points + (low_bits + 0.5) * 2.0**-_BITS
