@@ -54,7 +54,7 @@ def forecast(
     later: DataLike | None = None,
     method: MethodLike | None = None,
     samples: int = 200,
-    particles: int = 1000,
+    particles: int | None = None,
     quantiles: Times = DEFAULT_QUANTILES,
     threshold: float = 1.0,
     seed: int = 0,
@@ -87,7 +87,8 @@ def forecast(
         samples: The number of draws of the parameters.
         particles: The number of particles in each filter, for a stochastic method. It
             is rounded up to fill whole tiles, which are the sets of paths that are
-            advanced together.
+            advanced together. By default there are 256, or 1,024 if a few trial filters
+            show that the data leave too few of those.
         quantiles: The levels of the quantiles, from 0.001 to 0.999.
         threshold: The infection counts as extinct once fewer than this many are
             infected.

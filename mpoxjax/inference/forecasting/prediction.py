@@ -36,6 +36,13 @@ REPORTS_PER_SOLUTION = 16
 KEPT_PARTICLES = 64  # of each filter, from which reports are drawn
 _FILTERS_PER_WORKER = 8  # between updates of the progress bar
 
+# Many filters are pooled, so by default each is small. It is larger if in a typical
+# filter some row of the data leaves a low effective sample size.
+_FEW_PARTICLES = 256
+_MANY_PARTICLES = 1024
+_LOW_EFFECTIVE_SIZE = 32
+_PILOT_FILTERS = 8
+
 _observed_along = jax.jit(observed_along, static_argnums=(0, 1))
 
 
@@ -152,11 +159,18 @@ def filters_for(
     changes: Values,
     resources: Resources,
     method: MethodLike,
-    particles: int,
+    particles: int | None,
     samples: int,
     seed: int,
 ) -> Filtering:
     """With a step that suits the median draw, both with the changes and without."""
+    if particles is None:
+        request = (problem, draws, changes, resources, method)
+        small = filters_for(*request, _FEW_PARTICLES, samples, seed)
+        if _follows_the_data(small, _points(draws, samples)):
+            return small
+        return filters_for(*request, _MANY_PARTICLES, samples, seed)
+
     particles = whole_number("particles", particles, 1, MAX_PARTICLES)
     check_memory(
         "The times of extinction",
@@ -195,6 +209,21 @@ def filters_for(
     return dataclasses.replace(finer, inputs=inputs)
 
 
+def _follows_the_data(filtering: Filtering, points: list[np.ndarray]) -> bool:
+    """Whether a few of the filters show that they have particles enough."""
+    spacing = math.ceil(len(points) / _PILOT_FILTERS)
+    runs = filtering.run(Purpose.STARTS, points[::spacing])
+    if not all(np.isfinite(run.terms).all() for run in runs):
+        return False
+    least_sizes = [run.effective_size.min() for run in runs]
+    return bool(np.median(least_sizes) >= _LOW_EFFECTIVE_SIZE)
+
+
+def _points(draws: Grid, samples: int) -> list[np.ndarray]:
+    """Return each filter's values of the parameters."""
+    return list(np.transpose(list(draws.columns().values())).reshape(samples, -1))
+
+
 def _moves_events(system: System, changes: Values) -> bool:
     """Whether the changes alter when switches, transfers, jumps or shocks come."""
     if not changes:
@@ -215,7 +244,7 @@ def predict_by_filters(
     settings = filtering.inputs.settings._replace(threshold=np.float64(threshold))
     inputs = filtering.inputs._replace(settings=settings)
     filtering = dataclasses.replace(filtering, inputs=inputs)
-    points = list(np.transpose(list(draws.columns().values())).reshape(samples, -1))
+    points = _points(draws, samples)
 
     runs: list[Filtered] = []
     resources = filtering.study.resources
