@@ -1,10 +1,15 @@
-"""A conditional that XLA can keep inside one machine function."""
+"""Conditionals that XLA can keep inside one machine function."""
 
-from collections.abc import Callable
+import functools
+import operator
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from mpoxjax.kernels.backends.cpu import is_tuning
 
 Tree = TypeVar("Tree")
 
@@ -18,3 +23,27 @@ def only_if(wanted: Array, change: Callable[[Array, Tree], Tree], state: Tree) -
     """
     turns = jnp.asarray(wanted, jnp.int32)
     return lax.fori_loop(jnp.zeros_like(turns), turns, change, state)
+
+
+def in_rare_lanes(
+    flags: Sequence[Array], change: Callable[[Array | int, Tree], Tree], state: Tree
+) -> Tree:
+    """Return `change(zero, state)`, which must be `state` unless a flag is set.
+
+    On a CPU, a tile skips the work if none of its lanes has a flag. As for
+    `only_if`, `change` must use `zero`.
+    """
+    if not is_tuning():
+        return change(0, state)
+    needed = functools.reduce(operator.or_, [flag.any() for flag in flags])
+    return only_if(_in_any_lane(needed), change, state)
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_lane(flags: Array) -> Array:
+    return flags.any()
+
+
+@_in_any_lane.def_vmap
+def _over_lanes(lanes: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return _in_any_lane(flags), False

@@ -97,13 +97,18 @@ def tracing_for(platform: str) -> Iterator[None]:
         _tuning_is_on.reset(token)
 
 
+def is_tuning() -> bool:
+    """Return whether the code that is now being traced gets the tuning."""
+    return _tuning_is_on.get()
+
+
 def fusion_barrier(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """Call `function` so that its results are stored, and not recomputed by each user.
 
     `lax.optimization_barrier` would not do, because XLA removes it before it fuses. But
     XLA cannot fuse across a call that it may not inline.
     """
-    if not _tuning_is_on.get():
+    if not is_tuning():
         return function(*arguments)
 
     # This function's name is `BARRIER_NAME`.
@@ -122,7 +127,7 @@ def as_one_function(loop: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     No step of such a function goes back to XLA's runtime, and one function compiles
     faster than many.
     """
-    if not _tuning_is_on.get():
+    if not is_tuning():
         return loop(*arguments)
 
     # JAX caches traces by function, so a new one avoids a trace made without tuning.

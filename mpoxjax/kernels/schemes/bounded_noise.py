@@ -13,6 +13,7 @@ from jax import Array
 
 from mpoxjax.core.support.arrays import Counts, Scalar, State
 from mpoxjax.core.tracing.graph import RealRoots, finite_slope_sqrt
+from mpoxjax.kernels.backends.branching import in_rare_lanes
 from mpoxjax.kernels.backends.cpu import fusion_barrier
 from mpoxjax.kernels.backends.elementary import (
     at_least,
@@ -32,6 +33,8 @@ _LARGEST_SPREAD = 1e8
 # and that toward the bound in the other direction.
 _NEAR_SPREAD = 0.4
 _FAR_SPREAD = 0.25
+# A move by up to this share of a count is surely not stopped at 0.
+_SAFE_MOVE = 0.9
 # The draw is scaled down so that its spread toward the far bound stays within this.
 _FAR_ROOM = 0.3
 # The bounded draw divides by its spread, so that is held to at least this.
@@ -68,9 +71,30 @@ def apply_motion(
         moves = _platen_moves(deviations_at, deviations, y, z)
         return {i: y[i] + move for i, move in moves.items()}
 
+    unbounded = fusion_barrier(unbounded_step)
     if not bounded:
-        return fusion_barrier(unbounded_step)
+        return unbounded
 
+    def bounded_step(zero: Array | int, _: _Column) -> _Column:
+        return _bounded_step(equations, deviations_at, deviations, bounded, y, z + zero)
+
+    is_near = []
+    for i in bounded:
+        distance = jnp.abs(y[i])
+        is_near.append(jnp.abs(deviations[i]) > _FAR_SPREAD * distance)
+        is_near.append(jnp.abs(unbounded[i] - y[i]) > _SAFE_MOVE * distance)
+    return in_rare_lanes(is_near, bounded_step, unbounded)
+
+
+def _bounded_step(
+    equations: Equations,
+    deviations_at: Callable[[Sequence[Counts]], _Column],
+    deviations: _Column,
+    bounded: list[int],
+    y: State,
+    z: Array,
+) -> _Column:
+    """Take the step that keeps to the bounds. Far from them it is the unbounded one."""
     draw = fusion_barrier(lambda: _draw_near_zero(deviations, bounded, y, z))
 
     def chosen_moves() -> _Column:

@@ -19,6 +19,7 @@ from jax import Array
 from mpoxjax.core.flows import SOURCE, TARGET
 from mpoxjax.core.support.arrays import Counts, Scalar, State
 from mpoxjax.core.tracing.graph import Point, finite_slope_sqrt
+from mpoxjax.kernels.backends.branching import in_rare_lanes
 from mpoxjax.kernels.backends.cpu import fusion_barrier
 from mpoxjax.kernels.backends.elementary import at_least
 from mpoxjax.kernels.schemes.base import Scheme, Step
@@ -125,12 +126,29 @@ def _euler_step(
     if not equations.flows:
         return fusion_barrier(plain_step)
 
-    def limited_amounts() -> list[Counts]:
-        rates = equations.rates_at(Point(t, rate_state))
-        return _limit_to_sources(equations, [h * rate for rate in rates], y)
+    def wanted_amounts() -> list[Counts]:
+        return [h * rate for rate in equations.rates_at(Point(t, rate_state))]
 
-    amounts = fusion_barrier(limited_amounts)
+    def limited(zero: Array | int, wanted: list[Counts]) -> list[Counts]:
+        counts = tuple(count + zero for count in y)
+        return _limit_to_sources(equations, wanted, counts)
+
+    wanted = fusion_barrier(wanted_amounts)
+    amounts = in_rare_lanes(_may_run_dry(equations, wanted, y), limited, wanted)
     return fusion_barrier(lambda: _after_flows(equations, amounts, y))
+
+
+def _may_run_dry(equations: Equations, wanted: list[Counts], y: State) -> list[Array]:
+    """Return flags for the compartments that may not be able to supply their flows."""
+    forward = [at_least(amount, 0) for amount in wanted]
+    flags = [
+        _flow_total(equations, SOURCE, i, forward, y) > at_least(count, 0)
+        for i, count in enumerate(y)
+    ]
+    if equations.exhaustible:
+        # What enters then counts as supply, and a negative amount would lower that.
+        flags += [amount < 0 for amount in wanted]
+    return flags
 
 
 def _limit_to_sources(
