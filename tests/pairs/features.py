@@ -115,6 +115,13 @@ class Counted(SIR):
         return incidence["recoveries"]
 
 
+class Sampled(SIR):
+    def observe(self, t, y, incidence):
+        mean = self.reported(y, incidence) + reference.BACKGROUND
+        tested = reference.TESTED
+        return {"cases": mx.BetaBinomial(tested, mean / tested, reference.SCATTER)}
+
+
 class Constants(SIR):
     coverage: float = mx.parameter("twice the share vaccinated", default=0.4)
 
@@ -137,6 +144,7 @@ class Feature:
     only_noise: bool = False  # the solution without noise ignores the parameter
     is_time: bool = False  # steps end at the parameter
     has_rule: bool = False
+    only_reports: bool = False  # it matters only to the verbs that take data
     incidence: tuple[str, ...] | None = None
 
 
@@ -292,6 +300,13 @@ FEATURES = {
         (0.4, 0.55),
         _counted,
         incidence=("infections", "recoveries"),
+    ),
+    "beta-binomial": Feature(
+        Sampled,
+        "beta",
+        (0.4, 0.55),
+        lambda beta: Equations(lambda t: beta, beta_binomial=True),
+        only_reports=True,
     ),
     "jax-constants": Feature(
         lambda: Constants(beta=jnp.asarray(BETA, dtype=float)),

@@ -24,7 +24,9 @@ METHODS = ["ssa", "leap"]
 OPTIONS = ["grid", "draws", "gradient", "tolerance", "checkpoint", "compare"]
 OPTION_PAIRS = ["+".join(pair) for pair in combinations(OPTIONS, 2)]
 NOT_OFFERED = ["tolerance+compare"]  # `compare` has no such argument
-COLUMNS = [*OPTIONS, *OPTION_PAIRS, *METHODS, *VERBS]
+COLUMNS = [*OPTIONS, *OPTION_PAIRS, *METHODS, *VERBS, "extinction+gradient"]
+WITH_DATA = ["likelihood", "fit", "posterior", "forecast"]
+WITH_DATA += ["leap+likelihood", "leap+forecast"]
 
 # Triples cost too much to take all. These have code of their own.
 _TIMES = [name for name, feature in FEATURES.items() if feature.is_time]
@@ -34,8 +36,13 @@ TRIPLES = [
     *product(_TIMES, ["leap+fit", "leap+forecast"]),
     *product(["mean-reverting", "switching"], ["leap+likelihood", "leap+forecast"]),
 ]
+PAIRS = [
+    (name, column)
+    for name, feature in FEATURES.items()
+    for column in (WITH_DATA if feature.only_reports else COLUMNS)
+]
 CELLS = sorted(
-    [*product(FEATURES, COLUMNS), *TRIPLES],
+    [*PAIRS, *TRIPLES],
     key=lambda cell: list(FEATURES).index(cell[0]),
 )
 

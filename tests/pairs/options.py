@@ -7,7 +7,7 @@ import numpy as np
 
 import mpoxjax as mx
 from pairs.case import PATHS, SOLVER, close, same_result, within_error
-from pairs.reference import TIMES
+from pairs.reference import GAMMA, TIMES
 
 TOLERANCE = 0.02
 SLICE = 4096  # a checkpoint stores paths in slices of this many
@@ -102,6 +102,17 @@ def draws(case):
 
 def gradient(case):
     _same_slope(case, case.simulate(gradient=[case.parameter]), case.low)
+
+
+def extinction_gradient(case):
+    found = case.extinction(paths=4 * PATHS, gradient=["gamma"])
+    step = 0.01
+    ends = [case.scenario.replace(gamma=GAMMA + change) for change in (-step, step)]
+    low, high = (case.extinction(end, 8 * PATHS).probability.item() for end in ends)
+    # Few paths change their fate, and nearly all of those in one direction.
+    error = np.sqrt(abs(high - low) / (8 * PATHS)) / (2 * step)
+    slope = (high - low) / (2 * step)
+    within_error(found.derivative.item(), slope, found.derivative_error.item(), error)
 
 
 def tolerance(case):

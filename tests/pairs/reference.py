@@ -11,6 +11,7 @@ from scipy import integrate, optimize, stats
 BETA, GAMMA, MU, SIGMA = 0.45, 0.25, 0.02, 0.4
 POPULATION, CASES, HORIZON = 200, 4, 24.0
 DISPERSION, BACKGROUND = 5.0, 0.5
+TESTED, SCATTER = 10_000, 5000.0  # of beta-binomial reports
 LOCKDOWN = 0.6  # the share of the contacts that it leaves
 TIMES = np.array([6.0, 12.0, 18.0, 24.0])
 S, I, R, INFECTIONS, RECOVERIES = range(5)
@@ -42,6 +43,7 @@ class Equations:
     doses: float | None = None  # the campaign moves this many, in place of a share
     lockdown: float | None = None  # beta falls for good once this many are infected
     batch: int = 1  # the people infected at once
+    beta_binomial: bool = False  # the reports' law, in place of the negative binomial
 
     def start(self):
         state = np.zeros((5, len(self.contacts)))
@@ -144,6 +146,9 @@ class Equations:
 
     def log_likelihood(self, counts, states):
         mean = self.mean_reports(states)[..., : len(counts)]
+        if self.beta_binomial:
+            shapes = (SCATTER * mean / TESTED, SCATTER * (1 - mean / TESTED))
+            return stats.betabinom.logpmf(counts, TESTED, *shapes).sum(-1)
         success = DISPERSION / (DISPERSION + mean)
         return stats.nbinom.logpmf(counts, DISPERSION, success).sum(-1)
 
