@@ -42,7 +42,10 @@ def persistence(result: xr.Dataset, compartment: str | None = None) -> Figure:
         chosen = cell.sel(compartment=name)
         edges = chosen["bin_edges"].values[1:-1]  # the outer bins are open
         shares = chosen["quasi_stationary_histogram"].values[1:-1]
-        panel.stairs(shares / np.diff(edges), edges, **cell_style)
+        # The bins can reach far past the largest count that has any weight.
+        shown = len(np.trim_zeros(shares, "b")) or len(shares)
+        densities = shares / np.diff(edges)
+        panel.stairs(densities[:shown], edges[: shown + 1], **cell_style)
     style.label_axes(panel, labels.count_label(name), "quasi-stationary density")
     return style.finish(figure)
 

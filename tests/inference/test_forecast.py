@@ -155,3 +155,18 @@ def test_a_band_reaches_every_future_that_fits_as_well():
     for result, mean in ((by_volume, 20), (by_profile, 100)):
         upper = result.forecast_quantiles.sel(quantile=0.95, time=8)
         assert_within(upper, stats.poisson(mean).ppf(0.95), error * np.sqrt(mean))
+
+
+@pytest.mark.parametrize(("last_count", "particles"), [(9, 256), (26, 1024)])
+def test_the_default_takes_more_particles_if_few_explain_a_row(last_count, particles):
+    class Counted(Arrivals):
+        def observe(self, t, y, incidence):
+            return {"cases": mx.Normal(incidence["arrivals"], 2.0)}
+
+    scenario = STEADY.replace(model=Counted(10.0))
+    data = pd.DataFrame({"cases": [9, last_count]}, [1, 2])
+    options = {"method": "leap", "samples": 8}
+    xr.testing.assert_equal(
+        mx.forecast(scenario, data, **options),
+        mx.forecast(scenario, data, particles=particles, **options),
+    )

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
+from random_models.reacting import Chain
 from toy_models import SIS, Geometric, Jumping, assert_within
 
 import mpoxjax as mx
@@ -277,4 +278,21 @@ def test_a_cluster_changes_no_bit_of_an_eventful_study(client, study):
             mx.Scenario(Geometric(-0.2, 0.5), {"X": 5}, 10), tolerance=0.02, **where
         ),
     }[study]
+    xr.testing.assert_identical(run(client=client), run())
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mpoxjax.MpoxjaxWarning")
+@pytest.mark.parametrize("verb", ["persistence", "optimize"])
+def test_a_cluster_changes_no_bit_with_batches_a_rule_and_doses(client, verb):
+    chain = Chain(seed=3)
+
+    def run(**where):
+        if verb == "persistence":
+            scenario = chain.scenario(campaign=False)
+            return mx.persistence(scenario, method="ssa", duration=5, **where)
+        levels = {"beta.start.above": (chain.until + 0.5, 8)}
+        options = {"method": "ssa", "paths": 500, "starts": 1}
+        return mx.optimize(chain.scenario(), levels, **options, **where)
+
     xr.testing.assert_identical(run(client=client), run())

@@ -57,6 +57,7 @@ def same_on_both(study, monkeypatch):
             lambda: mx.likelihood(MEASLES, CONSETT[:8], method="leap", particles=300),
             id="filter",
         ),
+        slow(lambda: mx.extinction(FALLING, gradient=True), id="derivatives"),
     ],
 )
 def test_the_same_numbers(study, monkeypatch):
