@@ -7,6 +7,7 @@ the paths, and from their score, which Girsanov's theorem gives.
 
 from collections.abc import Sequence
 
+import jax.numpy as jnp
 from jax import Array, lax
 
 from mpoxjax.core.support.arrays import Counts, Scalar, State, total
@@ -33,6 +34,8 @@ def tilted(
 
 def tilt_score(equations: Equations, piece: Piece) -> Scalar:
     """Return the derivative in the tilt of the log-density of a piece's increments."""
+    if not piece.dw:  # as for a transfer, which takes no time
+        return jnp.zeros((), equations.dtype)
     directions = _direction(equations, piece.start, piece.first)
     terms = [total(direction * piece.dw[k]) for k, direction in directions.items()]
     return sum(terms[1:], terms[0])

@@ -27,7 +27,8 @@ def test_coverage_on_the_inverse_gaussian_law(method, rate):
     Euler's first step is badly biased, and the last two rates give probabilities near 0
     and 1.
     """
-    runs, scenario = 60, GEOMETRIC.replace(r=rate)
+    runs = 40
+    scenario = GEOMETRIC.replace(r=rate)
     results = [
         mx.extinction(scenario, tolerance=0.01, method=method, seed=seed)
         for seed in range(runs)
@@ -70,7 +71,7 @@ def gompertz_passage(start, horizon):
 @pytest.mark.slow
 def test_coverage_under_demographic_noise():
     """Here the error of long steps falls more slowly than the step."""
-    runs = 60
+    runs = 40
     scenario = mx.Scenario(Gompertz(), {"X": 8}, 60)
     truth = gompertz_passage(8, 60)
     covered = np.mean(

@@ -69,6 +69,22 @@ def test_short_steps_leave_a_first_passage_s_derivative_precise():
     assert result.derivative_error[0] < 0.015 * abs(exact[0])
 
 
+@pytest.mark.slow
+def test_first_passage_with_a_campaign():
+    class Culled(Geometric):
+        share: float = 0.5
+
+        def events(self):
+            return [mx.Transfer("X", None, self.share, at=0)]
+
+    scenario = mx.Scenario(Culled(0.05, 0.4), {"X": 10}, 50, dt=2)
+    result = mx.extinction(scenario, gradient=True, times=[50])
+    exact = slopes(
+        lambda r, s, share: first_passage(r, s, 10 * (1 - share), 50), 0.05, 0.4, 0.5
+    )
+    assert_within(result.derivative, exact, result.derivative_error)
+
+
 def test_a_small_chain_s_matrix_exponential():
     def mean_infected(beta, gamma):
         infected = np.arange(11)
