@@ -19,6 +19,7 @@ QUICK = (
     "pomp",
     "closed",
     "flows",
+    "forecast",
     "indices",
     "gradients",
     "splitting",
