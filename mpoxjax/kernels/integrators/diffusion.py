@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mpoxjax.core.support.arrays import Counts, Scalar, Shape, State
+from mpoxjax.core.support.arrays import Counts, Numbers, Shape, State
 from mpoxjax.core.tracing.graph import finite_slope_sqrt
 from mpoxjax.kernels.backends.gpu import TURNS_PER_WAIT, where_lanes, while_in_blocks
 from mpoxjax.kernels.integrators.base import Integrator
@@ -343,7 +343,7 @@ class JumpDiffusion(Integrator):
         lane: LaneState,
         means: MeanSizes,
         random_state: RandomState | None = None,
-        tilt: Scalar | None = None,
+        tilt: Numbers | None = None,
     ) -> tuple[Equations, Piece, Drivers]:
         """Advance one path over an interval, and through its event if that is pending.
 
@@ -369,7 +369,7 @@ class JumpDiffusion(Integrator):
         left_of_end = just_before(end)
         dw = [root_size * normal for normal in z[:model_motions]]
         if tilt is not None:
-            dw = tilted(equations, start, y, dw, tilt.astype(dtype) * size)
+            dw = tilted(equations, start, y, dw, jnp.asarray(tilt, dtype) * size)
         step = Step(start, left_of_end, size, odd, dw, spares, random_state)
 
         # The drift that compensates for shocks acts half before the scheme and half

@@ -88,6 +88,7 @@ class Sampler:
         start = self.response.smoothed(job, self.batch, self.start)
         kernel = dataclasses.replace(self.batch.kernel, differentiated=parameters)
         if TILT in parameters:
+            assert isinstance(kernel.integrator, JumpDiffusion)
             integrator = dataclasses.replace(kernel.integrator, tilts=True)
             kernel = dataclasses.replace(kernel, integrator=integrator)
         run = self.batch.subset(chosen, kernel, start)
@@ -142,7 +143,8 @@ class Sampler:
             array, _ = split_entry(name)
             score = scores[array]
             if name != array:
-                score = score[:, *self.job.layout.index(name, score.shape[1:])]
+                entry = self.job.layout.index(name, score.shape[1:])
+                score = np.moveaxis(score, 0, -1)[entry]
             samples.append(likelihood_ratio(self.task, quantities, score))
         return quantities, np.array(samples)
 
