@@ -14,13 +14,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from mpoxjax.core.flows import SOURCE, TARGET
 from mpoxjax.core.support.arrays import Counts, Scalar, State
 from mpoxjax.core.tracing.graph import Point, finite_slope_sqrt
 from mpoxjax.kernels.backends.branching import in_rare_lanes
-from mpoxjax.kernels.backends.cpu import fusion_barrier
+from mpoxjax.kernels.backends.cpu import fusion_barrier, is_tuning
 from mpoxjax.kernels.backends.elementary import at_least
 from mpoxjax.kernels.schemes.base import Scheme, Step
 from mpoxjax.kernels.schemes.bounded_noise import (
@@ -108,10 +108,17 @@ def _heun_step(
     hold (Gottlieb, Shu and Tadmor, "Strong stability-preserving high-order time
     discretization methods").
     """
-    predicted = _euler_step(equations, start, y, h, y)
-    half_h = h / 2
-    average = tuple((old + new) / 2 for old, new in zip(y, predicted))
-    return _euler_step(equations, end, predicted, half_h, average)
+
+    def stage(number: Array, latest: State) -> State:
+        is_first = number == 0
+        t = jnp.where(is_first, start, end)
+        size = jnp.where(is_first, h, h / 2)
+        # In the first stage this average is `y` itself.
+        average = tuple((old + new) / 2 for old, new in zip(y, latest))
+        return _euler_step(equations, t, latest, size, average)
+
+    # A loop halves the code to compile. On a GPU it would add launches.
+    return lax.fori_loop(0, 2, stage, tuple(y), unroll=not is_tuning())
 
 
 def _euler_step(
