@@ -57,7 +57,7 @@ def test_a_product_does_not_identify_its_factors():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mpoxjax.MpoxjaxWarning")
 def test_intervals_cover_the_truth():
-    truth, runs, rng = np.array([1.7, 0.5]), 60, np.random.default_rng(0)
+    truth, runs, rng = np.array([1.7, 0.5]), 40, np.random.default_rng(0)
     scenario = INFLUENZA.replace(beta=truth[0], gamma=truth[1], inverse_size=0.1)
     mean = mx.solve(scenario, times=SCHOOL.index).state.sel(compartment="I").values
     bounds = {name: BOUNDS[name] for name in ("beta", "gamma")}

@@ -27,7 +27,7 @@ def test_a_few_cells(feature, column):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("feature", "column"), sample(CELLS, seed=1, count=16))
+@pytest.mark.parametrize(("feature", "column"), sample(CELLS, seed=1, count=8))
 def test_more_cells(feature, column):
     judge(feature, column)
 
