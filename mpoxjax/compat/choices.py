@@ -20,7 +20,7 @@ class StoredChoices(NamedTuple):
     step: float | None = None
     auto_was_positive: bool = False  # method="auto" now picks among more schemes
     # Before 0.3.0 slices did not merge in blocks, and derivatives had no controls.
-    estimators: bool = False
+    inherits_estimators: bool = False
 
 
 class StoredScenario(Scenario):

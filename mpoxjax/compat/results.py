@@ -29,7 +29,8 @@ def rerun_options(
 def rerun_scenario(attributes: Mapping[str, object], scenario: Scenario) -> Scenario:
     """Return the scenario, carrying what an earlier release chose for it."""
     choices = StoredChoices(
-        step=inherited_step(attributes), estimators=inherits_estimators(attributes)
+        step=inherited_step(attributes),
+        inherits_estimators=inherits_estimators(attributes),
     )
     if choices == StoredChoices() or not isinstance(scenario, Scenario):
         return scenario

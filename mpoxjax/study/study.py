@@ -137,7 +137,7 @@ def make_study(
         threshold=threshold,
         incidence=counted,
         stored_step=stored.step,
-        inherits_estimators=stored.estimators,
+        inherits_estimators=stored.inherits_estimators,
     )
 
 

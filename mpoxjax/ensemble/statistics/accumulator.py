@@ -26,7 +26,7 @@ class Accumulator:
     paths: np.ndarray  # of each cell, the short slice included
     complete: Partial = field(default_factory=dict)  # the full slices
     remainder: Partial = field(default_factory=dict)  # the short slice
-    block: Partial = field(default_factory=dict)
+    block: Partial = field(default_factory=dict)  # the slices of an unfinished block
     slice_size: int = SLICE
     block_size: int = sys.maxsize
     # Stays true if an interrupt cuts `add` short, so that half a slice is never stored.
