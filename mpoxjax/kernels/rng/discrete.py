@@ -39,7 +39,7 @@ _MOST_TERMS = 96
 # Rejection accepts over 3 in 4 attempts, so this many all fail once in 1e15 draws.
 _MOST_ATTEMPTS = 25
 # With this many trials, a binomial number is a Poisson one to within rounding.
-_POISSON_TRIALS = 2.0**80
+POISSON_TRIALS = 2.0**80
 # Marks an entry that rejection has still to fill.
 _UNDRAWN = -1
 # Each site has room for this many values of `RandomState.base`.
@@ -90,7 +90,8 @@ class RandomState(NamedTuple):
 
     def poisson(self, site: int, mean: Counts) -> Counts:
         """Draw Poisson numbers, as the limit of binomial ones."""
-        return self.binomial(site, *poisson_as_binomial(mean))
+        trials = jnp.full_like(mean, POISSON_TRIALS)
+        return self.binomial(site, trials, mean / POISSON_TRIALS)
 
     def rounded(self, site: int, counts: Counts) -> Counts:
         """Round up or down at random, so that the mean is kept."""
@@ -117,11 +118,6 @@ class RandomState(NamedTuple):
         # The low bits are left for counting the attempts of a sampler.
         counter = self.draw.astype(jnp.uint32) << PAIR_BITS
         return _GeneratorInputs(key_high, key_low, self.path, counter)
-
-
-def poisson_as_binomial(mean: Counts) -> tuple[Counts, Counts]:
-    """Return the trials and the probability of a binomial law that is this Poisson."""
-    return jnp.full_like(mean, _POISSON_TRIALS), mean / _POISSON_TRIALS
 
 
 @functools.cache
@@ -167,7 +163,7 @@ def _binomial(
         return words(key, path, counter + attempt.astype(jnp.uint32))
 
     def checked_parameters() -> tuple[Array, Array]:
-        valid = (n >= 0) & (n <= _POISSON_TRIALS) & (p >= 0) & (p <= 1)
+        valid = (n >= 0) & (n <= POISSON_TRIALS) & (p >= 0) & (p <= 1)
         trials = jnp.where(valid, n, jnp.nan)
         # Both samplers need p <= 1/2, so above that they count the failures.
         smaller = jnp.where(p > 0.5, 1 - p, p)

@@ -8,30 +8,27 @@ Poisson. Brownian noise then multiplies each compartment by its exact factor.
 A step that has no random state takes the means instead.
 """
 
-import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from mpoxjax.core.batches import Batch
 from mpoxjax.core.flows import SOURCE, TARGET, Link
 from mpoxjax.core.support.arrays import Counts, State
 from mpoxjax.core.tracing.graph import Point
 from mpoxjax.kernels.backends.cpu import fusion_barrier
-from mpoxjax.kernels.backends.elementary import at_least, at_most, exp, exp_and_mean
+from mpoxjax.kernels.backends.elementary import at_most, exp
 from mpoxjax.kernels.rng.batch_sizes import LARGEST_BATCH, many_batches
-from mpoxjax.kernels.rng.discrete import poisson_as_binomial
-from mpoxjax.kernels.rng.multinomial import BinomialChain, draw_exits, mean_exits
+from mpoxjax.kernels.rng.discrete import POISSON_TRIALS
+from mpoxjax.kernels.rng.multinomial import Source, draw_exits, mean_exits
 from mpoxjax.kernels.schemes.base import Scheme, Step
 from mpoxjax.kernels.schemes.per_capita import variance_over, volatilities
 from mpoxjax.system.equations import Equations
 
-_TINY = 1e-300  # stands in for a divisor of 0
-_MOST_UNROLLED_EXITS = 8
 _FIRST_BATCH_SITE = 2**24  # of the random state, clear of all the other draws
 # Noise is slight if a step's variance is below both of these: in individuals squared,
 # and relative to the count squared.
@@ -86,26 +83,25 @@ def _flow_amounts(equations: Equations, step: Step, y: State) -> list[Counts]:
         ends = enumerate(equations.flow_ends)
         return [f for f, end in ends if end[SOURCE] == source and f not in batches]
 
-    chains = []
+    drawn_from = []
     births = flows_from(None)
     for f in births:
-        trials, probability = poisson_as_binomial(step.size * rates[f])
-        chains.append(BinomialChain(compartments + f, trials, probability[None]))
+        # A Poisson number is the limit of those who leave an endless source.
+        trials = jnp.full_like(rates[f], POISSON_TRIALS)
+        drawn_from.append(Source(compartments + f, trials, step.size * rates[f][None]))
 
     site = compartments + len(rates)
     sources = [i for i in range(compartments) if flows_from(i)]
     for i in sources:
-        flows = flows_from(i)
-        by_exit = [_by_exit(equations.flows[f], rates[f]) for f in flows]
+        by_exit = [_by_exit(equations.flows[f], rates[f]) for f in flows_from(i)]
         expected = step.size * jnp.concatenate(by_exit)
-        probabilities = fusion_barrier(_stage_probabilities, y[i], expected)
-        chains.append(BinomialChain(site, y[i], probabilities))
+        drawn_from.append(Source(site, y[i], expected))
         site += len(expected) + 1
 
     if step.random_state is None:
-        exits = [mean_exits(chain) for chain in chains]
+        exits = [mean_exits(source) for source in drawn_from]
     else:
-        exits = draw_exits(step.random_state, chains)
+        exits = draw_exits(step.random_state, drawn_from)
 
     amounts = {f: born[0] for f, born in zip(births, exits)}
     for i, leaving in zip(sources, exits[len(births) :]):
@@ -200,33 +196,3 @@ def _by_flow(links: Sequence[Link], exits: Array) -> list[Counts]:
         exits_first = flow_exits.reshape([link.shape[axis] for axis in order])
         amounts.append(jnp.transpose(exits_first, np.argsort(order).tolist()))
     return amounts
-
-
-def _stage_probabilities(count: Counts, expected: Array) -> Array:
-    """Return the probabilities of the chain of binomial numbers.
-
-    The first is that of leaving at all. Then, for each exit but the last, comes that of
-    taking it, for one who leaves and has not taken an earlier exit. `expected` has the
-    mean numbers that would take each exit, if the count did not fall.
-    """
-    # A negative rate fails the path, unless there is no one to move.
-    is_occupied = (count > 0)[None]
-    expected = jnp.where(expected >= 0, expected, jnp.nan)
-    expected = jnp.where(is_occupied, expected, 0)
-
-    def accumulate(total: Array, term: Array) -> tuple[Array, Array]:
-        total = total + term
-        return total, total
-
-    # For each exit, the sum over it and all later ones.
-    if len(expected) > _MOST_UNROLLED_EXITS:
-        _, tail_sums = lax.scan(accumulate, 0 * count, expected, reverse=True)
-    else:
-        tail_sums = jnp.stack([*itertools.accumulate(reversed(list(expected)))][::-1])
-
-    hazard = tail_sums[0] / at_least(count, _TINY)
-    # The product is 1 - exp(-hazard), without the cancellation.
-    _, mean_survival = exp_and_mean(-hazard)
-    leaves = at_most(hazard * mean_survival, 1)[None]
-    takes_exit = expected[:-1] / at_least(tail_sums[:-1], _TINY)
-    return jnp.concatenate([leaves, takes_exit])
