@@ -34,7 +34,7 @@ _LARGEST_SPREAD = 1e8
 _NEAR_SPREAD = 0.4
 _FAR_SPREAD = 0.25
 # A move by up to this share of a count is surely not stopped at 0.
-_SAFE_MOVE = 0.9
+SAFE_MOVE = 0.9
 # The draw is scaled down so that its spread toward the far bound stays within this.
 _FAR_ROOM = 0.3
 # The bounded draw divides by its spread, so that is held to at least this.
@@ -82,7 +82,7 @@ def apply_motion(
     for i in bounded:
         distance = jnp.abs(y[i])
         is_near.append(jnp.abs(deviations[i]) > _FAR_SPREAD * distance)
-        is_near.append(jnp.abs(unbounded[i] - y[i]) > _SAFE_MOVE * distance)
+        is_near.append(jnp.abs(unbounded[i] - y[i]) > SAFE_MOVE * distance)
     return in_rare_lanes(is_near, bounded_step, unbounded)
 
 

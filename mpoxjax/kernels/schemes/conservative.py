@@ -19,12 +19,13 @@ from jax import Array, lax
 from mpoxjax.core.flows import SOURCE, TARGET
 from mpoxjax.core.support.arrays import Counts, Scalar, State
 from mpoxjax.core.tracing.graph import Point, finite_slope_sqrt
-from mpoxjax.kernels.backends.branching import in_rare_lanes
+from mpoxjax.kernels.backends.branching import before_and_after, with_fallback
 from mpoxjax.kernels.backends.cpu import fusion_barrier, is_tuning
 from mpoxjax.kernels.backends.elementary import at_least
 from mpoxjax.kernels.schemes.base import Scheme, Step
 from mpoxjax.kernels.schemes.bounded_noise import (
     ROUNDING_ERRORS,
+    SAFE_MOVE,
     affordable_share,
     apply_motion,
 )
@@ -57,14 +58,20 @@ class Conservative(Scheme):
     def advance(self, equations: Equations, step: Step, y: State) -> State:
         h = step.size
         middle = (step.start + step.end) / 2
-        y = _heun_step(equations, step.start, middle, h / 2, y)
 
-        for k, size, dw in _noise_substeps(step):
-            bounded = self._bounded_compartments(equations, k)
-            moved = apply_motion(equations, k, bounded, middle, size, dw, y)
-            y = tuple(moved.get(i, count) for i, count in enumerate(y))
+        def drift(is_first: Array | bool, y: State) -> State:
+            start = jnp.where(is_first, step.start, middle)
+            end = jnp.where(is_first, middle, step.end)
+            return _drift_step(equations, start, end, h / 2, y)
 
-        return _heun_step(equations, middle, step.end, h / 2, y)
+        def noise(y: State) -> State:
+            for k, size, dw in _noise_substeps(step):
+                bounded = self._bounded_compartments(equations, k)
+                moved = apply_motion(equations, k, bounded, middle, size, dw, y)
+                y = tuple(moved.get(i, count) for i, count in enumerate(y))
+            return y
+
+        return before_and_after(drift, noise, tuple(y))
 
     def _bounded_compartments(self, equations: Equations, k: int) -> list[int]:
         """Return the compartments that motion k acts on and must not take below 0."""
@@ -99,7 +106,7 @@ def _noise_substeps(step: Step) -> list[_Substep]:
     return [*first_halves, _Substep(last, h, step.dw[last]), *reversed(second_halves)]
 
 
-def _heun_step(
+def _drift_step(
     equations: Equations, start: Scalar, end: Scalar, h: Scalar, y: State
 ) -> State:
     """Advance the drift alone, by Heun's method.
@@ -109,53 +116,66 @@ def _heun_step(
     discretization methods").
     """
 
-    def stage(number: Array, latest: State) -> State:
-        is_first = number == 0
-        t = jnp.where(is_first, start, end)
-        size = jnp.where(is_first, h, h / 2)
-        # In the first stage this average is `y` itself.
-        average = tuple((old + new) / 2 for old, new in zip(y, latest))
-        return _euler_step(equations, t, latest, size, average)
+    def halfway(first: State, latest: State) -> State:
+        return tuple((old + new) / 2 for old, new in zip(first, latest))
 
-    # A loop halves the code to compile. On a GPU it would add launches.
-    return lax.fori_loop(0, 2, stage, tuple(y), unroll=not is_tuning())
+    def unlimited(y: State) -> State:
+        guess = fusion_barrier(lambda: _free_step(equations, Point(start, y), h, y))
+        return fusion_barrier(
+            lambda: _free_step(equations, Point(end, guess), h / 2, halfway(y, guess))
+        )
 
+    def limited(y: State) -> State:
+        def stage(number: Array, latest: State) -> State:
+            is_first = number == 0
+            t = jnp.where(is_first, start, end)
+            size = jnp.where(is_first, h, h / 2)
+            # In the first stage `latest` is `y` itself.
+            return _limited_step(equations, t, latest, size, halfway(y, latest))
 
-def _euler_step(
-    equations: Equations, t: Scalar, rate_state: State, h: Scalar, y: State
-) -> State:
-    """Return `y` after a time h at the rates that hold in `rate_state`."""
-
-    def plain_step() -> State:
-        drift = equations.drift_at(Point(t, rate_state))
-        return tuple(count + h * rate for count, rate in zip(y, drift))
+        # A loop halves the code to compile. On a GPU it would add launches.
+        return lax.fori_loop(0, 2, stage, y, unroll=not is_tuning())
 
     if not equations.flows:
-        return fusion_barrier(plain_step)
+        return unlimited(y)
+    return with_fallback(unlimited, limited, tuple(y))
+
+
+def _free_step(equations: Equations, point: Point, h: Scalar, y: State) -> State:
+    """Return `y` after a time h at the rates of `point`, or NaN if it may run dry."""
+    if not equations.flows:
+        drift = equations.drift_at(point)
+        return tuple(count + h * rate for count, rate in zip(y, drift))
+
+    amounts = [h * rate for rate in equations.rates_at(point)]
+    sizes = [jnp.abs(amount) for amount in amounts]
+    sources = {ends[SOURCE] for ends in equations.flow_ends}
+    new = []
+    for i, count in enumerate(y):
+        inflow = _flow_total(equations, TARGET, i, amounts, y)
+        moved = count + inflow - _flow_total(equations, SOURCE, i, amounts, y)
+        if i in sources:
+            demand = _flow_total(equations, SOURCE, i, sizes, y)
+            may_run_dry = demand > SAFE_MOVE * count
+            if equations.exhaustible:
+                # What enters then counts as supply, so it must not be negative.
+                may_run_dry |= inflow < 0
+            moved = jnp.where(may_run_dry, jnp.nan, moved)
+        new.append(moved)
+    return tuple(new)
+
+
+def _limited_step(
+    equations: Equations, t: Scalar, rate_state: State, h: Scalar, y: State
+) -> State:
+    """Return `y` after a time h at the rates of `rate_state`, while sources last."""
 
     def wanted_amounts() -> list[Counts]:
         return [h * rate for rate in equations.rates_at(Point(t, rate_state))]
 
-    def limited(zero: Array | int, wanted: list[Counts]) -> list[Counts]:
-        counts = tuple(count + zero for count in y)
-        return _limit_to_sources(equations, wanted, counts)
-
     wanted = fusion_barrier(wanted_amounts)
-    amounts = in_rare_lanes(_may_run_dry(equations, wanted, y), limited, wanted)
+    amounts = fusion_barrier(lambda: _limit_to_sources(equations, wanted, y))
     return fusion_barrier(lambda: _after_flows(equations, amounts, y))
-
-
-def _may_run_dry(equations: Equations, wanted: list[Counts], y: State) -> list[Array]:
-    """Return flags for the compartments that may not be able to supply their flows."""
-    forward = [at_least(amount, 0) for amount in wanted]
-    flags = [
-        _flow_total(equations, SOURCE, i, forward, y) > at_least(count, 0)
-        for i, count in enumerate(y)
-    ]
-    if equations.exhaustible:
-        # What enters then counts as supply, and a negative amount would lower that.
-        flags += [amount < 0 for amount in wanted]
-    return flags
 
 
 def _limit_to_sources(
