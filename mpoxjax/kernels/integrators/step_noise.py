@@ -14,8 +14,8 @@ from mpoxjax.kernels.backends.gpu import where_lanes
 from mpoxjax.kernels.records import LaneState, Segment
 from mpoxjax.kernels.rng.increments import (
     KNOTS,
+    BridgeStep,
     HalfStep,
-    bridged_normal,
     knot_interval,
 )
 from mpoxjax.kernels.rng.threefry import Stream, normals
@@ -108,14 +108,13 @@ class StepNoise:
         half = half._replace(extra_normals=extra_normals)
 
         remaining = list(lanes.drivers.bridge_remainders)
-        for index, k in enumerate(self.bridged or ()):
-            step_size = end - start
+        if self.bridged:
             _, next_knot = knot_interval(start, tile.shared.settings.horizon)
-            z[k], increment = bridged_normal(
-                z[k], remaining[index], step_size, next_knot - start
-            )
-            # Both halves start from the same whole step, so only the last uses it up.
-            remaining[index] -= where_lanes(half.is_last, increment, 0 * increment)
+            bridge = BridgeStep.of(end - start, next_knot - start)
+            for index, k in enumerate(self.bridged):
+                z[k], increment = bridge.conditioned(z[k], remaining[index])
+                # Both halves start from the same whole step, so only the last uses it.
+                remaining[index] -= where_lanes(half.is_last, increment, 0 * increment)
 
         z = half.normals(z, self.motions, lanes.y[0].dtype)
         drivers = lanes.drivers._replace(bridge_remainders=remaining)

@@ -3,7 +3,7 @@
 - `HalfStep` splits a step in two on the same Brownian path. The check of the step and
   Richardson extrapolation compare the whole steps with their halves.
 - `NoiseCache` lets the grid cells that use common random numbers draw them only once.
-- `bridged_normal` makes a Brownian motion pass through given values at the knots.
+- `BridgeStep` makes a Brownian motion pass through given values at the knots.
   Randomised quasi-Monte Carlo chooses those values.
 
 The first and the last are the Brownian bridge construction (Glasserman, "Monte Carlo
@@ -157,28 +157,29 @@ def knot_interval(t: Scalar, horizon: Numbers) -> tuple[Array, Scalar]:
     return knot.astype(jnp.int32), (knot + 1) * spacing
 
 
-def bridged_normal(
-    z: Array, remaining: Array, step_size: Scalar, time_left: Scalar
-) -> tuple[Array, Array]:
-    """Condition a step's standard normal on the Brownian increment to the next knot.
+class BridgeStep(NamedTuple):
+    """How a step's normals are conditioned on the Brownian increments to the next knot.
 
-    The motion must change by `remaining` in `time_left`. With s = step_size /
-    time_left, the step's increment then has the mean s * remaining and the variance
+    A motion must change by `remaining` in `time_left`. With s = step_size / time_left,
+    the step's increment then has the mean s * remaining and the variance
     step_size (1 - s).
-
-    Returns:
-        The conditioned normal, and the step's Brownian increment.
     """
-    time_left = at_least(time_left, 1e-300)
-    root_step = jnp.sqrt(step_size)
-    free_variance = at_least(1 - step_size / time_left, 0)
-    noise_weight = jnp.sqrt(free_variance)
 
-    def like_z(factor: Array) -> Array:
-        return _like(z, jnp.asarray(factor, z.dtype))
+    mean_weight: Array
+    noise_weight: Array
+    root_step: Array
 
-    mean_weight = like_z(root_step / time_left)
-    noise_weight = like_z(noise_weight)
-    root_step = like_z(root_step)
-    conditioned = remaining * mean_weight + noise_weight * z
-    return conditioned, root_step * conditioned
+    @classmethod
+    def of(cls, step_size: Scalar, time_left: Scalar) -> "BridgeStep":
+        """Return the weights, in the float32 of the normals."""
+        time_left = at_least(time_left, 1e-300)
+        root_step = jnp.sqrt(step_size)
+        free_variance = at_least(1 - step_size / time_left, 0)
+        weights = (root_step / time_left, jnp.sqrt(free_variance), root_step)
+        return cls(*(weight.astype(jnp.float32) for weight in weights))
+
+    def conditioned(self, z: Array, remaining: Array) -> tuple[Array, Array]:
+        """Return the conditioned normal, and the step's Brownian increment."""
+        mean_weight, noise_weight, root_step = (_like(z, weight) for weight in self)
+        normal = remaining * mean_weight + noise_weight * z
+        return normal, root_step * normal
