@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from mpoxjax.core.support.arrays import Counts
+from mpoxjax.kernels.backends.branching import only_if
 from mpoxjax.kernels.backends.cpu import fusion_barrier
 from mpoxjax.kernels.backends.elementary import at_least, at_most, exp_and_mean
 from mpoxjax.kernels.rng.discrete import RandomState
@@ -114,9 +115,12 @@ def _one_after_another(
         carried: tuple[Counts, Counts], stage: _Stage
     ) -> tuple[tuple[Counts, Counts], tuple[Counts, Counts]]:
         pool, share = carried
-        leaves = fusion_barrier(_chance_of_leaving, stage.remaining, stage.size)
+
+        def leaves(zero: Array, _: Counts) -> Counts:
+            return _chance_of_leaving(stage.remaining + zero, stage.size)
+
         trials = jnp.where(stage.is_first, stage.size, pool)
-        probability = jnp.where(stage.is_first, leaves, share)
+        probability = only_if(stage.is_first, leaves, share)
         drawn = random_state.binomial(stage.site, trials, probability)
         pool = jnp.where(stage.is_first, drawn, pool - drawn)
         next_share = _share(stage.expected, stage.remaining)
