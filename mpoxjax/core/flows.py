@@ -115,6 +115,29 @@ class Link(NamedTuple):
         shape = [n if axis in end_axes else 1 for axis, n in enumerate(self.shape)]
         return counts.reshape(shape)
 
+    @property
+    def exit_count(self) -> int:
+        """The number of ways in which one entry of the source can take this flow."""
+        return math.prod(self.shape[axis] for axis in self._exit_axes)
+
+    @property
+    def _exit_axes(self) -> list[int]:
+        all_axes = range(len(self.shape))
+        return [axis for axis in all_axes if axis not in self.axes[SOURCE]]
+
+    def by_exit(self, rate: Counts) -> Counts:
+        """Rearrange the rate into the shape (exit, *the groups of the source)."""
+        source_axes = self.axes[SOURCE]
+        source_shape = [self.shape[axis] for axis in source_axes]
+        exits_first = jnp.transpose(rate, (*self._exit_axes, *source_axes))
+        return exits_first.reshape(-1, *source_shape)
+
+    def from_exits(self, exits: Counts) -> Counts:
+        """Undo `by_exit`."""
+        order = (*self._exit_axes, *self.axes[SOURCE])
+        exits_first = exits.reshape([self.shape[axis] for axis in order])
+        return jnp.transpose(exits_first, np.argsort(order).tolist())
+
 
 class _NoCompartment(InputError, AttributeError):
     """Also an AttributeError, since `jnp.array(y)` asks for attributes that y lacks."""

@@ -34,7 +34,7 @@ from mpoxjax.deterministic.ode import Solver, integrate
 from mpoxjax.deterministic.reproduction import transmission_and_transition
 from mpoxjax.deterministic.small_matrices import inverse
 from mpoxjax.deterministic.steady import epsilon
-from mpoxjax.kernels.integrators.drivers import scheduled_times
+from mpoxjax.kernels.events.timetable import scheduled_times
 from mpoxjax.system.structure import Structure
 from mpoxjax.system.system import System
 

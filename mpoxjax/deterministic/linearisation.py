@@ -21,8 +21,9 @@ from mpoxjax.core.support.errors import InputError, ModelError
 from mpoxjax.core.tracing.graph import FromAbove, Point
 from mpoxjax.deterministic.steady import embed
 from mpoxjax.system.equations import Equations
+from mpoxjax.system.rules import with_rules_off
 from mpoxjax.system.structure import Structure
-from mpoxjax.system.system import System, with_rules_off
+from mpoxjax.system.system import System
 
 # What one individual of each infected entry adds to the rate of each flow.
 PerCapita = Float[Array, "flow infected"]

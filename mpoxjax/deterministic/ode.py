@@ -27,14 +27,15 @@ from mpoxjax.deterministic.ode_rules import (
 )
 from mpoxjax.deterministic.ode_terms import OdeState, OdeTerms
 from mpoxjax.ensemble.time_grid import Times
-from mpoxjax.kernels.failure import nan_unless
-from mpoxjax.kernels.integrators.drivers import (
-    after_scheduled_events,
+from mpoxjax.kernels.events.scheduled import after_scheduled_events
+from mpoxjax.kernels.events.timetable import (
     covers_repeats,
     most_repeats,
     scheduled_times,
 )
+from mpoxjax.kernels.failure import nan_unless
 from mpoxjax.system.equations import Equations
+from mpoxjax.system.rules import with_rules
 from mpoxjax.system.structure import USER_FORCING_SAMPLES, Structure
 from mpoxjax.system.system import System
 
@@ -125,7 +126,7 @@ def integrate(
     # diffrax passes the parameters back as `args`, and the terms are built from those.
     def terms_with(parameters: Values, rules: list[RuleState]) -> OdeTerms:
         example_state = structure.layout.split(start[:-1])
-        current = System(structure, parameters).with_rules(rules)
+        current = with_rules(System(structure, parameters), rules)
         return OdeTerms(Equations(current, end, example_state), start, longest_step)
 
     def vector_field(t: PyTree, state: OdeState, args: _Arguments) -> OdeState:

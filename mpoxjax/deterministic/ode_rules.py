@@ -18,12 +18,10 @@ from mpoxjax.core.rules import Phase, RuleState, off_level
 from mpoxjax.core.support.arrays import Scalar
 from mpoxjax.deterministic.ode_control import Peak
 from mpoxjax.deterministic.ode_terms import OdeState
-from mpoxjax.kernels.integrators.drivers import (
-    after_scheduled_events,
-    covers_repeats,
-    scheduled_times,
-)
-from mpoxjax.kernels.integrators.rules import after_rules, next_due
+from mpoxjax.kernels.events.rules import after_rules, next_due
+from mpoxjax.kernels.events.scheduled import after_scheduled_events
+from mpoxjax.kernels.events.timetable import covers_repeats, scheduled_times
+from mpoxjax.system.rules import rules_of, watched_by_rules
 from mpoxjax.system.system import System
 
 MOST_SWITCHES = 1000
@@ -59,9 +57,9 @@ def nearest_level(
     system: System, rules: list[RuleState], t: Scalar, counts: OdeState
 ) -> Scalar:
     """Return a number that rises through 0 when any rule is set off or turns off."""
-    watched = system.watched(t, system.layout.split(counts[:-1]))
+    watched = watched_by_rules(system, t, system.layout.split(counts[:-1]))
     distances = []
-    for rule, state, value in zip(system.rules(t), rules, watched):
+    for rule, state, value in zip(rules_of(system, t), rules, watched):
         level = off_level(rule.when, rule.move is not None)
         distance = jnp.where(state.is_on, level - value, -jnp.inf)
         is_waiting = state.phase == Phase.WAITING.value
@@ -140,9 +138,9 @@ def _past_their_levels(
     system: System, rules: list[RuleState], t: Scalar, counts: OdeState
 ) -> list[Scalar]:
     """Return what the rules watch, nudged so that a root counts as past its level."""
-    watched = system.watched(t, system.layout.split(counts[:-1]))
+    watched = watched_by_rules(system, t, system.layout.split(counts[:-1]))
     nudged = []
-    for rule, state, value in zip(system.rules(t), rules, watched):
+    for rule, state, value in zip(rules_of(system, t), rules, watched):
         nudge = _AT_LEVEL[counts.dtype.name] * jnp.abs(value)
         if rule.move is not None and rule.when.until is None:
             # It turns off and on at one level, so it is already past that as it fires.

@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 
 from mpoxjax.kernels.aliases import LaneArray
 from mpoxjax.kernels.backends.cpu import fusion_barrier, options_for, tuned_for
+from mpoxjax.kernels.events.scheduled import apply_scheduled_events
 from mpoxjax.kernels.integrators.base import Integrator
 from mpoxjax.kernels.observers import Observer
 from mpoxjax.kernels.recording import record_state
@@ -31,7 +32,7 @@ from mpoxjax.kernels.rng.increments import NoiseCache
 from mpoxjax.kernels.score import Scored
 from mpoxjax.kernels.store import StoredFunction
 from mpoxjax.kernels.tangents import advance_with_tangents
-from mpoxjax.kernels.tile import Tile, apply_scheduled_events
+from mpoxjax.kernels.tile import Tile
 from mpoxjax.system.structure import Structure
 
 __all__ = [

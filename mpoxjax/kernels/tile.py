@@ -9,22 +9,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from mpoxjax.core.support.arrays import Scalar, State, Values
+from mpoxjax.core.support.arrays import Values
 from mpoxjax.kernels.backends.gpu import while_in_blocks
 from mpoxjax.kernels.backends.lanewise import over_lanes
-from mpoxjax.kernels.integrators.drivers import after_scheduled_events, events_due
-from mpoxjax.kernels.integrators.rules import after_rules
 from mpoxjax.kernels.integrators.thinning import (
     CandidateWords,
     NextEvent,
     draw_words,
     try_candidate,
 )
-from mpoxjax.kernels.observers import Observer, Piece
+from mpoxjax.kernels.observers import Observer
 from mpoxjax.kernels.records import LaneLabels, LaneState, SharedInputs
-from mpoxjax.kernels.rng.discrete import RandomState
-from mpoxjax.kernels.rng.threefry import Stream
-from mpoxjax.system.equations import Equations
 from mpoxjax.system.structure import Structure
 from mpoxjax.system.system import System
 
@@ -100,87 +95,3 @@ def next_candidates(tile: Tile, events: NextEvent) -> NextEvent:
 
     random = draw_words(tile.shared.keys, tile.labels.path, events)
     return tile.map_lanes(thin, events, random)
-
-
-def apply_scheduled_events(
-    tile: Tile, integer_valued: bool, t: Scalar, arrived: Array, lanes: LaneState
-) -> LaneState:
-    """Apply the scheduled events that are due at `t`, in the lanes that have arrived.
-
-    `t` is one time for all lanes, or a time for each.
-    """
-
-    def apply(
-        system: System,
-        lane: LaneState,
-        path: Array,
-        arrived: Array,
-        lane_time: Scalar | None,
-    ) -> LaneState:
-        now = t if lane_time is None else lane_time
-        applied_until = lane.drivers.applied_until
-        assert applied_until is not None
-
-        # Nothing comes after infinity, so nothing is due in a lane that lags.
-        since = jnp.where(arrived, applied_until, jnp.inf)
-        random_state = _for_transfers(tile, integer_valued, path)
-        after = after_scheduled_events(system, lane.y, since, now, random_state)
-        any_due = jnp.array(events_due(system, since, now)).any()
-        lane = _after_change(tile, system, lane, now, after, any_due)
-        applied_until = jnp.where(any_due, now, applied_until)
-        return lane._replace(drivers=lane.drivers._replace(applied_until=applied_until))
-
-    arrived = jnp.broadcast_to(arrived, tile.labels.path.shape)
-    lane_times = t if t.ndim else None
-    # The noise cache belongs to the whole tile, so it cannot be mapped over lanes.
-    without_cache = lanes._replace(noise_cache=None)
-    changed = tile.map_lanes(
-        apply, without_cache, tile.labels.path, arrived, lane_times
-    )
-    return changed._replace(noise_cache=lanes.noise_cache)
-
-
-def apply_rules(
-    tile: Tile, integer_valued: bool, t: Scalar, lanes: LaneState
-) -> LaneState:
-    """Show the model's rules the state at `t`, which may be a time for each lane."""
-    if not tile.structure.rules:
-        return lanes
-
-    def apply(system: System, lane: LaneState, path: Array, now: Scalar) -> LaneState:
-        random_state = _for_transfers(tile, integer_valued, path)
-        before = lane.drivers.rules
-        rules, after = after_rules(system, before, now, lane.y, random_state)
-        if any(rule.link for rule in tile.structure.rules):
-            began = [new.starts > old.starts for new, old in zip(rules, before)]
-            lane = _after_change(tile, system, lane, now, after, jnp.array(began).any())
-        return lane._replace(drivers=lane.drivers._replace(rules=rules))
-
-    times = jnp.broadcast_to(t, tile.labels.path.shape)
-    without_cache = lanes._replace(noise_cache=None)
-    changed = tile.map_lanes(apply, without_cache, tile.labels.path, times)
-    return changed._replace(noise_cache=lanes.noise_cache)
-
-
-def _for_transfers(tile: Tile, integer_valued: bool, path: Array) -> RandomState | None:
-    """Return the random numbers with which events move integers, not their means."""
-    if not integer_valued:
-        return None
-    key = tile.shared.keys[:, Stream.TRANSFERS]
-    return RandomState(key, path, jnp.int32(0), for_gpu=tile.for_gpu)
-
-
-def _after_change(
-    tile: Tile, system: System, lane: LaneState, t: Scalar, after: State, happens: Array
-) -> LaneState:
-    """Give a lane new counts, and show them to the observer as a piece of no length."""
-    nothing = [jnp.zeros(link.shape, lane.y[0].dtype) for link in tile.structure.flows]
-    piece = Piece(t, t, lane.y, lane.y, after, moved=nothing)
-    equations = Equations(system, t, lane.y)
-    updated = tile.observer.update(
-        lane.observer_state, equations, piece, tile.shared.settings
-    )
-    observer_state = jax.tree.map(
-        lambda new, old: jnp.where(happens, new, old), updated, lane.observer_state
-    )
-    return lane._replace(y=after, observer_state=observer_state)

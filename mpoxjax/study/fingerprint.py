@@ -22,6 +22,7 @@ from mpoxjax.ensemble.grid import Grid
 from mpoxjax.kernels.rng.threefry import threefry, uniform
 from mpoxjax.study.results import versions
 from mpoxjax.system.equations import Equations
+from mpoxjax.system.rules import watched_by_rules
 from mpoxjax.system.system import System
 
 _PROBES = 512
@@ -108,7 +109,7 @@ def _probed_terms(
         if structure.scheduled_events or structure.random_events or structure.rules:
             parts.append(cell.processes(t))
             parts.append(event_terms(cell.scenario.model, t / system.horizon))
-        parts += [cell.batches(t, point.y), cell.watched(t, point.y)]
+        parts += [cell.batches(t, point.y), watched_by_rules(cell, t, point.y)]
         leaves = jax.tree.leaves(parts)
         return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, float)) for leaf in leaves])
 

@@ -17,7 +17,7 @@ from mpoxjax.deterministic.ode import Solver, failure_advice, integrate
 from mpoxjax.ensemble.execution.parallel import every_column, in_batches
 from mpoxjax.ensemble.execution.resources import Resources
 from mpoxjax.ensemble.grid import Grid
-from mpoxjax.kernels.integrators.drivers import most_repeats
+from mpoxjax.kernels.events.timetable import most_repeats
 from mpoxjax.system.structure import Structure
 from mpoxjax.system.system import System
 

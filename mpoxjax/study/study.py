@@ -18,7 +18,7 @@ from mpoxjax.ensemble.execution.resources import Resources
 from mpoxjax.ensemble.execution.tiles import check_batch_memory
 from mpoxjax.ensemble.grid import Grid, GridLike, make_grid
 from mpoxjax.ensemble.time_grid import check_step_count
-from mpoxjax.kernels.integrators.timetable import timing_parameters
+from mpoxjax.kernels.events.timetable import timing_parameters
 from mpoxjax.study.incidence import read_incidence
 from mpoxjax.study.methods.choice import MethodLike, choose_method, resolved
 from mpoxjax.study.methods.method import Method

@@ -31,7 +31,6 @@ from mpoxjax.core.model import (
 )
 from mpoxjax.core.parameters import split_parameters, with_fields
 from mpoxjax.core.random_parameters import RandomParameter, random_parameters
-from mpoxjax.core.rules import RuleState
 from mpoxjax.core.scenario import (
     Scenario,
     empty_state,
@@ -55,7 +54,6 @@ from mpoxjax.core.support.checks import MAX_TIMES, is_traced
 from mpoxjax.core.support.errors import InputError, LimitError, unknown_name, warn
 from mpoxjax.core.tracing.reading import read_terms
 from mpoxjax.core.tracing.validation import probe_times
-from mpoxjax.core.watching import Rule, read_rules, read_watched, without_switches
 from mpoxjax.system.counters import with_counted_noise, with_counters
 from mpoxjax.system.structure import Structure
 from mpoxjax.system.tracing import structure_of
@@ -289,27 +287,6 @@ class System:
             self._model, structure.flows, t, y[: structure.first_counter]
         )
 
-    def rules(self, t: Numbers = 0.0) -> list[Rule]:
-        """The rules of the parameters, and then those of the events."""
-        if not self.structure.rules:
-            return []
-        return read_rules(self._model, read_events(self._model, t))
-
-    def watched(self, t: Scalar, y: State) -> list[Scalar]:
-        """What each rule watches."""
-        counts = y[: self.structure.first_counter]
-        return [
-            read_watched(self._model, rule.when, t, counts) for rule in self.rules(t)
-        ]
-
-    def with_rules(self, states: Sequence[RuleState]) -> "System":
-        """A copy whose parameters follow these states of the rules."""
-        current = dict(self.current)
-        for outline, state in zip(self.structure.rules, states):
-            if outline.link is None:
-                current[f"{outline.name}._is_on"] = state.is_on
-        return dataclasses.replace(self, current=current)
-
     def has_noise(self, t: float, y: State) -> bool:
         """Whether any coefficient of a Brownian motion is other than 0 here."""
         if overrides(self._model, "diffusion"):
@@ -507,19 +484,6 @@ def system_of(scenario: object) -> System:
     structure = structure_of(checked.model)
     _, values = split_parameters(checked.model)
     return System(structure, values, checked.initial, checked.horizon, checked.dt)
-
-
-def with_rules_off(subject: object, verb: str) -> System:
-    """The system of a scenario or a model, without its rules. It warns of any."""
-    system = system_or_model(subject)
-    if not system.structure.rules:
-        return system
-    if not is_traced(system.values):
-        warn(f"{verb} takes every When rule as off, as it is while cases are few.")
-    scenario = with_fields(system.scenario, {"model": without_switches(system._model)})
-    system = system_of(scenario)
-    structure = dataclasses.replace(system.structure, rules=())
-    return dataclasses.replace(system, structure=structure)
 
 
 def system_or_model(subject: object) -> System:

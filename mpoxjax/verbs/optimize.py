@@ -16,7 +16,7 @@ from mpoxjax.ensemble.draws import DrawsLike, make_draws
 from mpoxjax.ensemble.execution.resources import Resources
 from mpoxjax.ensemble.grid import Grid, make_grid
 from mpoxjax.ensemble.storage.checkpoint import Folder
-from mpoxjax.kernels.integrators.timetable import timing_parameters
+from mpoxjax.kernels.events.timetable import timing_parameters
 from mpoxjax.kernels.rng.threefry import seed_keys
 from mpoxjax.study.control.objectives import Deterministic, MonteCarlo, Objective
 from mpoxjax.study.control.search import Found, Search, design

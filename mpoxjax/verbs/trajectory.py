@@ -22,8 +22,8 @@ from mpoxjax.ensemble.time_grid import (
     output_times,
     stops_between,
 )
+from mpoxjax.kernels.events.timetable import most_repeats
 from mpoxjax.kernels.integrators.diffusion import JumpDiffusion
-from mpoxjax.kernels.integrators.drivers import most_repeats
 from mpoxjax.kernels.integrators.single_path import one_path
 from mpoxjax.study.methods.choice import MethodLike, diffusion_for, fitted_scheme
 from mpoxjax.system.structure import Structure

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import mpoxjax as mx
-from mpoxjax.kernels.integrators.drivers import most_repeats
+from mpoxjax.kernels.events.timetable import most_repeats
 from mpoxjax.system.system import system_of
 
 

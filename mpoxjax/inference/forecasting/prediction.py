@@ -27,7 +27,7 @@ from mpoxjax.inference.likelihoods.filtering import (
 from mpoxjax.inference.likelihoods.ode import observed_along
 from mpoxjax.inference.likelihoods.particles import Filtered
 from mpoxjax.inference.reports import log_probability
-from mpoxjax.kernels.integrators.timetable import timetable
+from mpoxjax.kernels.events.timetable import timetable
 from mpoxjax.study.methods.choice import MethodLike
 from mpoxjax.study.solutions import solve_cells
 from mpoxjax.system.system import System

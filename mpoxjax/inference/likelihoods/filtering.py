@@ -28,7 +28,7 @@ from mpoxjax.inference.likelihoods.particles import (
     RandomWalk,
     run_filter,
 )
-from mpoxjax.kernels.integrators.timetable import timing_parameters
+from mpoxjax.kernels.events.timetable import timing_parameters
 from mpoxjax.kernels.kernel import Kernel
 from mpoxjax.kernels.observers import Observer
 from mpoxjax.kernels.rng.threefry import Stream, child_key, seed_keys

@@ -19,7 +19,7 @@ from mpoxjax.ensemble.grid import Grid
 from mpoxjax.inference.data import Problem
 from mpoxjax.inference.reports import Reports, log_probability
 from mpoxjax.inference.transform import Bounds
-from mpoxjax.kernels.integrators.drivers import most_repeats
+from mpoxjax.kernels.events.timetable import most_repeats
 from mpoxjax.kernels.observers import just_before
 from mpoxjax.study.solutions import solve_cells
 from mpoxjax.study.stepsize.forcing import forcing_step

@@ -17,6 +17,8 @@ from jax import Array, lax
 from mpoxjax.core.support.arrays import Counts, Numbers, Shape, State
 from mpoxjax.core.tracing.graph import finite_slope_sqrt
 from mpoxjax.kernels.backends.gpu import TURNS_PER_WAIT, where_lanes, while_in_blocks
+from mpoxjax.kernels.events.rules import apply_rules
+from mpoxjax.kernels.events.scheduled import apply_scheduled_events
 from mpoxjax.kernels.integrators.base import Integrator
 from mpoxjax.kernels.integrators.drivers import (
     Drivers,
@@ -33,12 +35,7 @@ from mpoxjax.kernels.rng.discrete import RandomState
 from mpoxjax.kernels.rng.increments import HalfStep, Interval, NoiseCache
 from mpoxjax.kernels.rng.threefry import AFTER_EVENT, Stream
 from mpoxjax.kernels.schemes.base import Scheme, Step
-from mpoxjax.kernels.tile import (
-    Tile,
-    apply_rules,
-    apply_scheduled_events,
-    next_candidates,
-)
+from mpoxjax.kernels.tile import Tile, next_candidates
 from mpoxjax.kernels.tilt import tilted
 from mpoxjax.system.equations import Equations
 from mpoxjax.system.system import System

@@ -1,4 +1,4 @@
-"""What drives a path besides its equations: random parameters, jumps and events."""
+"""What drives a path besides its equations: random parameters, jumps and shocks."""
 
 import dataclasses
 import functools
@@ -12,23 +12,19 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from mpoxjax.core.events import Chance, Means, RandomEvent
-from mpoxjax.core.flows import TARGET, state_type
-from mpoxjax.core.model import ScheduledMove
+from mpoxjax.core.events import RandomEvent
+from mpoxjax.core.flows import state_type
 from mpoxjax.core.random_parameters import MeanReverting, Switching
 from mpoxjax.core.rules import RuleState
 from mpoxjax.core.support.arrays import Counts, Numbers, Scalar, Shape, State
-from mpoxjax.core.support.checks import MAX_TIMES, is_traced, whole_number
 from mpoxjax.core.tracing.graph import finite_slope_sqrt
 from mpoxjax.kernels.backends.cpu import fusion_barrier
 from mpoxjax.kernels.backends.elementary import at_least, exp, exp_and_mean
 from mpoxjax.kernels.integrators.thinning import NextEvent
-from mpoxjax.kernels.rng.discrete import RandomState
+from mpoxjax.system.rules import with_rules
 from mpoxjax.system.structure import Structure
 from mpoxjax.system.system import System
 
-# The room for an event's repeats when the time between them is traced, and so unknown.
-_TRACED_REPEATS = 128
 # Keeps a slope finite over a step of length 0.
 _SHORTEST_STEP = 1e-30
 # The mark of an event that does not happen: one at which any size is finite.
@@ -94,7 +90,7 @@ def driven(
     """
     structure = system.structure
     if structure.rules:
-        system = system.with_rules(drivers.rules)
+        system = with_rules(system, drivers.rules)
     if not structure.random:
         return system, drivers
 
@@ -302,123 +298,3 @@ def _after_chance_to_switch(
     cumulative = itertools.accumulate(rates)
     picked = sum((level >= reached).astype(regime.dtype) for reached in cumulative)
     return jnp.where(happens & (picked < len(rates)), picked, regime)
-
-
-# Scheduled events.
-
-
-class IntegerDraws:
-    """The `Chance` of one scheduled event under the integer-valued methods."""
-
-    def __init__(self, state: RandomState, position: int, event_count: int) -> None:
-        self._state = state
-        # The events take the sites in turns, so that no two draws share one.
-        self._sites = itertools.count(position, event_count)
-
-    def binomial(self, trials: Counts, probability: Counts) -> Counts:
-        return self._state.binomial(next(self._sites), _floats(trials), probability)
-
-    def poisson(self, mean: Counts) -> Counts:
-        return self._state.poisson(next(self._sites), _floats(mean))
-
-    def rounded(self, counts: Counts) -> Counts:
-        return self._state.rounded(next(self._sites), _floats(counts))
-
-    def apportioned(self, counts: Counts) -> Counts:
-        # Systematic sampling: the running totals are all rounded by one uniform number.
-        offset = self._state.uniform(next(self._sites), ())
-        totals = jnp.floor(jnp.cumsum(_floats(counts).ravel()) + offset)
-        return jnp.diff(totals, prepend=0).reshape(counts.shape)
-
-
-def _floats(value: Numbers) -> Array:
-    """An array of floats, where a kind of event may have given a plain number."""
-    array = jnp.asarray(value)
-    return array if array.dtype.kind == "f" else array.astype(float)
-
-
-def events_due(system: System, since: Scalar, until: Scalar) -> list[Array]:
-    """For each scheduled event, whether it comes after `since` and by `until`."""
-    return [
-        event.count_until(until) > event.count_until(since)
-        for event in system.scheduled_events()
-    ]
-
-
-def after_scheduled_events(
-    system: System,
-    y: State,
-    since: Scalar,
-    until: Scalar,
-    random_state: RandomState | None = None,
-) -> State:
-    """The state after the scheduled events that come after `since` and by `until`.
-
-    With a random state, integers are drawn. Otherwise their means move.
-    """
-    structure = system.structure
-    if not structure.scheduled_events:
-        return tuple(y)
-    events = system.scheduled_events()
-    moves = system.scheduled_moves(until)
-    are_due = events_due(system, since, until)
-
-    for position, (move, due) in enumerate(zip(moves, are_due)):
-        chance: Chance = Means()
-        if random_state is not None:
-            # Numbered by the repeat, so that the draws do not depend on the time grid.
-            repeat = events[position].count_until(until)
-            numbered = random_state._replace(draw=repeat)
-            chance = IntegerDraws(numbered, position, len(moves))
-
-        y = after_move(structure, move, due, chance, y)
-    return tuple(y)
-
-
-def after_move(
-    structure: Structure, move: ScheduledMove, due: Array, chance: Chance, y: State
-) -> State:
-    """The state after one event, if that is due."""
-    counts = list(y)
-    link = move.link
-    if link.source is None:
-        unlimited = jnp.full(link.shape, jnp.inf, y[0].dtype)
-        moved = move.event.moved_if(due, move.size, unlimited, chance)
-    else:
-        source = structure.compartments.index(link.source)
-        moved = move.event.moved_if(due, move.size, counts[source], chance)
-        counts[source] = counts[source] - moved
-    if link.target is not None:
-        target = structure.compartments.index(link.target)
-        counts[target] = counts[target] + link.summed(TARGET, moved)
-    return tuple(counts)
-
-
-def most_repeats(system: System) -> int:
-    """A bound on how often any scheduled event comes, for code with fixed shapes."""
-    most = 1
-    for event in system.scheduled_events():
-        if event.every is None:
-            continue
-        if is_traced(event.every):
-            most = max(most, _TRACED_REPEATS)
-        else:
-            most = max(most, int(system.horizon / np.min(event.every)) + 2)
-    return whole_number("the number of a scheduled event's times", most, 1, MAX_TIMES)
-
-
-def scheduled_times(system: System, most: int, dtype: DTypeLike) -> Array:
-    """The first `most` times of each scheduled event, in one unsorted array."""
-    times: list[Numbers] = [jnp.zeros(0)]
-    for event in system.scheduled_events():
-        if event.every is None:
-            times.append(event.at + jnp.zeros(1))
-        else:
-            times.append(event.at + event.every * jnp.arange(most))
-    return jnp.concatenate([jnp.asarray(part) for part in times]).astype(dtype)
-
-
-def covers_repeats(system: System, most: int, end: Scalar) -> Array:
-    """Whether no scheduled event comes more than `most` times by `end`."""
-    covered = [event.count_until(end) <= most for event in system.scheduled_events()]
-    return jnp.array([True, *covered]).all()

@@ -23,16 +23,16 @@ from mpoxjax.core.tracing.graph import Point
 from mpoxjax.kernels.aliases import LaneArray
 from mpoxjax.kernels.backends.cpu import fusion_barrier
 from mpoxjax.kernels.backends.elementary import at_most
-from mpoxjax.kernels.backends.gpu import where_lanes
+from mpoxjax.kernels.events.batches import moved_by_event, per_batch
+from mpoxjax.kernels.events.rules import apply_rules, next_due
+from mpoxjax.kernels.events.scheduled import apply_scheduled_events
+from mpoxjax.kernels.events.timetable import next_scheduled_time
 from mpoxjax.kernels.integrators.base import Integrator
 from mpoxjax.kernels.integrators.drivers import driven, switching_rates
-from mpoxjax.kernels.integrators.rules import next_due
-from mpoxjax.kernels.integrators.timetable import next_scheduled_time
 from mpoxjax.kernels.observers import Piece, just_before
 from mpoxjax.kernels.records import LaneState, Segment
-from mpoxjax.kernels.rng.batch_sizes import one_batch
 from mpoxjax.kernels.rng.threefry import Stream, Words, exponential, uniform, words
-from mpoxjax.kernels.tile import Tile, apply_rules, apply_scheduled_events
+from mpoxjax.kernels.tile import Tile
 from mpoxjax.system.bounds import Span
 from mpoxjax.system.equations import Equations
 from mpoxjax.system.system import System
@@ -107,26 +107,22 @@ class Gillespie(Integrator):
                 size_word, _ = words(size_key, tile.labels.path, lanes.events.draws)
             active = active_lanes(lanes)
             lanes = tile.map_lanes(try_candidate, lanes, (*random, size_word), active)
+            now = lanes.events.time
             if self.per_path_times and tile.structure.scheduled_events:
-                now = lanes.events.time
                 arrived = active & (now < jnp.inf)
                 lanes = apply_scheduled_events(
                     tile, self.integer_valued, now, arrived, lanes
                 )
-            return rounds + 1, self._after_rules(tile, active, lanes)
+            lanes = apply_rules(tile, self.integer_valued, now, lanes, active)
+            return rounds + 1, lanes
 
         # Lanes that are at the start, even of a segment of no length.
-        lanes = self._after_rules(tile, lanes.events.time == segment.start, lanes)
+        now = lanes.events.time
+        lanes = apply_rules(tile, self.integer_valued, now, lanes, now == segment.start)
 
         start = (jnp.zeros((), int), lanes)
         _, lanes = tile.repeat_while(goes_on, one_round, start)
         return lanes
-
-    def _after_rules(self, tile: Tile, chosen: Array, lanes: LaneState) -> LaneState:
-        if not tile.structure.rules:
-            return lanes
-        followed = apply_rules(tile, self.integer_valued, lanes.events.time, lanes)
-        return where_lanes(chosen, followed, lanes)
 
     def _try_candidate(
         self,
@@ -180,7 +176,7 @@ class Gillespie(Integrator):
 
         chosen, failed = fusion_barrier(choose)
         fired = _one_hot(chosen, rates)
-        moved = _with_batches(
+        moved = moved_by_event(
             equations, end, y, fired[: len(equations.flows)], size_word
         )
         after = _after_firing(equations, y, moved, failed)
@@ -232,24 +228,8 @@ def _flow_rates(equations: Equations, t: Scalar, y: State) -> list[Counts]:
 def _event_rates(
     equations: Equations, t: Scalar, y: State, rates: list[Counts]
 ) -> list[Counts]:
-    """Turn individuals per unit time into events per unit time."""
-    rates = _unless_empty(equations, y, rates)
-    for f, law in equations.system.batches(t, y).items():
-        rates[f] = rates[f] / law.mean
-    return rates
-
-
-def _with_batches(
-    equations: Equations, t: Scalar, y: State, fired: list[Counts], word: Words
-) -> list[Counts]:
-    """Return what each flow moves. A batch takes no more than its source has."""
-    moved = list(fired)
-    for f, law in equations.system.batches(t, y).items():
-        moved[f] = one_batch(law, fired[f], uniform(word, t.dtype))
-        source = equations.flow_ends[f][SOURCE]
-        if source is not None:
-            moved[f] = at_most(moved[f], equations.flows[f].spread(SOURCE, y[source]))
-    return moved
+    """Return the rates of events, given those of individuals."""
+    return per_batch(equations, t, y, _unless_empty(equations, y, rates))
 
 
 def _unless_empty(equations: Equations, y: State, rates: list[Counts]) -> list[Counts]:

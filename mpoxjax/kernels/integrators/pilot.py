@@ -11,7 +11,7 @@ from mpoxjax.core.support.arrays import Entries, Scalar, State, Values
 from mpoxjax.core.tracing.graph import Point, RealRoots
 from mpoxjax.kernels.aliases import LaneArray
 from mpoxjax.kernels.backends.cpu import options_for, tuned_for
-from mpoxjax.kernels.integrators.drivers import after_scheduled_events
+from mpoxjax.kernels.events.scheduled import after_scheduled_events
 from mpoxjax.kernels.observers import just_before, total_of
 from mpoxjax.kernels.schemes.base import Scheme, Step
 from mpoxjax.kernels.schemes.per_capita import inflow_and_growth

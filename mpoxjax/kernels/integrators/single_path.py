@@ -13,15 +13,11 @@ from jax import Array, lax
 
 from mpoxjax.core.support.arrays import Entries, Scalar, State
 from mpoxjax.core.tracing.graph import Point
+from mpoxjax.kernels.events.scheduled import after_scheduled_events
+from mpoxjax.kernels.events.timetable import covers_repeats, scheduled_times
 from mpoxjax.kernels.failure import nan_unless
 from mpoxjax.kernels.integrators.diffusion import JumpDiffusion
-from mpoxjax.kernels.integrators.drivers import (
-    after_scheduled_events,
-    covers_repeats,
-    initial_drivers,
-    mean_sizes,
-    scheduled_times,
-)
+from mpoxjax.kernels.integrators.drivers import initial_drivers, mean_sizes
 from mpoxjax.kernels.integrators.thinning import (
     NextEvent,
     draw_words,

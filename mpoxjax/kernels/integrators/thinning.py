@@ -24,7 +24,7 @@ from mpoxjax.core.support.checks import MAX_STEPS
 from mpoxjax.kernels.aliases import EitherArray, LaneArray
 from mpoxjax.kernels.backends.cpu import fusion_barrier
 from mpoxjax.kernels.backends.elementary import at_most, exp
-from mpoxjax.kernels.integrators.timetable import next_scheduled_time
+from mpoxjax.kernels.events.timetable import next_scheduled_time
 from mpoxjax.kernels.rng.threefry import Stream, Words, exponential, uniform, words
 from mpoxjax.system.system import System
 

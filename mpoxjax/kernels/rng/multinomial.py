@@ -129,7 +129,8 @@ def _one_after_another(
     table = _Stage(
         jnp.asarray(is_first), jnp.asarray(sites), sizes, expected, remaining
     )
-    _, (drawn, pools) = lax.scan(draw, (nothing, nothing), table)
+    _, by_stage = lax.scan(draw, (nothing, nothing), table)
+    drawn, pools = by_stage
 
     # An exit's number is drawn by the next stage, unless it is the rest of the pool.
     def by_exit() -> Array:

@@ -16,7 +16,7 @@ from mpoxjax.core.groups import split_entry
 from mpoxjax.core.support.arrays import Numbers
 from mpoxjax.core.support.errors import MpoxjaxError, warn
 from mpoxjax.ensemble.grid import make_grid
-from mpoxjax.kernels.integrators.timetable import timing_parameters
+from mpoxjax.kernels.events.timetable import timing_parameters
 from mpoxjax.study.gradients.request import Difference, Gradient
 from mpoxjax.study.study import Study
 from mpoxjax.system.system import System

@@ -1,0 +1,95 @@
+"""Moving individuals at an instant, for a scheduled event or for a rule."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mpoxjax.core.events import Chance
+from mpoxjax.core.flows import TARGET
+from mpoxjax.core.model import ScheduledMove
+from mpoxjax.core.support.arrays import Counts, Numbers, Scalar, State
+from mpoxjax.kernels.observers import Piece
+from mpoxjax.kernels.records import LaneState
+from mpoxjax.kernels.rng.discrete import RandomState
+from mpoxjax.kernels.rng.threefry import Stream
+from mpoxjax.kernels.tile import Tile
+from mpoxjax.system.equations import Equations
+from mpoxjax.system.structure import Structure
+from mpoxjax.system.system import System
+
+
+class IntegerDraws:
+    """The `Chance` of one event under the integer-valued methods."""
+
+    def __init__(self, state: RandomState, position: int, event_count: int) -> None:
+        self._state = state
+        # The events take the sites in turns, so that no two draws share one.
+        self._sites = itertools.count(position, event_count)
+
+    def binomial(self, trials: Counts, probability: Counts) -> Counts:
+        return self._state.binomial(next(self._sites), _floats(trials), probability)
+
+    def poisson(self, mean: Counts) -> Counts:
+        return self._state.poisson(next(self._sites), _floats(mean))
+
+    def rounded(self, counts: Counts) -> Counts:
+        return self._state.rounded(next(self._sites), _floats(counts))
+
+    def apportioned(self, counts: Counts) -> Counts:
+        # Systematic sampling: the running totals are all rounded by one uniform number.
+        offset = self._state.uniform(next(self._sites), ())
+        totals = jnp.floor(jnp.cumsum(_floats(counts).ravel()) + offset)
+        return jnp.diff(totals, prepend=0).reshape(counts.shape)
+
+
+def _floats(value: Numbers) -> Array:
+    """An array of floats, where a kind of event may have given a plain number."""
+    array = jnp.asarray(value)
+    return array if array.dtype.kind == "f" else array.astype(float)
+
+
+def after_move(
+    structure: Structure, move: ScheduledMove, due: Array, chance: Chance, y: State
+) -> State:
+    """The state after one event, if that is due."""
+    counts = list(y)
+    link = move.link
+    if link.source is None:
+        unlimited = jnp.full(link.shape, jnp.inf, y[0].dtype)
+        moved = move.event.moved_if(due, move.size, unlimited, chance)
+    else:
+        source = structure.compartments.index(link.source)
+        moved = move.event.moved_if(due, move.size, counts[source], chance)
+        counts[source] = counts[source] - moved
+    if link.target is not None:
+        target = structure.compartments.index(link.target)
+        counts[target] = counts[target] + link.summed(TARGET, moved)
+    return tuple(counts)
+
+
+def random_state_for_moves(
+    tile: Tile, integer_valued: bool, path: Array
+) -> RandomState | None:
+    """Return the random numbers with which events move integers, not their means."""
+    if not integer_valued:
+        return None
+    key = tile.shared.keys[:, Stream.TRANSFERS]
+    return RandomState(key, path, jnp.int32(0), for_gpu=tile.for_gpu)
+
+
+def with_new_counts(
+    tile: Tile, system: System, lane: LaneState, t: Scalar, after: State, happens: Array
+) -> LaneState:
+    """Give a lane new counts, and show them to the observer as a piece of no length."""
+    nothing = [jnp.zeros(link.shape, lane.y[0].dtype) for link in tile.structure.flows]
+    piece = Piece(t, t, lane.y, lane.y, after, moved=nothing)
+    equations = Equations(system, t, lane.y)
+    updated = tile.observer.update(
+        lane.observer_state, equations, piece, tile.shared.settings
+    )
+    observer_state = jax.tree.map(
+        lambda new, old: jnp.where(happens, new, old), updated, lane.observer_state
+    )
+    return lane._replace(y=after, observer_state=observer_state)

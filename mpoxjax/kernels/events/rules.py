@@ -1,0 +1,97 @@
+"""Following a model's rules, along one path and in a tile."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array
+
+from mpoxjax.core.events import Chance, Means
+from mpoxjax.core.rules import RuleState, followed
+from mpoxjax.core.support.arrays import Scalar, State
+from mpoxjax.kernels.backends.gpu import where_lanes
+from mpoxjax.kernels.events.moves import (
+    IntegerDraws,
+    after_move,
+    random_state_for_moves,
+    with_new_counts,
+)
+from mpoxjax.kernels.records import LaneState
+from mpoxjax.kernels.rng.discrete import RandomState
+from mpoxjax.kernels.tile import Tile
+from mpoxjax.system.rules import rules_of, watched_by_rules
+from mpoxjax.system.system import System
+
+# The events that rules fire take their sites from here, clear of the scheduled events'.
+_FIRST_SITE = 2**20
+
+
+def after_rules(
+    system: System,
+    states: Sequence[RuleState],
+    t: Scalar,
+    y: State,
+    random_state: RandomState | None = None,
+    watched: Sequence[Scalar] | None = None,
+) -> tuple[list[RuleState], State]:
+    """Show each rule what it watches, and fire the events of those that turn on.
+
+    With a random state, integers are drawn. Otherwise their means move.
+    """
+    if watched is None:
+        watched = watched_by_rules(system, t, y)
+    rules = rules_of(system, t)
+    new_states = []
+    for position, (rule, state) in enumerate(zip(rules, states)):
+        fires = rule.move is not None
+        state, begins = followed(rule.when, fires, state, t, watched[position])
+        new_states.append(state)
+        if rule.move is None:
+            continue
+
+        chance: Chance = Means()
+        if random_state is not None:
+            numbered = random_state._replace(draw=state.starts)
+            chance = IntegerDraws(numbered, _FIRST_SITE + position, len(rules))
+        y = after_move(system.structure, rule.move, begins, chance, y)
+    return new_states, y
+
+
+def next_due(states: Sequence[RuleState], otherwise: Scalar) -> Array:
+    """Return when a rule first changes by itself, if that is before `otherwise`."""
+    first = otherwise
+    for state in states:
+        first = jnp.minimum(first, state.due)
+    return first
+
+
+def apply_rules(
+    tile: Tile,
+    integer_valued: bool,
+    t: Scalar,
+    lanes: LaneState,
+    chosen: Array | None = None,
+) -> LaneState:
+    """Show the model's rules the state at `t`, which may be a time for each lane.
+
+    With `chosen`, the other lanes stay as they are.
+    """
+    if not tile.structure.rules:
+        return lanes
+
+    def apply(system: System, lane: LaneState, path: Array, now: Scalar) -> LaneState:
+        random_state = random_state_for_moves(tile, integer_valued, path)
+        before = lane.drivers.rules
+        rules, after = after_rules(system, before, now, lane.y, random_state)
+        if any(rule.link for rule in tile.structure.rules):
+            began = [new.starts > old.starts for new, old in zip(rules, before)]
+            any_began = jnp.array(began).any()
+            lane = with_new_counts(tile, system, lane, now, after, any_began)
+        return lane._replace(drivers=lane.drivers._replace(rules=rules))
+
+    times = jnp.broadcast_to(t, tile.labels.path.shape)
+    without_cache = lanes._replace(noise_cache=None)
+    changed = tile.map_lanes(apply, without_cache, tile.labels.path, times)
+    changed = changed._replace(noise_cache=lanes.noise_cache)
+    if chosen is None:
+        return changed
+    return where_lanes(chosen, changed, lanes)
