@@ -88,7 +88,8 @@ def forecast(
         particles: The number of particles in each filter, for a stochastic method. It
             is rounded up to fill whole tiles, which are the sets of paths that are
             advanced together. By default there are 256, or 1,024 if a few trial filters
-            show that the data leave too few of those.
+            show that the data leave too few of those. The attribute `particles` of the
+            result has the number that was used.
         quantiles: The levels of the quantiles, from 0.001 to 0.999.
         threshold: The infection counts as extinct once fewer than this many are
             infected.
@@ -162,7 +163,7 @@ def forecast(
             problem, draws, changed, resources, method, particles, samples, seed
         )
         prediction = predict_by_filters(problem, filtering, draws, samples, threshold)
-        settings = filtering.attributes
+        settings = filtering.attributes | {"particles": filtering.filter.particles}
 
     rng = np.random.default_rng(seed)
     reports = np.stack([law._sample(rng) for law in prediction.laws], axis=-1)

@@ -83,6 +83,7 @@ def test_the_chain_s_filter_and_forecast_are_its_forward_recursion():
     result = mx.likelihood(scenario, data, method="ssa", replicates=32)
     assert_within(result.log_likelihood, np.log(law.sum()), result.standard_error)
     ahead = mx.forecast(scenario, data, method="ssa", samples=40).sel(time=[4, 5, 8])
+    assert ahead.attrs["particles"] == 256
     assert_within(
         ahead.extinct,
         [0, law[0] / law.sum(), (law @ np.linalg.matrix_power(step, 3))[0] / law.sum()],

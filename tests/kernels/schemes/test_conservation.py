@@ -93,6 +93,18 @@ def test_a_fixed_flow_stops_when_its_source_is_empty(model, expected):
     assert state.sum() == pytest.approx(sum(expected), rel=1e-12)
 
 
+def test_a_cell_that_runs_dry_does_not_change_the_others():
+    scenario = mx.Scenario(Doses(1.0, births=0.3), {"S": 1000}, 100, dt=0.1)
+
+    def last_states(doses):
+        result = mx.simulate(scenario, grid={"doses": doses}, paths=1, times=[100])
+        return result.state_mean.values[:, 0]
+
+    mixed = last_states([0.7, 30.0])
+    np.testing.assert_array_equal(mixed[0], last_states([0.7, 0.9])[0])
+    np.testing.assert_allclose(mixed, [[960, 70, 0], [0, 1030, 0]], atol=0.02)
+
+
 def test_the_derivative_knows_that_the_source_ran_dry(float64):
     scenario = mx.Scenario(Doses(100.0), {"S": 10_000}, 365)
     slopes = jax.jacfwd(
