@@ -154,27 +154,29 @@ def off_level(rule: When, fires: bool) -> Numbers:
     return -np.inf
 
 
-def followed(
+def after_seeing(
     rule: When, fires: bool, state: RuleState, t: Scalar, watched: Scalar
-) -> tuple[RuleState, Array]:
-    """Return the rule's state once it has seen `watched`, and whether it just began."""
-    phase, due, starts, since, time_on = state
-    ends = state.is_on & ((watched < off_level(rule, fires)) | (t >= due))
-    time_on = jnp.where(ends, time_on + t - since, time_on)
-    phase = jnp.where(ends, Phase.WAITING.value, phase)
-    due = jnp.where(ends, jnp.inf, due)
+) -> RuleState:
+    """Return the state once the rule has seen `watched`. It may end, or be set off."""
+    ends = state.is_on & ((watched < off_level(rule, fires)) | (t >= state.due))
+    time_on = jnp.where(ends, state.time_on + t - state.since, state.time_on)
+    phase = jnp.where(ends, Phase.WAITING.value, state.phase)
+    due = jnp.where(ends, jnp.inf, state.due)
 
     is_set_off = (phase == Phase.WAITING.value) & (watched > rule.above)
     phase = jnp.where(is_set_off, Phase.SET_OFF.value, phase)
     due = jnp.where(is_set_off, t + rule.delay, due)
+    return state._replace(phase=phase, due=due, time_on=time_on)
 
-    begins = (phase == Phase.SET_OFF.value) & (t >= due)
+
+def after_delay(rule: When, state: RuleState, t: Scalar) -> tuple[RuleState, Array]:
+    """Turn the rule on if its delay is over, and return whether that happened."""
+    begins = (state.phase == Phase.SET_OFF.value) & (t >= state.due)
     lasting = jnp.inf if rule.lasting is None else rule.lasting
-    new = RuleState(
-        phase=jnp.where(begins, Phase.ON.value, phase),
-        due=jnp.where(begins, t + lasting, due),
-        starts=starts + begins,
-        since=jnp.where(begins, t, since),
-        time_on=time_on,
+    new = state._replace(
+        phase=jnp.where(begins, Phase.ON.value, state.phase),
+        due=jnp.where(begins, t + lasting, state.due),
+        starts=state.starts + begins,
+        since=jnp.where(begins, t, state.since),
     )
     return new, begins

@@ -8,7 +8,6 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix
 from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, PyTree
@@ -22,7 +21,8 @@ from mpoxjax.deterministic.ode_control import Peak, PeakTracker, RelativeControl
 from mpoxjax.deterministic.ode_rules import (
     MOST_SWITCHES,
     Spell,
-    nearest_level,
+    level_crossing,
+    room_to_nearest_level,
     solve_with_rules,
 )
 from mpoxjax.deterministic.ode_terms import OdeState, OdeTerms
@@ -132,12 +132,10 @@ def integrate(
     def vector_field(t: PyTree, state: OdeState, args: _Arguments) -> OdeState:
         return terms_with(*args).rates(jnp.asarray(t, dtype), state)
 
-    def distance_to_level(
-        t: PyTree, y: OdeState, args: _Arguments, **_: object
-    ) -> Scalar:
+    def room_to_level(t: Scalar, state: OdeState, args: _Arguments) -> Scalar:
         parameters, rules = args
-        counts = terms_with(*args).counts(jnp.asarray(t, dtype), y)
-        return nearest_level(System(structure, parameters), rules, t, counts)
+        counts = terms_with(*args).counts(t, state)
+        return room_to_nearest_level(System(structure, parameters), rules, t, counts)
 
     terms = terms_with(values, [])
     error_control = _error_control(solver, terms, end, longest_step)
@@ -190,9 +188,7 @@ def integrate(
     def solve_spell(
         first: Scalar, last: Scalar, state: OdeState, at: Array, rules: list[RuleState]
     ) -> Spell:
-        tolerance = _relative_tolerance(solver, dtype)
-        root_finder: optimistix.Newton = optimistix.Newton(tolerance, tolerance)
-        event = diffrax.Event(distance_to_level, root_finder, direction=True)
+        event = level_crossing(room_to_level, dtype)
         saved = [diffrax.SubSaveAt(ts=at), diffrax.SubSaveAt(t1=True)]
         saveat = diffrax.SaveAt(subs=saved, controller_state=True)
         solution: PyTree = run(first, last, state, saveat, rules, event)

@@ -7,15 +7,18 @@ The time at which a rule is set off is found as a root. See Shampine and Thompso
 from collections.abc import Callable
 from typing import NamedTuple
 
+import diffrax
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Bool, Float
+import numpy as np
+import optimistix
+from jax import Array, lax
+from jaxtyping import Bool, Float, PyTree
 
 from mpoxjax.core.events import just_after
 from mpoxjax.core.rules import Phase, RuleState, off_level
-from mpoxjax.core.support.arrays import Scalar
+from mpoxjax.core.support.arrays import Scalar, State
 from mpoxjax.deterministic.ode_control import Peak
 from mpoxjax.deterministic.ode_terms import OdeState
 from mpoxjax.kernels.events.rules import after_rules, next_due
@@ -25,8 +28,12 @@ from mpoxjax.system.rules import rules_of, watched_by_rules
 from mpoxjax.system.system import System
 
 MOST_SWITCHES = 1000
-# A root is this close to its level, in relative terms, and counts as past it.
-_AT_LEVEL = {"float64": 1e-8, "float32": 1e-4}
+# A spell ends this far past a level, in relative terms. So rounding cannot leave in
+# doubt on which side of it the next one starts.
+_PAST_LEVEL = {"float64": 1e-9, "float32": 1e-5}
+# The size that stands in for levels of 0, which have none of their own.
+_SIZE_OF_ZERO = 1e-4
+_ROOT_TOLERANCE = {"float64": 1e-14, "float32": 1e-6}
 
 
 class Spell(NamedTuple):
@@ -53,19 +60,43 @@ class _Progress(NamedTuple):
     is_done: Bool[Array, ""]
 
 
-def nearest_level(
+def level_crossing(
+    room: Callable[[Scalar, OdeState, PyTree], Scalar], dtype: np.dtype
+) -> diffrax.Event:
+    """Return the event at which `room(t, state, args)` falls through 0."""
+    tolerance = _ROOT_TOLERANCE[dtype.name]
+
+    # Bisection wants a small residual too, which a watch that jumps would never give.
+    def condition(t: PyTree, y: OdeState, args: PyTree, **_: object) -> Scalar:
+        return tolerance / 2 * room(jnp.asarray(t, dtype), y, args)
+
+    # It must look for a fall, as diffrax does in the lanes of a batch with no event.
+    # mypy takes its norm for a field.
+    bisection: optimistix.Bisection = optimistix.Bisection(  # type: ignore[call-arg]
+        tolerance, tolerance, flip=True
+    )
+    return diffrax.Event(condition, bisection, direction=False)
+
+
+def room_to_nearest_level(
     system: System, rules: list[RuleState], t: Scalar, counts: OdeState
 ) -> Scalar:
-    """Return a number that rises through 0 when any rule is set off or turns off."""
+    """Return a number in [-1, 1] that falls through 0 as a rule is set off or ends."""
     watched = watched_by_rules(system, t, system.layout.split(counts[:-1]))
-    distances = []
+    rooms = []
     for rule, state, value in zip(rules_of(system, t), rules, watched):
-        level = off_level(rule.when, rule.move is not None)
-        distance = jnp.where(state.is_on, level - value, -jnp.inf)
+        when = rule.when
+        to_end = value - off_level(when, rule.move is not None)
+        room = jnp.where(state.is_on, to_end, jnp.inf)
         is_waiting = state.phase == Phase.WAITING.value
-        distance = jnp.where(is_waiting, value - rule.when.above, distance)
-        distances.append(distance / (jnp.abs(rule.when.above) + 1e-30))
-    return jnp.maximum(jnp.array(distances).max(), -1)
+        room = jnp.where(is_waiting, when.above - value, room)
+
+        size = jnp.abs(when.above)
+        if when.until is not None:
+            size = jnp.maximum(size, jnp.abs(when.until))
+        size = lax.stop_gradient(jnp.where(size > 0, size, _SIZE_OF_ZERO))
+        rooms.append(room / size + _PAST_LEVEL[counts.dtype.name])
+    return jnp.clip(jnp.array(rooms).min(), -1, 1)
 
 
 def solve_with_rules(
@@ -87,16 +118,18 @@ def solve_with_rules(
         now = before.end
         y = layout.split(before.state[:-1])
         y = after_scheduled_events(system, y, applied_until, now)
-        counts = counting(now, before.state.at[:-1].set(layout.flat(y)))
-        watched = _past_their_levels(system, rules, now, counts)
-        rules, y = after_rules(system, rules, now, y, watched=watched)
-        state = before.state.at[:-1].set(layout.flat(y))
 
-        # An event that a rule has just fired may have carried a count past a level.
-        has_crossed = nearest_level(system, rules, now, counting(now, state)) > 0
+        def as_state(y: State) -> OdeState:
+            return before.state.at[:-1].set(layout.flat(y))
+
+        def true_counts(y: State) -> State:
+            return layout.split(counting(now, as_state(y))[:-1])
+
+        rules, y = after_rules(system, rules, now, y, true_counts=true_counts)
+        state = as_state(y)
+
         later_events = jnp.where(event_times > just_after(now), event_times, end)
         last = next_due(rules, later_events.min(initial=end).clip(max=end))
-        last = jnp.where(has_crossed, now, last)
         spell = solve_spell(now, last, state, times.clip(now, last), rules)
 
         # Later spells overwrite the outputs that lie beyond this one.
@@ -132,18 +165,3 @@ def solve_with_rules(
     )
     is_complete = final.is_done & covers_repeats(system, repeats, end)
     return final.spell._replace(succeeded=final.spell.succeeded & is_complete)
-
-
-def _past_their_levels(
-    system: System, rules: list[RuleState], t: Scalar, counts: OdeState
-) -> list[Scalar]:
-    """Return what the rules watch, nudged so that a root counts as past its level."""
-    watched = watched_by_rules(system, t, system.layout.split(counts[:-1]))
-    nudged = []
-    for rule, state, value in zip(rules_of(system, t), rules, watched):
-        nudge = _AT_LEVEL[counts.dtype.name] * jnp.abs(value)
-        if rule.move is not None and rule.when.until is None:
-            # It turns off and on at one level, so it is already past that as it fires.
-            nudge = jnp.where(state.is_on & (t == state.since), 0, nudge)
-        nudged.append(value + jnp.where(state.is_on, -nudge, nudge))
-    return nudged

@@ -1,12 +1,12 @@
 """Following a model's rules, along one path and in a tile."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 from jax import Array
 
 from mpoxjax.core.events import Chance, Means
-from mpoxjax.core.rules import RuleState, followed
+from mpoxjax.core.rules import RuleState, after_delay, after_seeing
 from mpoxjax.core.support.arrays import Scalar, State
 from mpoxjax.kernels.backends.gpu import where_lanes
 from mpoxjax.kernels.events.moves import (
@@ -31,29 +31,37 @@ def after_rules(
     t: Scalar,
     y: State,
     random_state: RandomState | None = None,
-    watched: Sequence[Scalar] | None = None,
+    true_counts: Callable[[State], State] = tuple,
 ) -> tuple[list[RuleState], State]:
     """Show each rule what it watches, and fire the events of those that turn on.
 
-    With a random state, integers are drawn. Otherwise their means move.
+    With a random state, integers are drawn. Otherwise their means move. The rules watch
+    `true_counts(y)`.
     """
-    if watched is None:
-        watched = watched_by_rules(system, t, y)
     rules = rules_of(system, t)
-    new_states = []
-    for position, (rule, state) in enumerate(zip(rules, states)):
-        fires = rule.move is not None
-        state, begins = followed(rule.when, fires, state, t, watched[position])
-        new_states.append(state)
+
+    def seen(states: Sequence[RuleState], y: State) -> list[RuleState]:
+        watched = watched_by_rules(system, t, true_counts(y))
+        return [
+            after_seeing(rule.when, rule.move is not None, state, t, value)
+            for rule, state, value in zip(rules, states, watched)
+        ]
+
+    states = seen(states, y)
+    for position, rule in enumerate(rules):
+        states[position], begins = after_delay(rule.when, states[position], t)
         if rule.move is None:
             continue
 
         chance: Chance = Means()
         if random_state is not None:
-            numbered = random_state._replace(draw=state.starts)
+            numbered = random_state._replace(draw=states[position].starts)
             chance = IntegerDraws(numbered, _FIRST_SITE + position, len(rules))
         y = after_move(system.structure, rule.move, begins, chance, y)
-    return new_states, y
+
+    # A rule may have to end as soon as its delay is over, and an event that has just
+    # fired may have carried a count past a level.
+    return seen(states, y), y
 
 
 def next_due(states: Sequence[RuleState], otherwise: Scalar) -> Array:

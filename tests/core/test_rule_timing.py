@@ -1,0 +1,177 @@
+"""When rules turn on and off, against a solver and a simulator written for the test."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from toy_models import assert_within
+
+import mpoxjax as mx
+
+
+class Town(mx.Model):
+    beta: float = 0.3
+    share: float = 0.5
+    level: float = 50.0
+
+    compartments = ("S", "I", "R", "V")
+    infected = ("I",)
+
+    def flows(self, t, y):
+        infections = mx.Flow("S", "I", self.beta * y.S * y.I / 1e4, infection=True)
+        return [infections, mx.Flow("I", "R", 0.1 * y.I)]
+
+
+class Campaign(Town):
+    def events(self):
+        return [mx.Transfer("S", "V", self.share, at=mx.When("I", self.level))]
+
+
+START = {"S": 9990, "I": 10, "R": 0, "V": 0}
+
+
+def solved_until(crossing, beta, start, y, end):
+    """Return the time and state at which `crossing(y)` rises through 0, or the end."""
+
+    def rates(t, y):
+        infections = beta * y[0] * y[1] / 1e4
+        return [-infections, infections - 0.1 * y[1], 0.1 * y[1], 0]
+
+    def event(t, y):
+        return crossing(y)
+
+    event.terminal, event.direction = True, 1
+    options = {"rtol": 1e-11, "atol": 1e-11, "max_step": 0.25}
+    solution = solve_ivp(rates, (start, end), y, events=event, **options)
+    return solution.t[-1], solution.y[:, -1].copy()
+
+
+def after_one_campaign(level, share):
+    t, y = solved_until(lambda y: y[1] - level, 0.3, 0, [*START.values()], 200)
+    y += share * y[0] * np.array([-1, 0, 0, 1])
+    return solved_until(lambda y: -1, 0.3, t, y, 200)[1]
+
+
+def test_a_campaign_fires_once_where_its_level_is_passed_once():
+    grid = {"level": [20, 100, 2000], "share": [0.1, 0.5]}
+    result = mx.solve(mx.Scenario(Campaign(), START, 200), times=[200], grid=grid)
+    expected = [after_one_campaign(*cell) for cell in itertools.product(*grid.values())]
+    np.testing.assert_allclose(result.state.values.reshape(6, 4), expected, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_so_it_does_in_float32_and_under_a_derivative():
+    def vaccinated(level):
+        scenario = mx.Scenario(Campaign(level=level), START, 200)
+        return mx.solution(scenario, [200])[0, 3]
+
+    value, slope = jax.value_and_grad(vaccinated)(500.0)
+    low, middle, high = (after_one_campaign(n, 0.5)[3] for n in (499, 500, 501))
+    assert value.dtype == np.float32
+    assert value == pytest.approx(middle, rel=1e-4)
+    assert slope == pytest.approx((high - low) / 2, rel=1e-2)
+
+
+@pytest.mark.slow
+def test_a_level_of_zero_to_turn_off_at():
+    def lead(t, y):
+        return y[1] - y[2]
+
+    def by_scipy(until):
+        t, y = 0, [*START.values()]
+        while t < 100:
+            t, y = solved_until(lambda y: lead(0, y) - 50, 0.3, t, y, 100)
+            t, y = solved_until(lambda y: until - lead(0, y), 0.15, t, y, 100)
+        return y
+
+    beta = mx.Piecewise(0.3, 0.15, mx.When(lead, above=50, until=0))
+    levels = [-1, 0, 1]
+    grid = {"beta.start.until": levels}
+    result = mx.solve(mx.Scenario(Town(beta), START, 100), times=[100], grid=grid)
+    np.testing.assert_allclose(result.state[:, 0], [*map(by_scipy, levels)], rtol=1e-5)
+
+
+class Imports(mx.Model):
+    rate: float = 0.0
+    compartments = ("I", "V")
+
+    def flows(self, t, y):
+        return [mx.Flow(None, "I", 2.0), mx.Flow(None, "V", self.rate)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("watch", "set_off"),
+    [("I", 0), (lambda t, y: jnp.where(y.I > 6, 1.0, 0.0), 3)],
+    ids=["the first case", "a watch that jumps"],
+)
+def test_a_level_of_zero_to_be_set_off_at(watch, set_off):
+    rate = mx.Piecewise(0.0, 1.0, mx.When(watch, above=0, delay=2))
+    result = mx.solve(mx.Scenario(Imports(rate), {"I": 0}, 10), times=[10])
+    np.testing.assert_allclose(result.state[0], [20, 8 - set_off], rtol=1e-8)
+
+
+class Visitors(mx.Model):
+    """Cases come and go. One rule isolates a case, and that sets off a second."""
+
+    delay: float = 0.0
+    compartments = ("I", "Q", "V")
+
+    def flows(self, t, y):
+        return [mx.Flow(None, "I", 2.0), mx.Flow("I", None, y.I)]
+
+    def events(self):
+        return [
+            mx.Transfer("Q", "V", count=1, at=mx.When("Q", above=0)),
+            mx.Transfer("I", "Q", count=1, at=mx.When("I", above=2, delay=self.delay)),
+        ]
+
+
+def isolations(rng, delay, horizon):
+    """Simulate `Visitors`, and return how many cases are isolated."""
+    t, cases, isolated = 0, 0, 0
+    due, is_armed = np.inf, True
+    while True:
+        is_armed |= due == np.inf and cases <= 2
+        if is_armed and cases > 2:
+            due, is_armed = t + delay, False
+        t += rng.exponential(1 / (2 + cases))
+        if min(t, due) > horizon:
+            return isolated
+        if t > due:
+            t, due = due, np.inf
+            isolated += min(cases, 1)
+            cases -= min(cases, 1)
+        else:
+            cases += 1 if rng.random() < 2 / (2 + cases) else -1
+
+
+def test_the_chain_looks_again_as_soon_as_a_rule_has_fired():
+    delays = [0.0, 1.5]
+    scenario = mx.Scenario(Visitors(), {"I": 0}, 10)
+    result = mx.simulate(scenario, method="ssa", grid={"delay": delays}, times=[10])
+    rng = np.random.default_rng(0)
+    expected = np.array([[isolations(rng, d, 10) for _ in range(4000)] for d in delays])
+    means = result.state_mean.isel(time=0)
+    error = expected.std(1) * np.sqrt(1 / 4000 + 1 / result.attrs["paths"])
+    assert_within(means.sel(compartment="V"), expected.mean(1), error)
+    assert not means.sel(compartment="Q").any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["ssa", "leap"])
+def test_a_rule_ends_at_once_if_the_outbreak_did_during_its_delay(method):
+    class Fading(Imports):
+        infected = ("I",)
+
+        def flows(self, t, y):
+            return [mx.Flow("I", None, y.I), mx.Flow(None, "V", self.rate)]
+
+    rate = mx.Piecewise(0.0, 1.0, mx.When("I", above=5, until=2, delay=20))
+    scenario = mx.Scenario(Fading(rate), {"I": 10}, 100)
+    means = mx.outcomes(scenario, method=method, paths=100).outcome_mean
+    assert means.sel(outcome="starts_rate.start") == 1
+    assert means.sel(outcome="time_on_rate.start") == 0
