@@ -61,6 +61,7 @@ class Solved(NamedTuple):
 
     states: Float[Array, "time entries+1"]  # with the cumulative infections last
     around_peak: Float[Array, " 2"]  # the times between which the cases peak
+    highest_at_rules: Scalar  # the most cases as any rule turned on or off, or else 0
 
 
 class _Segment(NamedTuple):
@@ -197,11 +198,12 @@ def integrate(
         _, peak = solution.controller_state
         return Spell(outputs, stop, last_state, diffrax.is_okay(solution.result), peak)
 
+    at_switches = jnp.zeros_like(end)
     if structure.rules:
-        spell = solve_with_rules(
+        spell, at_switches = solve_with_rules(
             system,
             solve_spell,
-            terms.counts,
+            functools.partial(terms_with, values),
             start,
             times,
             end,
@@ -220,7 +222,7 @@ def integrate(
     states = jax.vmap(terms.counts)(times, whole.states)
     succeeded = whole.succeeded & jnp.isfinite(states).all()
     states = nan_unless(succeeded, states, (values, counts))
-    return Solved(states, jnp.minimum(whole.peak.bracket, end))
+    return Solved(states, jnp.minimum(whole.peak.bracket, end), at_switches)
 
 
 def _fewest_steps(structure: Structure, solver: Solver) -> int:
@@ -228,7 +230,7 @@ def _fewest_steps(structure: Structure, solver: Solver) -> int:
         return solver.fixed_steps
     if solver.coarse:
         return solver.coarse
-    if structure.user_forcing:
+    if structure.user_forcing or structure.rules_read_time:
         # A brief change in a user's function of time must not be stepped over.
         return USER_FORCING_SAMPLES
     return _FEWEST_STEPS

@@ -20,8 +20,8 @@ from mpoxjax.core.events import just_after
 from mpoxjax.core.rules import Phase, RuleState, off_level
 from mpoxjax.core.support.arrays import Scalar, State
 from mpoxjax.deterministic.ode_control import Peak
-from mpoxjax.deterministic.ode_terms import OdeState
-from mpoxjax.kernels.events.rules import after_rules, next_due
+from mpoxjax.deterministic.ode_terms import OdeState, OdeTerms
+from mpoxjax.kernels.events.rules import after_looking, after_rules, next_due
 from mpoxjax.kernels.events.scheduled import after_scheduled_events
 from mpoxjax.kernels.events.timetable import covers_repeats, scheduled_times
 from mpoxjax.system.rules import rules_of, watched_by_rules
@@ -33,6 +33,7 @@ MOST_SWITCHES = 1000
 _PAST_LEVEL = {"float64": 1e-9, "float32": 1e-5}
 # The size that stands in for levels of 0, which have none of their own.
 _SIZE_OF_ZERO = 1e-4
+_NEAR_ZERO = 1e-30
 _ROOT_TOLERANCE = {"float64": 1e-14, "float32": 1e-6}
 
 
@@ -49,14 +50,15 @@ class Spell(NamedTuple):
 # It takes the first time, the last time, the first state, the output times and the
 # rules' states.
 SpellSolver = Callable[[Scalar, Scalar, OdeState, Array, list[RuleState]], Spell]
-# The counts that a state of the solver stands for.
-Counting = Callable[[Scalar, OdeState], OdeState]
+# The terms of the equations while the rules are in these states.
+TermsWith = Callable[[list[RuleState]], OdeTerms]
 
 
 class _Progress(NamedTuple):
     spell: Spell  # with the outputs and the peak of all spells so far
     rules: list[RuleState]
     applied_until: Scalar  # the scheduled events up to this time have been applied
+    highest: Scalar  # the most cases at the start or the end of a spell
     is_done: Bool[Array, ""]
 
 
@@ -86,47 +88,73 @@ def room_to_nearest_level(
     rooms = []
     for rule, state, value in zip(rules_of(system, t), rules, watched):
         when = rule.when
-        to_end = value - off_level(when, rule.move is not None)
-        room = jnp.where(state.is_on, to_end, jnp.inf)
-        is_waiting = state.phase == Phase.WAITING.value
-        room = jnp.where(is_waiting, when.above - value, room)
+        level = jnp.where(state.is_on, off_level(when, rule.move is not None), jnp.inf)
+        level = jnp.where(state.phase == Phase.WAITING.value, when.above, level)
+        has_level = jnp.isfinite(level)
+        level = jnp.where(has_level, level, 0)
+        room = jnp.where(state.is_on, value - level, level - value)
 
-        size = jnp.abs(when.above)
-        if when.until is not None:
-            size = jnp.maximum(size, jnp.abs(when.until))
-        size = lax.stop_gradient(jnp.where(size > 0, size, _SIZE_OF_ZERO))
-        rooms.append(room / size + _PAST_LEVEL[counts.dtype.name])
+        size = jnp.where(jnp.abs(level) > _NEAR_ZERO, level, when.above)
+        size = jnp.where(jnp.abs(size) > _NEAR_ZERO, jnp.abs(size), _SIZE_OF_ZERO)
+        room = room / lax.stop_gradient(size) + _PAST_LEVEL[counts.dtype.name]
+        rooms.append(jnp.where(has_level, room, 1))
     return jnp.clip(jnp.array(rooms).min(), -1, 1)
 
 
 def solve_with_rules(
     system: System,
     solve_spell: SpellSolver,
-    counting: Counting,
+    terms_with: TermsWith,
     start: OdeState,
     times: Array,
     end: Scalar,
     repeats: int,
     differentiable: bool,
-) -> Spell:
-    """Solve from time 0. An output at the time of an event shows the state after it."""
+) -> tuple[Spell, Scalar]:
+    """Solve from time 0. An output at the time of an event shows the state after it.
+
+    Returns:
+        The whole solution, and the most cases at any time at which it was restarted.
+    """
     layout = system.layout
     event_times = scheduled_times(system, repeats, end.dtype)
 
+    counting = terms_with([]).counts
+    cases = np.flatnonzero(layout.mask(system.structure.cases))
+
+    def cases_in(t: Scalar, state: OdeState) -> Scalar:
+        return counting(t, state)[cases].sum()
+
+    def through_delays_of_zero(
+        rules: list[RuleState], t: Scalar, state: OdeState
+    ) -> tuple[list[RuleState], Scalar, OdeState]:
+        """Take the Euler step of no length that carries such a delay's derivative."""
+        seen = after_looking(system, rules, t, layout.split(counting(t, state)[:-1]))
+        due = next_due(seen, jnp.full_like(t, jnp.inf))
+        wait = jnp.where(due == t, due, t) - t
+        return seen, t + wait, state + wait * terms_with(seen).rates(t, state)
+
     def advance(progress: _Progress) -> _Progress:
-        before, rules, applied_until, _ = progress
-        now = before.end
-        y = layout.split(before.state[:-1])
-        y = after_scheduled_events(system, y, applied_until, now)
+        before, rules, applied_until, highest, _ = progress
 
         def as_state(y: State) -> OdeState:
             return before.state.at[:-1].set(layout.flat(y))
 
+        y = layout.split(before.state[:-1])
+        y = after_scheduled_events(system, y, applied_until, before.end)
+        rules, now, arrived = through_delays_of_zero(rules, before.end, as_state(y))
+
         def true_counts(y: State) -> State:
             return layout.split(counting(now, as_state(y))[:-1])
 
+        y = layout.split(arrived[:-1])
         rules, y = after_rules(system, rules, now, y, true_counts=true_counts)
-        state = as_state(y)
+        state = arrived.at[:-1].set(layout.flat(y))
+
+        # Where the cases do not jump, the value after any delay has the right slopes.
+        for candidate in (before.state, arrived, state):
+            total = cases_in(now, candidate)
+            highest = jnp.where(total >= highest, total, highest)
 
         later_events = jnp.where(event_times > just_after(now), event_times, end)
         last = next_due(rules, later_events.min(initial=end).clip(max=end))
@@ -137,17 +165,23 @@ def solve_with_rules(
         is_solved = has_length & jnp.isfinite(spell.outputs).all(axis=1, keepdims=True)
         outputs = jnp.where(is_solved, spell.outputs, state[None])
         is_reached = just_after(times) >= now
-        is_higher = spell.peak.total > before.peak.total
+        # The solver's last step may have run on past the root, under the old rules.
+        ran_past = spell.peak.bracket[1] > spell.end
+        at_end = lax.stop_gradient(spell.state[cases].sum())
+        peak = spell.peak._replace(total=jnp.where(ran_past, at_end, spell.peak.total))
+        is_higher = has_length & (peak.total > before.peak.total)
         whole = Spell(
             outputs=jnp.where(is_reached[:, None], outputs, before.outputs),
             end=jnp.where(has_length, spell.end, now),
             state=jnp.where(has_length, spell.state, state),
             succeeded=before.succeeded & spell.succeeded,
             peak=jax.tree.map(
-                lambda new, old: jnp.where(is_higher, new, old), spell.peak, before.peak
+                lambda new, old: jnp.where(is_higher, new, old), peak, before.peak
             ),
         )
-        return _Progress(whole, rules, now, is_done=(now >= end) | ~whole.succeeded)
+        # At the end too, one rule's event may have set off another.
+        is_over = (now >= end) & (next_due(rules, jnp.full_like(now, jnp.inf)) > now)
+        return _Progress(whole, rules, now, highest, is_over | ~whole.succeeded)
 
     zero = jnp.zeros_like(end)
     no_outputs = jnp.zeros((len(times), len(start)), start.dtype)
@@ -159,9 +193,10 @@ def solve_with_rules(
     final = eqxi.while_loop(
         lambda progress: ~progress.is_done,
         advance,
-        _Progress(first, waiting, zero - 1, jnp.array(False)),
+        _Progress(first, waiting, zero - 1, zero, jnp.array(False)),
         max_steps=MOST_SWITCHES + len(event_times),
         kind="bounded" if differentiable else "lax",
     )
     is_complete = final.is_done & covers_repeats(system, repeats, end)
-    return final.spell._replace(succeeded=final.spell.succeeded & is_complete)
+    succeeded = final.spell.succeeded & is_complete
+    return final.spell._replace(succeeded=succeeded), final.highest

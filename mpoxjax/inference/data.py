@@ -102,6 +102,12 @@ class Problem:
     def ode_system(self) -> System:
         """With a counter for each reported flow."""
         self.system.structure.require_no_random("method='ode'")
+        if self.reports.switched:
+            raise InputError(
+                f"observe reads {self.reports.switched[0]}, which a When switches, and "
+                "method='ode' cannot follow that. Give a stochastic method, such as "
+                "'leap'."
+            )
         return self.system.counting(self.reports.flows)
 
     def with_values(self, values: Values) -> "Problem":

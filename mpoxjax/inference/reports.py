@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import itertools
 import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Literal
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from mpoxjax.core.groups import Layout, entry_names, shape_of, split_entry
 from mpoxjax.core.model import model_at, named_state
@@ -42,6 +44,7 @@ class Reports:
     flows: tuple[str, ...]  # whose incidence it reads
     series: tuple[Series, ...]  # for each column
     counts: tuple[bool, ...]  # whether each column must hold whole numbers
+    switched: tuple[str, ...] = ()  # the parameters that it reads and a rule switches
 
     def laws(self, system: System, t: Scalar, y: State) -> list[Observation]:
         """Return the distribution of each column at time `t`.
@@ -82,7 +85,20 @@ def read_reports(system: System, columns: Sequence[str]) -> Reports:
         flows=traced.flows,
         series=series,
         counts=tuple(laws[each.key]._is_integer_valued for each in series),
+        switched=_switched_parameters(system, traced.jaxpr),
     )
+
+
+def _switched_parameters(system: System, observe: ClosedJaxpr) -> tuple[str, ...]:
+    """Return the parameters that a rule switches, of those that `observe` reads."""
+    if not system.structure.rules:
+        return ()
+    jaxpr = observe.jaxpr
+    _, is_read = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))
+    # The parameters are its first inputs, in the order in which JAX flattens a dict.
+    read = list(itertools.compress(sorted(system.values), is_read))
+    rules = system.structure.rules
+    return tuple(rule.parameter for rule in rules if rule.switches_any(read))
 
 
 def series_names(system: System) -> list[str]:

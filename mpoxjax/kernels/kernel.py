@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 
 from mpoxjax.kernels.aliases import LaneArray
 from mpoxjax.kernels.backends.cpu import fusion_barrier, options_for, tuned_for
+from mpoxjax.kernels.events.rules import apply_rules
 from mpoxjax.kernels.events.scheduled import apply_scheduled_events
 from mpoxjax.kernels.integrators.base import Integrator
 from mpoxjax.kernels.observers import Observer
@@ -163,6 +164,9 @@ class Kernel:
                 if arrived is not None:
                     lanes = apply_scheduled_events(
                         tile, integrator.integer_valued, segment.stop, arrived, lanes
+                    )
+                    lanes = apply_rules(
+                        tile, integrator.integer_valued, segment.stop, lanes, arrived
                     )
 
             tables = carried.tables

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, cast
 
@@ -68,6 +68,19 @@ class RuleOutline(NamedTuple):
 
     name: str
     link: Link | None  # of the event that it fires, if it does not switch a parameter
+
+    @property
+    def parameter(self) -> str:
+        """The name of the `Piecewise` that it switches, if it fires no event."""
+        return self.name.removesuffix(".start")
+
+    def switches_any(self, names: Iterable[str]) -> bool:
+        """Whether any of these dotted names is a value that it switches from or to."""
+        if self.link is not None:
+            return False
+        values = (f"{self.parameter}.before", f"{self.parameter}.after")
+        # The numbers of a rule within those values are not themselves switched.
+        return any(name.startswith(values) and ".start." not in name for name in names)
 
 
 @dataclass(frozen=True)

@@ -198,7 +198,9 @@ class _Graph:
             watched = [
                 read_watched(model, rule.when, t, inputs[:count]) for rule in rules
             ]
-            return equations, processes, intensities, times, sizes, batches, watched
+            levels = [(rule.when.above, rule.when.until) for rule in rules]
+            seen = watched, levels
+            return equations, processes, intensities, times, sizes, batches, seen
 
         inputs = [abstract_array(shape) for shape in layout.shapes]
         inputs += [abstract_array(shape) for _, shape in shapes]
@@ -212,7 +214,7 @@ class _Graph:
         self.scheduled_times: list[Node] = jax.tree.leaves(times)
         self.event_sizes: list[Node] = jax.tree.leaves(sizes)
         self.batches: list[Node] = jax.tree.leaves(batches)
-        self.watched: list[Node] = watched
+        self.watched: list[Node] = jax.tree.leaves(watched)  # and the levels
 
     @property
     def drift_and_noise(self) -> list[Node]:
@@ -258,7 +260,7 @@ def _analysed(
     graph = _Graph(skeleton, shapes, layout)
     model = skeleton.build({name: None for name, _ in shapes})  # with no numbers
     random = random_parameters(model)
-    _check_events(graph, list(random))
+    _check_events(graph, list(random), outline.rules)
 
     autonomous = not _reads_time([*graph.drift_and_noise, *graph.batches])
     user_forcing = not autonomous and _has_user_forcing(model, skeleton, shapes, layout)
@@ -300,10 +302,18 @@ def _analysed(
     )
 
 
-def _check_events(graph: _Graph, random_names: Sequence[str]) -> None:
+def _check_events(
+    graph: _Graph, random_names: Sequence[str], rules: Sequence[RuleOutline]
+) -> None:
     """Refuse jumps and events that use a parameter which they cannot follow."""
     nodes = [*graph.processes, *graph.scheduled_times, *graph.event_sizes]
-    used = graph.parameters_in(nodes)
+    used = graph.parameters_in([*nodes, *graph.watched])
+    for rule in rules:
+        if rule.switches_any(used):
+            raise ModelError(
+                f"{rule.parameter} is switched by a When, which jumps, events and "
+                "other rules cannot use. Give them another parameter."
+            )
     for name in random_names:
         if f"{name}.mean" in used or f"{name}.values" in used:
             raise ModelError(

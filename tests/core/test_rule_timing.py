@@ -5,6 +5,7 @@ import itertools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.integrate import solve_ivp
 from toy_models import assert_within
@@ -175,3 +176,109 @@ def test_a_rule_ends_at_once_if_the_outbreak_did_during_its_delay(method):
     means = mx.outcomes(scenario, method=method, paths=100).outcome_mean
     assert means.sel(outcome="starts_rate.start") == 1
     assert means.sel(outcome="time_on_rate.start") == 0
+
+
+@pytest.mark.slow
+def test_a_low_level_to_turn_off_at_in_float32():
+    def by_scipy():
+        t, y = 0, [9999, 1, 0, 0]
+        while t < 400:
+            t, y = solved_until(lambda y: y[1] - 100, 0.3, t, y, 400)
+            t, y = solved_until(lambda y: 1e-3 - y[1], 0.05, t, y, 400)
+        return y
+
+    beta = mx.Piecewise(0.3, 0.05, mx.When("I", above=100, until=1e-3))
+    scenario = mx.Scenario(Town(beta), {"S": 9999, "I": 1}, 400)
+    assert mx.final_size(scenario) == pytest.approx(9999 - by_scipy()[0], rel=1e-3)
+
+
+@pytest.mark.slow
+def test_the_peak_moves_with_the_level_and_with_a_delay_of_zero(float64):
+    def peak(numbers):
+        rule = mx.When("I", above=numbers[0], until=20, delay=numbers[1])
+        return mx.peak(mx.Scenario(Town(mx.Piecewise(0.3, 0.05, rule)), START, 30))
+
+    _, y = solved_until(lambda y: y[1] - 100, 0.3, 0, [*START.values()], 30)
+    growth = y[1] * (0.3 * y[0] / 1e4 - 0.1)
+    slopes = jax.jacfwd(peak)(np.array([100.0, 0.0]))
+    np.testing.assert_allclose(slopes, [1, growth], rtol=1e-6)
+
+
+class Cull(Town):
+    def events(self):
+        return [mx.Transfer("I", "R", 0.9, at=self.level)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "model",
+    [lambda day: Town(mx.Piecewise(0.3, 0.05, day)), lambda day: Cull(level=day)],
+    ids=["switch", "transfer"],
+)
+def test_the_peak_moves_with_the_day_of_a_measure(model):
+    _, y = solved_until(lambda y: -1, 0.3, 0, [*START.values()], 12)
+    growth = y[1] * (0.3 * y[0] / 1e4 - 0.1)
+    slope = jax.jacfwd(lambda day: mx.peak(mx.Scenario(model(day), START, 15)))(12.0)
+    assert slope == pytest.approx(growth, rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["ode", "auto"])
+def test_a_rule_sees_each_brief_season(method):
+    def season(t, y):
+        return jnp.sin(2 * np.pi * t / 365)
+
+    class Yearly(Town):
+        def events(self):
+            week = mx.When(season, above=np.cos(np.pi * 7 / 365))
+            return [mx.Transfer("S", "V", count=1, at=week)]
+
+    scenario = mx.Scenario(Yearly(beta=0.0), START, 3650)
+    if method == "ode":
+        last = mx.solve(scenario, times=[3650]).state
+    else:
+        last = mx.simulate(scenario, paths=1, times=[3650]).state_mean
+    assert last.sel(compartment="V").item() == pytest.approx(10)
+
+
+@pytest.mark.slow
+def test_an_output_shows_what_a_scheduled_event_has_set_off():
+    class Arrival(Imports):
+        def flows(self, t, y):
+            return [mx.Flow("V", None, 0 * y.V)]
+
+        def events(self):
+            return [
+                mx.Transfer("V", "I", count=1, at=5),
+                mx.Transfer("V", "I", count=7, at=mx.When("I", above=0)),
+            ]
+
+    scenario = mx.Scenario(Arrival(), {"V": 10}, 5)
+    chain = mx.simulate(scenario, method="ssa", paths=1, times=[4, 5]).state_mean
+    for states in (chain, mx.solve(scenario, times=[4, 5]).state):
+        np.testing.assert_allclose(states, [[0, 10], [8, 2]])
+
+
+def test_what_cannot_follow_a_rule_refuses_it():
+    switched = mx.Piecewise(0.1, 0.5, mx.When("I", above=25))
+    with pytest.raises(mx.MpoxjaxError, match="share is switched by a When"):
+        mx.solve(mx.Scenario(Campaign(share=switched), START, 10))
+
+    class Reported(Town):
+        def observe(self, t, y, incidence):
+            return {"cases": mx.Poisson(self.share * y.I)}
+
+    data = pd.DataFrame({"cases": [1, 2]}, [1.0, 2.0])
+    with pytest.raises(mx.MpoxjaxError, match="observe reads share, which a When"):
+        mx.likelihood(mx.Scenario(Reported(share=switched), START, 2), data)
+
+    rising = mx.Interpolated([0, 10], [20, 50])
+    with pytest.raises(mx.MpoxjaxError, match="its levels and what it watches"):
+        mx.simulate(mx.Scenario(Campaign(level=rising), START, 10), method="ssa")
+
+
+@pytest.mark.slow
+def test_the_derivative_in_a_small_level_of_a_chain_comes_with_a_warning():
+    scenario = mx.Scenario(Campaign(level=15.0), START, 2)
+    with pytest.warns(mx.MpoxjaxWarning, match="level sets the level of a When"):
+        mx.simulate(scenario, method="ssa", paths=100, gradient="level")

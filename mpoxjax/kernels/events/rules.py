@@ -39,29 +39,35 @@ def after_rules(
     `true_counts(y)`.
     """
     rules = rules_of(system, t)
-
-    def seen(states: Sequence[RuleState], y: State) -> list[RuleState]:
-        watched = watched_by_rules(system, t, true_counts(y))
-        return [
-            after_seeing(rule.when, rule.move is not None, state, t, value)
-            for rule, state, value in zip(rules, states, watched)
-        ]
-
-    states = seen(states, y)
+    states = after_looking(system, states, t, true_counts(y))
     for position, rule in enumerate(rules):
-        states[position], begins = after_delay(rule.when, states[position], t)
         if rule.move is None:
             continue
-
+        states[position], begins = after_delay(rule.when, states[position], t)
         chance: Chance = Means()
         if random_state is not None:
             numbered = random_state._replace(draw=states[position].starts)
             chance = IntegerDraws(numbered, _FIRST_SITE + position, len(rules))
         y = after_move(system.structure, rule.move, begins, chance, y)
+        # The event may have carried a count past a level.
+        states = after_looking(system, states, t, true_counts(y))
 
-    # A rule may have to end as soon as its delay is over, and an event that has just
-    # fired may have carried a count past a level.
-    return seen(states, y), y
+    for position, rule in enumerate(rules):
+        if rule.move is None:
+            states[position], _ = after_delay(rule.when, states[position], t)
+    # A rule may have to end as soon as its delay is over.
+    return after_looking(system, states, t, true_counts(y)), y
+
+
+def after_looking(
+    system: System, states: Sequence[RuleState], t: Scalar, y: State
+) -> list[RuleState]:
+    """Return the states once each rule has seen what it watches."""
+    watched = watched_by_rules(system, t, y)
+    return [
+        after_seeing(rule.when, rule.move is not None, state, t, value)
+        for rule, state, value in zip(rules_of(system, t), states, watched)
+    ]
 
 
 def next_due(states: Sequence[RuleState], otherwise: Scalar) -> Array:
@@ -99,7 +105,7 @@ def apply_rules(
     times = jnp.broadcast_to(t, tile.labels.path.shape)
     without_cache = lanes._replace(noise_cache=None)
     changed = tile.map_lanes(apply, without_cache, tile.labels.path, times)
-    changed = changed._replace(noise_cache=lanes.noise_cache)
-    if chosen is None:
-        return changed
-    return where_lanes(chosen, changed, lanes)
+    if chosen is not None:
+        chosen = jnp.broadcast_to(chosen, times.shape)
+        changed = where_lanes(chosen, changed, without_cache)
+    return changed._replace(noise_cache=lanes.noise_cache)

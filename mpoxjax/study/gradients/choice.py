@@ -8,6 +8,7 @@ blind to some effect of the parameter, or too noisy.
 import dataclasses
 from collections.abc import Iterable
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -19,6 +20,7 @@ from mpoxjax.ensemble.grid import make_grid
 from mpoxjax.kernels.events.timetable import timing_parameters
 from mpoxjax.study.gradients.request import Difference, Gradient
 from mpoxjax.study.study import Study
+from mpoxjax.system.rules import rules_of
 from mpoxjax.system.system import System
 
 # The step of a difference. Its error is then about 0.1% for an elasticity of 10.
@@ -29,6 +31,7 @@ _LONGEST_TIME_STEP = 0.1  # of the time itself
 # a compartment over the horizon.
 _STEP_FROM_ZERO = 0.04
 _PROBE_TIMES = 9
+_LEAST_LEVEL_SHIFT = 2  # in individuals
 
 # For the extinction probability of a diffusion whose noise pauses.
 _PLAIN_RELATIVE_STEP = 0.01
@@ -59,6 +62,8 @@ def choose_estimators(
     gradient = with_differences(study, gradient, moving)
 
     structure = study.system.structure
+    if structure.rules and study.method.integer_valued:
+        _warn_of_small_levels(study, others)
     if structure.rules or (structure.has_batches and study.method.integer_valued):
         # Any parameter can move a rule's times, and the score leaves out batches.
         return with_differences(study, gradient, others)
@@ -75,6 +80,25 @@ def choose_estimators(
             )
         return dataclasses.replace(gradient, pathwise=tuple(others))
     return with_differences(study, gradient, others, plain)
+
+
+def _warn_of_small_levels(study: Study, names: Iterable[str]) -> None:
+    """A count passes a level in whole steps, and a difference must span several."""
+
+    def levels(system: System) -> np.ndarray:
+        whens = [rule.when for rule in rules_of(system, 0.0)]
+        return np.array(jax.tree.leaves([(each.above, each.until) for each in whens]))
+
+    system = study.system
+    for name in names:
+        step = _difference(study, name, plain=False).step(system.number(name))
+        moved = system.with_values({name: system.number(name) + step})
+        shifts = np.abs(levels(moved) - levels(system))
+        if ((shifts > 0) & (shifts < _LEAST_LEVEL_SHIFT)).any():
+            warn(
+                f"{name} sets the level of a When, which integer counts pass in whole "
+                "steps, so its derivative may be far off. Use a grid of levels."
+            )
 
 
 def with_differences(

@@ -79,8 +79,8 @@ def _gillespie(system: System, grid: Grid, max_events: int | None) -> Method:
     check_gillespie(system, grid)
     if system.structure.rules_read_time:
         raise InputError(
-            "method='ssa' looks at a When only after each event, so what that watches "
-            "cannot depend on t. Use method='leap'."
+            "method='ssa' looks at a When only after each event, so its levels and "
+            "what it watches cannot depend on t. Use method='leap'."
         )
     if max_events is None:
         max_events = DEFAULT_MAX_EVENTS

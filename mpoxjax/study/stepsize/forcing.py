@@ -30,6 +30,7 @@ SAMPLES = DEFAULT_INTERVALS * 2**HALVINGS
 TOLERANCE = 5e-3
 _MOST_TERMS = 256  # of a model with many groups, a spread of the terms stands for all
 _TIMES_AT_ONCE = 2048  # which bounds the memory
+_LOOKS_AT_A_RULE = DEFAULT_INTERVALS * 2**5  # if it watches the time
 
 
 def forcing_step(system: System, tolerance: float = TOLERANCE) -> float:
@@ -39,6 +40,14 @@ def forcing_step(system: System, tolerance: float = TOLERANCE) -> float:
     looser than the default is for judging a step that the user gave. Then nothing is
     warned of, and the step is also infinite if the longest one passes.
     """
+    step = _step_for_rates(system, tolerance)
+    if system.structure.rules_read_time and tolerance == TOLERANCE:
+        # A rule is looked at only after each step, and may be set off only briefly.
+        return min(step, system.horizon / _LOOKS_AT_A_RULE)
+    return step
+
+
+def _step_for_rates(system: System, tolerance: float) -> float:
     if not system.structure.user_forcing:
         return math.inf
     horizon = system.horizon
