@@ -4,9 +4,9 @@ Stage 0 of a source's chain draws all who leave it. Each later stage draws one e
 part of those who are left, and the last exit takes the rest. So there are as many
 stages as exits.
 
-All the sources of a step share one table and one sampler, so the time to compile a step
-hardly grows with their number. A CPU takes the chains one after another, and stops each
-draw as soon as it can. A GPU takes them side by side, in as few launches as it can.
+All the sources of a step share one sampler, so the time to compile a step hardly grows
+with their number. A CPU takes the chains one after another, and stops each draw as soon
+as it can. A GPU takes them side by side, in as few launches as it can.
 """
 
 import itertools
@@ -148,19 +148,13 @@ def _side_by_side(random_state: RandomState, sources: Sequence[Source]) -> list[
     first_sites = np.repeat([source.site for source in sources], widths)
     entries = np.concatenate([np.arange(width) for width in widths])
 
+    # A chain that has ended goes on with the probability 0, which leaves its pool.
     columns = []
     for source, length, width in zip(sources, lengths, widths):
-        by_entry = source.expected.reshape(length, width)
+        by_entry = _stage_probabilities(source).reshape(length, width)
         columns.append(jnp.pad(by_entry, ((0, depth - length), (0, 0))))
+    probabilities = jnp.concatenate(columns, axis=1)
     sizes = jnp.concatenate([source.size.ravel() for source in sources])
-    expected = _checked(jnp.concatenate(columns, axis=1), sizes[None])
-
-    # A chain that has ended goes on with the probability 0, which leaves its pool.
-    remaining = _sums_to_the_end(expected)
-    has_ended = np.arange(1, depth)[:, None] >= np.repeat(lengths, widths)
-    shares = jnp.where(has_ended, 0, _share(expected[:-1], remaining[:-1]))
-    leaves = _chance_of_leaving(remaining[0], sizes)
-    probabilities = jnp.concatenate([leaves[None], shares])
 
     def draw(pool: Counts, row: tuple[Array | int, Counts]) -> tuple[Counts, Counts]:
         stage, probability = row
@@ -183,6 +177,14 @@ def _side_by_side(random_state: RandomState, sources: Sequence[Source]) -> list[
         by_entry = jnp.concatenate([drawn[1:length, own], pools[None, own]])
         exits.append(by_entry.reshape(source.expected.shape))
     return exits
+
+
+def _stage_probabilities(source: Source) -> Array:
+    """Return the probability of each stage of a source's chain."""
+    expected = _checked(source.expected, source.size[None])
+    remaining = _sums_to_the_end(expected)
+    leaves = _chance_of_leaving(remaining[0], source.size)
+    return jnp.concatenate([leaves[None], _share(expected[:-1], remaining[:-1])])
 
 
 def _sums_to_the_end(terms: Array) -> Array:
