@@ -33,7 +33,8 @@ MOST_SWITCHES = 1000
 _PAST_LEVEL = {"float64": 1e-9, "float32": 1e-5}
 # The size that stands in for levels of 0, which have none of their own.
 _SIZE_OF_ZERO = 1e-4
-_NEAR_ZERO = 1e-30
+_NEAR_ZERO = 1e-30  # a smaller level counts as 0
+# Of the time at which a level is passed.
 _ROOT_TOLERANCE = {"float64": 1e-14, "float32": 1e-6}
 
 
@@ -73,7 +74,7 @@ def level_crossing(
         return tolerance / 2 * room(jnp.asarray(t, dtype), y, args)
 
     # It must look for a fall, as diffrax does in the lanes of a batch with no event.
-    # mypy takes its norm for a field.
+    # mypy takes Bisection's norm for a field.
     bisection: optimistix.Bisection = optimistix.Bisection(  # type: ignore[call-arg]
         tolerance, tolerance, flip=True
     )
