@@ -12,6 +12,7 @@ import xarray as xr
 from scipy import stats
 from stored_studies import STUDIES
 from stored_studies_2 import ENSEMBLES, RESULTS, RESUMABLE_FITS, TOWN
+from stored_studies_3 import STUDIES as THIRD
 
 import mpoxjax as mx
 
@@ -85,12 +86,12 @@ def test_a_study_that_lost_people_opens_and_cannot_be_extended(tmp_path):
         resume("leaking", tmp_path / "work", 1)
 
 
-def assert_same_numbers(result, name, leaving_out=()):
+def assert_same_numbers(result, name, leaving_out=(), release="2"):
     """Compare every variable that was stored with the new result.
 
     The summaries of a posterior are now coordinates, and are found by the same names.
     """
-    old = xr.load_dataset(TESTS / "formats" / "2" / name / "result.nc")
+    old = xr.load_dataset(TESTS / "formats" / release / name / "result.nc")
     for variable in old.data_vars.keys() - set(leaving_out):
         np.testing.assert_allclose(
             result[variable], old[variable], rtol=1e-6, atol=1e-9, err_msg=variable
@@ -131,6 +132,24 @@ def test_format_2_resumes_and_runs_again(name, tmp_path, command):
     decided_by_a_tie = ["r_hat"] if verb is mx.posterior else []
     again = xr.load_dataset("again.nc")
     assert_same_numbers(again, name, corrected + decided_by_a_tie)
+
+
+@pytest.mark.parametrize("name", THIRD)
+def test_a_study_of_0_3_0_resumes_and_runs_again(name, tmp_path, command):
+    verb, arguments, options = THIRD[name]
+    folder = TESTS / "formats" / "0.3.0" / name
+    work = shutil.copytree(folder / "checkpoint", tmp_path / "work")
+    before = sorted(work.glob("ledger-*"))
+    resumed = verb(*arguments, **options, checkpoint=work)
+    assert_same_numbers(resumed, name, release="0.3.0")
+    assert sorted(work.glob("ledger-*")) == before  # nothing was computed again
+
+    model = f"{TESTS / 'stored_studies_3.py'}:{type(arguments[0].model).__name__}"
+    status, _, _ = command(
+        "run", folder / "result.nc", "--model", model, "--out", "2.nc"
+    )
+    assert status == 0
+    assert_same_numbers(xr.load_dataset("2.nc"), name, release="0.3.0")
 
 
 def test_format_2_grows_as_a_fresh_study_does(tmp_path):
