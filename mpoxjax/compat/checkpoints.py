@@ -1,16 +1,20 @@
 """Checkpoints of earlier releases, in today's terms."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 
+from mpoxjax.compat.digest import digest_of, model_digest
 from mpoxjax.core.support.errors import CheckpointError, warn
 from mpoxjax.ensemble.statistics.accumulator import Accumulator
 from mpoxjax.ensemble.statistics.partials import SLICE, Partial
 from mpoxjax.ensemble.storage.checkpoint import Migration
 from mpoxjax.ensemble.storage.description import Description
 from mpoxjax.ensemble.storage.work_files import Stored
+from mpoxjax.system.system import System
 
 # Parts of a study's description that were added later, and so cannot be compared.
 _ADDED_LATER = ("numbers", "custom_laws")
@@ -30,13 +34,42 @@ _AVERAGED = (
 class Upgrade(Migration):
     """Reads a checkpoint of any earlier release."""
 
+    system: System
     # Why the stored step gave wrong numbers. Those can be read, but not added to.
     wrong_because: str = ""
+    # For a fit, the trace of `observe` and the laws that it gives.
+    observe: tuple[ClosedJaxpr, Mapping[str, object]] | None = None
 
     def description(self, stored: Description, wanted: Description) -> Description:
         unrecorded = [key for key in _ADDED_LATER if stored.get(key) is None]
         filled = {key: wanted.get(key) for key in [*unrecorded, *_INHERITED]}
+        if "traced" in stored["code"]:
+            filled |= self._code_records(stored, wanted)
         return {**stored, **filled}
+
+    def _code_records(self, stored: Description, wanted: Description) -> Description:
+        """Return the records of a study's code, from a release up to 0.3.0."""
+        code = stored["code"]
+        records = {"code": _without_digest(code)}
+        # Its digest is sharper than its probes, where it can be made again.
+        versions = wanted["code"]["versions"] | {"mpoxjax": "0.3.0"}
+        if code["versions"] == versions and code["traced"] != model_digest(self.system):
+            records["code"] = {**records["code"], "layout": None}
+
+        if other := stored.get("other_scenario"):
+            records["other_scenario"] = other | {"code": _without_digest(other["code"])}
+        if self.observe:
+            traced, laws = self.observe
+            kinds = {key: type(laws[key]).__name__ for key in sorted(laws)}
+            if stored.get("observe") == digest_of(traced, kinds):
+                records["observe"] = wanted["observe"]
+        if objective := wanted.get("objective code"):
+            # It kept the first of the probes, to eight digits.
+            kept = np.array(stored.get("objective", [np.inf]), float)
+            first = np.resize(objective["probes"], len(kept))
+            if np.allclose(kept, first, rtol=1e-7, atol=0, equal_nan=True):
+                records["objective code"] = objective
+        return records
 
     def accumulator(
         self, stored: Stored | None, paths: int, folder: Path
@@ -58,6 +91,11 @@ class Upgrade(Migration):
                 f"{fault} It is untouched, and cannot be extended. Name a new folder."
             )
         warn(f"{fault} It cannot be extended. Run the study again in a new folder.")
+
+
+def _without_digest(code: Description) -> Description:
+    """Return an old record of code as one that is known by its probes alone."""
+    return code | {"digest": None, "fields": {}}
 
 
 def _from_format_1(old: Accumulator, paths: int, folder: Path) -> Accumulator | None:

@@ -26,6 +26,7 @@ from mpoxjax.kernels.backends.cpu_loops import (
     with_loops_as_functions,
 )
 from mpoxjax.kernels.store import StoredFunction
+from mpoxjax.system.identity import Identity, identify_program
 from mpoxjax.system.structure import Structure
 
 # Their code is compiled too, so another version of any makes a stored function stale.
@@ -55,10 +56,13 @@ def stored_solves(
 
     `structure` is that of the model which it solves.
     """
-    made_from = None
-    if not structure.has_custom_derivatives:
-        made_from = (function.__module__, function.__name__, static, _VERSIONS)
+    made_from = (function, structure, static, _VERSIONS)
     return compiled_solves(functools.partial(function, *static), made_from)
+
+
+def identify_solves(function: Callable[..., PyTree], *arguments: PyTree) -> Identity:
+    """Identify a user's function that may solve the ODE."""
+    return identify_program(rewritten(function, _without_checks_of_diffrax), *arguments)
 
 
 def map_solves(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:

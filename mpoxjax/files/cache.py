@@ -12,9 +12,8 @@ import jax
 import platformdirs
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
-from mpoxjax.kernels.store import FOLDER
+from mpoxjax.kernels.store import FOLDER, trim
 
-MAX_CACHE_BYTES = 256 * 2**20
 _UNREADABLE = "Error reading persistent compilation cache entry for '(.+?)'"
 
 
@@ -71,7 +70,8 @@ def _cache_folder() -> Path | None:
     name = os.environ.get("MPOXJAX_CACHE", platformdirs.user_cache_dir("mpoxjax"))
     if not name:
         return None
-    folder = Path(name)
+    # It is a folder of our own, since the one that is named may hold anything.
+    folder = Path(name, FOLDER)
     if jax.config.values["jax_compilation_cache_dir"] not in (None, "", str(folder)):
         return None
     try:
@@ -79,20 +79,3 @@ def _cache_folder() -> Path | None:
     except OSError:
         return None
     return folder if os.access(folder, os.W_OK) else None
-
-
-def trim(folder: Path, most: int = MAX_CACHE_BYTES) -> None:
-    """Remove the entries that were used longest ago, until the rest fit."""
-    with contextlib.suppress(OSError):  # another command may be doing the same
-        entries = [*folder.glob("*-cache"), *folder.glob(f"{FOLDER}/*-cache")]
-        stats = {entry: entry.stat() for entry in entries}
-
-        def last_used(entry: Path) -> float:
-            return max(stats[entry].st_atime, stats[entry].st_mtime)
-
-        total_bytes = sum(stat.st_size for stat in stats.values())
-        for entry in sorted(stats, key=last_used):
-            if total_bytes <= most:
-                return
-            entry.unlink(missing_ok=True)
-            total_bytes -= stats[entry].st_size

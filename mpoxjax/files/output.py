@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, TypeAlias
 import pandas as pd
 import xarray as xr
 
+from mpoxjax.core.support.atomic import replacing
 from mpoxjax.core.support.errors import InputError, warn
-from mpoxjax.ensemble.storage.atomic import replacing
 from mpoxjax.files.screen import screen_tables
 from mpoxjax.files.tables import full_table, main_table
 from mpoxjax.study.results import FORMAT_VERSION

@@ -21,11 +21,9 @@ from mpoxjax.core.observations import Observation
 from mpoxjax.core.support.arrays import Counts, Scalar, Shape, State, Values
 from mpoxjax.core.support.errors import InputError, ModelError, unknown_name
 from mpoxjax.core.tracing.reading import explaining_trace_errors
-from mpoxjax.core.tracing.rewriting import operation_names
 from mpoxjax.system.counters import flow_names
-from mpoxjax.system.digest import calls_python, has_custom_rules
+from mpoxjax.system.identity import Identity, identify
 from mpoxjax.system.system import System
-from mpoxjax.system.tracing import digest_of, options_digest
 
 Laws = Mapping[str, Observation]  # what `observe` returns
 
@@ -41,14 +39,11 @@ class Series(NamedTuple):
 class Reports:
     """How the columns of the data are observed. It is a key of what is compiled."""
 
-    code: str  # a digest of `observe`
-    code_options: str
+    code: Identity  # of `observe`
     flows: tuple[str, ...]  # whose incidence it reads
     series: tuple[Series, ...]  # for each column
     counts: tuple[bool, ...]  # whether each column must hold whole numbers
     switched: tuple[str, ...] = ()  # the parameters that it reads and a rule switches
-    # Whether the digests cover all its code, and the rules for its derivatives.
-    is_fully_digested: bool = True
 
     def laws(self, system: System, t: Scalar, y: State) -> list[Observation]:
         """Return the distribution of each column at time `t`.
@@ -79,26 +74,16 @@ def log_probability(laws: Sequence[Observation], row: Array) -> Scalar:
 
 def read_reports(system: System, columns: Sequence[str]) -> Reports:
     """Find each column of the data among the series of the model's `observe`."""
-    traced = _trace_observe(system)
+    traced = trace_observe(system)
     laws = traced.laws
     series = tuple(_find_series(system.layout, laws, column) for column in columns)
-    kinds = {key: type(laws[key]).__name__ for key in sorted(laws)}
     return Reports(
-        code=digest_of(traced.jaxpr, kinds),
-        code_options=options_digest(traced.jaxpr),
+        code=identify(traced.jaxpr, {"observe": laws}, sorted(system.values)),
         flows=traced.flows,
         series=series,
         counts=tuple(laws[each.key]._is_integer_valued for each in series),
         switched=_switched_parameters(system, traced.jaxpr),
-        is_fully_digested=_is_fully_digested(traced.jaxpr, laws),
     )
-
-
-def _is_fully_digested(observe: ClosedJaxpr, laws: Laws) -> bool:
-    operations = operation_names(observe.jaxpr)
-    if calls_python(operations) or has_custom_rules(operations):
-        return False
-    return all(type(law).__module__ == Observation.__module__ for law in laws.values())
 
 
 def _switched_parameters(system: System, observe: ClosedJaxpr) -> tuple[str, ...]:
@@ -119,7 +104,7 @@ def _inputs_read(traced: ClosedJaxpr) -> list[bool]:
 
 
 def series_names(system: System) -> list[str]:
-    return list(_trace_observe(system).laws)
+    return list(trace_observe(system).laws)
 
 
 class _Incidence(dict[str, Counts]):
@@ -158,13 +143,13 @@ def _broadcast(law: Observation) -> Observation:
     return jax.tree.unflatten(tree, jnp.broadcast_arrays(*arrays))
 
 
-class _TracedObserve(NamedTuple):
+class TracedObserve(NamedTuple):
     jaxpr: ClosedJaxpr
     laws: Laws  # with shapes in place of numbers
     flows: tuple[str, ...]  # whose incidence it reads
 
 
-def _trace_observe(system: System) -> _TracedObserve:
+def trace_observe(system: System) -> TracedObserve:
     """Trace `observe` with the incidence of every flow, to see which it needs."""
     structure = system.structure
     model = system.scenario.model
@@ -195,7 +180,7 @@ def _trace_observe(system: System) -> _TracedObserve:
     counter_is_read = is_read[len(is_read) - len(names) :]
     read = {*asked, *itertools.compress(names, counter_is_read)}
     flows = tuple(name for name in names if name in read)
-    return _TracedObserve(closed, shapes, flows)
+    return TracedObserve(closed, shapes, flows)
 
 
 def _find_series(layout: Layout, laws: Laws, column: str) -> Series:

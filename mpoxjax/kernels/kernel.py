@@ -30,7 +30,6 @@ from mpoxjax.kernels.records import (
     TileOrder,
 )
 from mpoxjax.kernels.rng.increments import NoiseCache
-from mpoxjax.kernels.score import Scored
 from mpoxjax.kernels.store import StoredFunction
 from mpoxjax.kernels.tangents import advance_with_tangents
 from mpoxjax.kernels.tile import Tile
@@ -68,11 +67,6 @@ class Kernel:
     reuses_noise: bool = False
     # Whether its loops have the shape that suits a GPU. The numbers are the same.
     for_gpu: bool = False
-
-    @property
-    def differentiates(self) -> bool:
-        """Whether it uses the derivatives of the model's code."""
-        return bool(self.differentiated) or isinstance(self.observer, Scored)
 
     def advance(
         self,
@@ -230,10 +224,9 @@ def _with_entry(tree: PyTree, index: Array, entry: PyTree) -> PyTree:
 @functools.lru_cache(maxsize=128)
 def jitted(kernel: Kernel, platform: str) -> StoredFunction:
     """Return `kernel.advance`, compiled. It overwrites its argument `carried`."""
-    has_hidden_code = kernel.differentiates and kernel.structure.has_custom_derivatives
     return StoredFunction(
         tuned_for(platform, kernel.advance),
-        None if has_hidden_code else (kernel, platform),
+        (kernel, platform),
         options_for(platform),
         donate_argnums=5,
     )

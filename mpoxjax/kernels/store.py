@@ -1,13 +1,12 @@
 """Keeping compiled kernels on disk, so that a later process need not even trace them.
 
 JAX's own cache is keyed by the lowered program, so it saves only the compilation. An
-entry here is keyed by all that the program is made from: the digest of the model's
+entry here is keyed by all that the program is made from: the identity of the model's
 code, the kernel's other fields, the shapes of its arguments, this package's source, and
 the machine. The store is a folder inside JAX's cache, and is on whenever that is.
 """
 
 import contextlib
-import dataclasses
 import functools
 import hashlib
 import os
@@ -15,8 +14,8 @@ import pickle
 import platform
 import re
 import secrets
-import tempfile
 import threading
+import time
 from collections.abc import Callable, Hashable
 from pathlib import Path
 
@@ -24,16 +23,22 @@ import jax
 import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
-from jax.stages import Compiled, Wrapped
+from jax.stages import Compiled
 from jaxtyping import PyTree
 
 from mpoxjax._version import __version__
-from mpoxjax.core.parameters import Skeleton
+from mpoxjax.core.support.atomic import PARTIAL_PREFIX, replacing
 from mpoxjax.core.support.precision import float64
 from mpoxjax.kernels.backends.cpu import CompilerOptions
+from mpoxjax.system.identity import Unidentified, routines_called, text_of
 
 FOLDER = "mpoxjax-kernels"
+MOST_BYTES = 256 * 2**20
 _CHECKSUM_BYTES = 32
+# The names of our entries, and of those that JAX makes in the folder for a command.
+_ENTRY = re.compile(r"(.+-)?[0-9a-f]{64}-cache")
+_PARTIAL = re.compile(re.escape(PARTIAL_PREFIX) + r"[0-9a-f]{12}")
+_LONGEST_WRITE = 600  # seconds, after which a partial file's writer must have died
 # The settings of JAX that can change what a function is traced or compiled to.
 _SETTINGS = re.compile(
     r"x64|precision|promotion|optimization|threefry|prng|default_dtype"
@@ -107,14 +112,11 @@ class StoredFunction:
         arguments: PyTree,
         when_traced: Callable[[], None],
     ) -> Compiled:
-        def compile_anew(jitted: Wrapped) -> Compiled:
-            lowered = jitted.lower(*arguments)
-            when_traced()
-            return lowered.compile()
-
         path = _entry_path(self._made_from, signature, device)
         if path is None:
-            return compile_anew(self.jitted)
+            lowered = self.jitted.lower(*arguments)
+            when_traced()
+            return lowered.compile()
         if os.path.exists(path):
             when_traced()
             compiled = _load(path, device)
@@ -122,9 +124,13 @@ class StoredFunction:
                 return compiled
 
         renamed = _with_new_name(self._function)
-        compiled = compile_anew(self._jit(renamed))
-        _save(path, compiled)
-        _remove_from_cache_of_jax(path.parents[1], renamed.__name__)
+        lowered = self._jit(renamed).lower(*arguments)
+        routines = routines_called(lowered.as_text())
+        when_traced()
+        compiled = lowered.compile()
+        _save(path, compiled, routines)
+        _remove_from_cache_of_jax(renamed.__name__)
+        trim(path.parent)
         return compiled
 
 
@@ -141,8 +147,9 @@ def _with_new_name(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     return renamed
 
 
-def _remove_from_cache_of_jax(cache: Path, name: str) -> None:
+def _remove_from_cache_of_jax(name: str) -> None:
     """Remove JAX's own copy of a renamed function, which nothing would ever read."""
+    cache = Path(jax.config.values["jax_compilation_cache_dir"])
     with contextlib.suppress(OSError):
         for entry in cache.glob(f"jit_{name}-*"):
             entry.unlink()
@@ -152,14 +159,17 @@ def _device_of(leaves: list[PyTree]) -> jax.Device:
     for leaf in leaves:
         if isinstance(leaf, jax.Array) and leaf.committed:
             return leaf.device
-    return jax.default_device.value or jax.local_devices()[0]
+    default = jax.default_device.value  # a device, the name of a platform, or None
+    if isinstance(default, jax.Device):
+        return default
+    return jax.local_devices(backend=default)[0]
 
 
 def _entry_path(
     made_from: object, signature: object, device: jax.Device
 ) -> Path | None:
     """Return where an entry belongs, or None if it must not be stored."""
-    cache = jax.config.values["jax_compilation_cache_dir"]
+    cache = str(jax.config.values["jax_compilation_cache_dir"] or "")
     is_on = cache and jax.config.values["jax_enable_compilation_cache"]
     if made_from is None or not is_on or "://" in cache:
         return None
@@ -171,38 +181,13 @@ def _entry_path(
     hardware = (device.client.platform_version, device.device_kind, device.id)
     flags = os.environ.get("XLA_FLAGS")
     try:
-        text = _describe((made_from, signature, settings, hardware, flags))
-    except _ForeignCode:
+        text = text_of((made_from, signature, settings, hardware, flags))
+    except Unidentified:
         return None
     digest = hashlib.sha256((_installation() + text).encode()).hexdigest()
-    return Path(cache, FOLDER, f"{digest}-cache")
-
-
-class _ForeignCode(Exception):
-    """A kernel is made from code that no digest covers, such as a user's own solver."""
-
-
-def _describe(part: object) -> str:
-    """Return text that is the same in every process, and differs if the part does."""
-    if not getattr(part, "is_fully_digested", True):
-        raise _ForeignCode
-    if isinstance(part, Skeleton):
-        # What its functions and arrays do is in the digest of the traced code.
-        return re.sub(r"0x[0-9a-f]+", "", repr(part))
-    if isinstance(part, type) or dataclasses.is_dataclass(part):
-        kind = part if isinstance(part, type) else type(part)
-        if not kind.__module__.startswith("mpoxjax."):
-            raise _ForeignCode
-        fields = () if part is kind else dataclasses.fields(part)  # type: ignore[arg-type]
-        values = [getattr(part, field.name) for field in fields]
-        return f"{kind.__qualname__}{_describe(values)}"
-    if isinstance(part, dict):
-        return _describe(list(part.items()))
-    if isinstance(part, set | frozenset):
-        return _describe(sorted(map(_describe, part)))
-    if isinstance(part, tuple | list):
-        return f"({', '.join(map(_describe, part))})"
-    return repr(part)
+    # A command gives JAX the store's own folder, so that one limit covers both.
+    folder = Path(cache) if Path(cache).name == FOLDER else Path(cache, FOLDER)
+    return folder / f"{digest}-cache"
 
 
 @functools.cache
@@ -225,11 +210,15 @@ def _load(path: Path, device: jax.Device) -> Compiled | None:
         content = path.read_bytes()
     except OSError:
         return None
+    with contextlib.suppress(OSError):
+        os.utime(path)  # so that `trim` keeps it, on a disk that does not record reads
     checksum, pickled = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
     if hashlib.sha256(pickled).digest() != checksum:
         return None
     try:
-        program, inputs, outputs = pickle.loads(pickled)
+        (program, inputs, outputs), calls_lapack = pickle.loads(pickled)
+        if calls_lapack:
+            _load_lapack()
         return serialize_executable.deserialize_and_load(
             program, inputs, outputs, device.client, [device]
         )
@@ -237,14 +226,52 @@ def _load(path: Path, device: jax.Device) -> Compiled | None:
         return None
 
 
-def _save(path: Path, compiled: Compiled) -> None:
-    """Store an entry, unless that cannot be done."""
-    # A program that calls Python cannot be pickled.
+@functools.cache
+def _load_lapack() -> None:
+    """Have JAX find the routines of LAPACK, without which a call of one crashes.
+
+    It does that only when it lowers such a call, which a stored program skips.
+    """
+    jax.jit(jax.lax.linalg.lu).lower(np.eye(2, dtype=np.float32))
+
+
+def _save(path: Path, compiled: Compiled, routines: set[str]) -> None:
+    """Store an entry, unless that cannot be done.
+
+    `routines` are those outside the program that it calls. Any but LAPACK's may need
+    preparing in ways that we do not know, so a program with one is not stored.
+    """
+    if not all(name.startswith("lapack_") for name in routines):
+        return
     unpicklable = (pickle.PicklingError, AttributeError)
     errors = (OSError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError)
     with contextlib.suppress(*unpicklable, *errors):
-        pickled = pickle.dumps(serialize_executable.serialize(compiled))
+        entry = (serialize_executable.serialize(compiled), bool(routines))
+        pickled = pickle.dumps(entry)
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
-            file.write(hashlib.sha256(pickled).digest() + pickled)
-        os.replace(file.name, path)
+        with replacing(path) as partial:
+            partial.write_bytes(hashlib.sha256(pickled).digest() + pickled)
+
+
+def trim(folder: Path) -> None:
+    """Remove the entries that were used longest ago, until the rest fit.
+
+    What a killed process left half written goes too. No other file is touched.
+    """
+    entries = {}
+    for path in folder.glob("*"):
+        with contextlib.suppress(OSError):  # another process may be doing the same
+            stat = path.stat()
+            if _ENTRY.fullmatch(path.name):
+                entries[path] = (max(stat.st_atime, stat.st_mtime), stat.st_size)
+            is_abandoned = time.time() - stat.st_mtime > _LONGEST_WRITE
+            if _PARTIAL.fullmatch(path.name) and is_abandoned:
+                path.unlink()
+
+    total_bytes = 0
+    for path in sorted(entries, key=entries.__getitem__, reverse=True):
+        _, size = entries[path]
+        total_bytes += size
+        if total_bytes > MOST_BYTES:
+            with contextlib.suppress(OSError):
+                path.unlink()

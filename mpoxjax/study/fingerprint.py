@@ -5,7 +5,7 @@ Checkpoints store all of this. A change to any key or number here stops them res
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from mpoxjax.ensemble.grid import Grid
 from mpoxjax.kernels.rng.threefry import threefry, uniform
 from mpoxjax.study.results import versions
 from mpoxjax.system.equations import Equations
+from mpoxjax.system.identity import Identity
 from mpoxjax.system.rules import watched_by_rules
 from mpoxjax.system.system import System
 
@@ -57,39 +58,56 @@ def _digest(values: np.ndarray) -> str:
     return hashlib.sha256(values.tobytes()).hexdigest()[:16]
 
 
-def _code(system: System, grid: Grid) -> dict[str, object]:
-    """Identify the model's equations, by their trace and by their values.
+def code_record(
+    code: Identity, probes: Sequence[float] | np.ndarray = (), layout: object = None
+) -> dict[str, object]:
+    """Return what a checkpoint keeps of some code.
 
-    The trace can change with the version of JAX. The values at fixed, widely spread
-    times and states do not.
+    Its digest decides, but holds only for these versions of the libraries. The rest
+    serves for any: `probes` are its values at fixed points, and `layout` its shape.
     """
-    size = system.layout.size
-    counters = np.arange(_PROBES * size, dtype=np.uint32).reshape(_PROBES, size)
-    state_bits, weight_bits = threefry(np.zeros(2, np.uint32), counters, counters)
-
-    # From a millionth of the largest initial count to a thousand times it.
-    exponents = 9 * uniform(state_bits, float) - 6
-    states = (1 + system.start.max()) * 10**exponents
-    terms = _probed_terms(system, grid, states)
-
-    # Each term becomes one number. Logarithms let small values count beside large ones,
-    # and the offset keeps them positive, so that the sign is not lost.
-    terms = np.nan_to_num(terms, nan=0.5, posinf=1e30, neginf=-1e30)
-    with np.errstate(divide="ignore"):
-        magnitudes = 100 + np.log(np.abs(terms) + 1e-40)
-    weights = uniform(weight_bits, float)[:, 0]
-    sums = weights @ (np.sign(terms) * magnitudes)
-
     return {
         "versions": versions(),
-        "traced": system.structure.code,
-        "probes": sums / _PROBES,
-        "layout": _connections(system, states[0]),
+        "digest": code.digest if code.is_complete else None,
+        "fields": dict(code.fields),
+        "probes": probes,
+        "layout": layout,
     }
 
 
+class Probes:
+    """Fixed, widely spread times and states, at which to try a system's code."""
+
+    def __init__(self, system: System) -> None:
+        size = system.layout.size
+        counters = np.arange(_PROBES * size, dtype=np.uint32).reshape(_PROBES, size)
+        state_bits, weight_bits = threefry(np.zeros(2, np.uint32), counters, counters)
+
+        # From a millionth of the largest initial count to a thousand times it.
+        exponents = 9 * uniform(state_bits, float) - 6
+        self.states = (1 + system.start.max()) * 10**exponents
+        self.times = np.linspace(0, system.horizon, _PROBES)
+        self._weights = uniform(weight_bits, float)[:, 0]
+
+    def condensed(self, terms: Float[np.ndarray, "probe term"]) -> np.ndarray:
+        """Return one number for each term, which depends on all its values."""
+        # Logarithms let small values count beside large ones, and the offset keeps
+        # them positive, so that the sign is not lost.
+        terms = np.nan_to_num(terms, nan=0.5, posinf=1e30, neginf=-1e30)
+        with np.errstate(divide="ignore"):
+            magnitudes = 100 + np.log(np.abs(terms) + 1e-40)
+        return self._weights @ (np.sign(terms) * magnitudes) / _PROBES
+
+
+def _code(system: System, grid: Grid) -> dict[str, object]:
+    probes = Probes(system)
+    values = probes.condensed(_probed_terms(system, grid, probes))
+    layout = _connections(system, probes.states[0])
+    return code_record(system.structure.code, values, layout)
+
+
 def _probed_terms(
-    system: System, grid: Grid, states: Float[np.ndarray, "probe entry"]
+    system: System, grid: Grid, probes: Probes
 ) -> Float[np.ndarray, "probe term"]:
     """Return all that the equations compute, with a time and a cell for each state."""
     structure = system.structure
@@ -119,9 +137,9 @@ def _probed_terms(
         for name, column in grid.columns(cells).items()
         if split_entry(name)[0] in system.values
     }
-    times = np.linspace(0, system.horizon, _PROBES)
     over_probes = jax.jit(jax.vmap(terms, (None, 0, 0, 0)))
-    return np.asarray(over_probes(system.values, swept_parameters, times, states))
+    found = over_probes(system.values, swept_parameters, probes.times, probes.states)
+    return np.asarray(found)
 
 
 def _connections(system: System, state: np.ndarray) -> list[object]:

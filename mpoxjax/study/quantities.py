@@ -72,14 +72,19 @@ class Quantity:
             dt=system.dt,
         )
         # A user's function of one cell is not compiled, so it may use Python's `if`.
-        over_cells: Callable[..., PyTree] = _over_cells
+        over_cells: Callable[..., PyTree] = functools.partial(_over_cells, static)
         if columns or self.solves_ode:
-            over_cells = _compiled_over_cells
-        evaluate = functools.partial(over_cells, static, system.values, system.initial)
+            over_cells = self._compiled(static)
+        evaluate = functools.partial(over_cells, system.values, system.initial)
 
         cells = max(map(len, columns.values()), default=1)
         batch_size = _batch_size(cells, system.layout.size)
         return in_batches(evaluate, every_column(columns, system.values), batch_size)
+
+    @functools.cached_property
+    def _compiled(self) -> Callable[["_Static"], StoredFunction]:
+        is_verb = any(self.function is getattr(mpoxjax, name) for name in NAMED)
+        return _compile_verb if is_verb else functools.cache(_compile)
 
     def _try_both_ends(self, columns: Columns) -> None:
         """Evaluate untraced, so that a mistake can raise and either end can warn."""
@@ -154,13 +159,13 @@ def _over_cells(
         ) from error
 
 
-def _compiled_over_cells(static: _Static, *arguments: Values) -> PyTree:
-    return _compiled_for(static)(*arguments)
-
-
-@functools.lru_cache(maxsize=32)
-def _compiled_for(static: _Static) -> StoredFunction:
+def _compile(static: _Static) -> StoredFunction:
     return compiled_solves(functools.partial(_over_cells, static))
+
+
+# The structure does not identify a user's function, which may read any global. So only
+# our own verbs are kept from one call of a verb to the next.
+_compile_verb = functools.lru_cache(maxsize=32)(_compile)
 
 
 def formula_names(model: Model) -> list[str]:

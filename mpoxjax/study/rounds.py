@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,9 +16,16 @@ from mpoxjax.ensemble.storage.checkpoint import Checkpoint, saving
 Stage = dict[str, np.ndarray]
 
 
+class Described(NamedTuple):
+    """What a checkpoint must match, and how to read one of an earlier release."""
+
+    description: dict[str, object]
+    upgrade: compat.Upgrade
+
+
 def in_rounds(
     verb: str,
-    description: Callable[[], dict[str, object]],
+    description: Callable[[], Described],
     resources: Resources,
     rounds: int,
     first: Callable[[], Stage],
@@ -32,9 +40,7 @@ def in_rounds(
         checkpoint = None
         accumulator = None
         if resources.checkpoint is not None:
-            checkpoint = Checkpoint(
-                resources.checkpoint, description(), compat.Upgrade(), unit="rounds"
-            )
+            checkpoint = Checkpoint(resources.checkpoint, *description(), unit="rounds")
             stack.enter_context(checkpoint)
             accumulator = checkpoint.load(rounds)
         bar = progress_bar(resources.progress, verb.title(), rounds)

@@ -14,7 +14,7 @@ from mpoxjax.core.groups import Layout, split_entry
 from mpoxjax.core.parameters import Skeleton
 from mpoxjax.core.support.arrays import Counts, Shape
 from mpoxjax.core.support.errors import InputError, ModelError
-from mpoxjax.system.digest import calls_python, has_custom_rules
+from mpoxjax.system.identity import Identity
 
 # A solver that chooses its own steps looks at a user's function of time at least this
 # often in a horizon, so that it does not step over a short change.
@@ -92,9 +92,7 @@ class Structure:
     that are not compared follow from those that are.
 
     Attributes:
-        code: A digest of the traced equations, with every constant in them.
-        code_options: A digest of their operations' options, which checkpoints lack.
-        all_operations: The JAX primitives in all the model's methods.
+        code: The identity of all its methods, with every constant in them.
         title: The name of the model's class.
         scheduled_events: The source and the target of each scheduled event.
         random_events: The events that come at random times, such as shocks.
@@ -122,9 +120,7 @@ class Structure:
     """
 
     skeleton: Skeleton
-    code: str
-    code_options: str
-    all_operations: frozenset[str] = field(compare=False)
+    code: Identity
     title: str = field(compare=False)
     layout: Layout
     infected: tuple[str, ...]
@@ -156,16 +152,6 @@ class Structure:
     @property
     def compartments(self) -> tuple[str, ...]:
         return self.layout.compartments
-
-    @property
-    def is_fully_digested(self) -> bool:
-        """Whether the digests cover its code. They cannot see into a call of Python."""
-        return not calls_python(self.all_operations)
-
-    @property
-    def has_custom_derivatives(self) -> bool:
-        """Whether it has rules for differentiation, which the digests do not cover."""
-        return has_custom_rules(self.all_operations)
 
     def indices(self, names: Collection[str]) -> tuple[int, ...]:
         """The positions of these compartments."""

@@ -1,13 +1,14 @@
 """Tracing a model into its `Structure`.
 
-A quick trace at every call gives a digest of the model's code. The slower analysis of
-what depends on what is done once for each digest.
+A quick trace at every call gives the identity of the model's code. The slower analysis
+of what depends on what is done once for each identity.
 """
 
 import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,7 +30,7 @@ from mpoxjax.core.model import (
     read_scheduled_moves,
     varying_parameters,
 )
-from mpoxjax.core.parameters import Skeleton, split_parameters
+from mpoxjax.core.parameters import Skeleton, dotted_name, split_parameters
 from mpoxjax.core.random_parameters import (
     MeanReverting,
     RandomParameter,
@@ -47,10 +48,9 @@ from mpoxjax.core.tracing.reading import (
     explaining_trace_errors,
     read_terms,
 )
-from mpoxjax.core.tracing.rewriting import operation_names
 from mpoxjax.core.watching import Rule, read_rules, read_watched
-from mpoxjax.system.digest import digest_of, options_digest
 from mpoxjax.system.factoring import vanishes
+from mpoxjax.system.identity import Identity, identify
 from mpoxjax.system.structure import RandomEventOutline, RuleOutline, Structure, Uses
 
 # The operations whose results jump as their arguments change.
@@ -71,14 +71,6 @@ class _Outline(NamedTuple):
     rules: tuple[RuleOutline, ...]
 
 
-class _Code(NamedTuple):
-    """What identifies the traced equations."""
-
-    digest: str
-    options: str
-    operations: frozenset[str]
-
-
 def structure_of(model: Model) -> Structure:
     """The model's structure.
 
@@ -90,10 +82,8 @@ def structure_of(model: Model) -> Structure:
     layout = layout_of(model)
     infected = tuple(model.infected)
     individuals = individuals_of(model)
-    outlines = []  # a traced function can return only arrays
+    found = []  # a traced function can return only arrays
 
-    # Checkpoints store the digest of this trace, which covers even the operations whose
-    # results are not used. So the order of these calls must stay as it is.
     def all_terms(t: Scalar, y: State, numbers: Values) -> object:
         built = skeleton.build(numbers)
         with recording_rules() as consulted:
@@ -116,16 +106,17 @@ def structure_of(model: Model) -> Structure:
                 RuleOutline(rule.name, rule.move and rule.move.link) for rule in rules
             ),
         )
-        outlines.append(outline)
+        jumps = read_jumps(built, t)
+        objects = {"model": built, "events": events, "jumps": jumps}
+        found.append((outline, objects))
         return (
             terms.drift,
             terms.noise,
             terms.rates,
-            read_jumps(built, t),
-            read_processes(built, t),
-            event_terms(built, t),
-            *read_batches(built, terms.links, t, y).values(),
-            *(read_watched(built, rule.when, t, y) for rule in rules),
+            read_batches(built, terms.links, t, y),
+            [read_watched(built, rule.when, t, y) for rule in rules],
+            [event.effect(layout, t) for event in random_events],
+            eqx.filter((events, jumps), eqx.is_array_like),
         )
 
     state = tuple(abstract_array(shape) for shape in layout.shapes)
@@ -133,10 +124,11 @@ def structure_of(model: Model) -> Structure:
     make_jaxpr = jax.make_jaxpr(all_terms, return_shape=True)
     with explaining_trace_errors(model):
         jaxpr, outputs = make_jaxpr(abstract_array(), state, numbers)
-    code = digest_of(jaxpr, jax.tree.structure(outputs))
-    names = operation_names(jaxpr.jaxpr)
-    traced = _Code(code, options_digest(jaxpr), names)
-    return _analysed(skeleton, shapes, traced, outlines[0])
+    outline, objects = found[0]
+    # Where each output stands says what it is, such as the noise on one compartment.
+    places = [dotted_name(path) for path, _ in jax.tree.leaves_with_path(outputs)]
+    code = identify(jaxpr, objects, (outline, sorted(shapes), places))
+    return _analysed(skeleton, shapes, code, outline)
 
 
 def _require_known_rules(consulted: Sequence[When], rules: Sequence[Rule]) -> None:
@@ -254,7 +246,7 @@ def _reads_time(nodes: Sequence[Node]) -> bool:
 
 @functools.lru_cache(maxsize=256)
 def _analysed(
-    skeleton: Skeleton, shapes: ParameterShapes, code: _Code, outline: _Outline
+    skeleton: Skeleton, shapes: ParameterShapes, code: Identity, outline: _Outline
 ) -> Structure:
     """The structure, from an analysis of what each term depends on."""
     layout = outline.layout
@@ -271,9 +263,7 @@ def _analysed(
     fixed_flows = [link for link, rate in flows if not graph.reads_state([rate])]
     return Structure(
         skeleton=skeleton,
-        code=code.digest,
-        code_options=code.options,
-        all_operations=code.operations,
+        code=code,
         title=type(model).__name__,
         layout=layout,
         infected=outline.infected,

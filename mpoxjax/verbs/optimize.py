@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mpoxjax import compat
 from mpoxjax.core.scenario import Scenario
 from mpoxjax.core.support.arrays import Columns, Scalar
 from mpoxjax.core.support.checks import MAX_SEED, positive_number, whole_number
@@ -18,6 +19,7 @@ from mpoxjax.ensemble.grid import Grid, make_grid
 from mpoxjax.ensemble.storage.checkpoint import Folder
 from mpoxjax.kernels.events.timetable import timing_parameters
 from mpoxjax.kernels.rng.threefry import seed_keys
+from mpoxjax.study.control.fingerprint import objective_record
 from mpoxjax.study.control.objectives import Deterministic, MonteCarlo, Objective
 from mpoxjax.study.control.search import Found, Search, design
 from mpoxjax.study.control.space import CostLike, Point, Points, read_space
@@ -25,7 +27,7 @@ from mpoxjax.study.fingerprint import identity
 from mpoxjax.study.methods.choice import MethodLike
 from mpoxjax.study.quantities import QuantityFunction, QuantityLike, read_quantity
 from mpoxjax.study.results import Variables, dataset, in_float64
-from mpoxjax.study.rounds import Stage, in_rounds
+from mpoxjax.study.rounds import Described, Stage, in_rounds
 from mpoxjax.study.study import make_study
 from mpoxjax.system.system import system_of
 from mpoxjax.verbs.branching import branching
@@ -156,13 +158,11 @@ def optimize(
     settings = {"method": method, "seed": seed} | objective.settings
     search = Search(space, objective)
 
-    def description() -> dict[str, object]:
-        # A function is recorded by its name, so its values stand for its code.
-        costs = [space.cost(point) for point in points]
-        probed = objective.at(space.values(points[:2])).mean
-        fingerprint = [f"{value:.8g}" for value in (*costs, *probed)]
-        about = {"verb": "optimize", **options, **settings, "objective": fingerprint}
-        return identity(system, Grid({}), about)
+    def description() -> Described:
+        about = {"verb": "optimize", **options, **settings}
+        if callable(minimize) or callable(cost):
+            about["objective code"] = objective_record(space, objective, points)
+        return Described(identity(system, Grid({}), about), compat.Upgrade(system))
 
     found = _best_of_starts(search, points, cheapest, starts, resources, description)
     reason = search.why_not_converged(found, cheapest)
@@ -228,7 +228,7 @@ def _best_of_starts(
     cheapest: Point,
     starts: int,
     resources: Resources,
-    description: Callable[[], dict[str, object]],
+    description: Callable[[], Described],
 ) -> Found:
     """Try the design, and then search from each of its best points in turn."""
 

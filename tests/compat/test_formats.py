@@ -3,9 +3,11 @@
 Those whose numbers were wrong give a warning.
 """
 
+import json
 import shutil
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
@@ -15,6 +17,7 @@ from stored_studies_2 import ENSEMBLES, RESULTS, RESUMABLE_FITS, TOWN
 from stored_studies_3 import STUDIES as THIRD
 
 import mpoxjax as mx
+from mpoxjax.study.results import versions
 
 TESTS = Path(__file__).parents[1]
 RIGHT = ["hawkes", "simulate", "outcomes", "splitting", "check_step", "ssa", "closed"]
@@ -150,6 +153,22 @@ def test_a_study_of_0_3_0_resumes_and_runs_again(name, tmp_path, command):
     )
     assert status == 0
     assert_same_numbers(xr.load_dataset("2.nc"), name, release="0.3.0")
+
+
+def test_a_checkpoint_of_0_3_0_is_refused_for_other_code(tmp_path):
+    class Endemic(THIRD["chain_gradient"][1][0].model.__class__):
+        def flows(self, t, y):
+            infections, _ = super().flows(t, y)
+            return [infections, mx.Flow("I", "S", jnp.where(y.I == 3, 9.0, y.I))]
+
+    verb, (scenario,), options = THIRD["chain_gradient"]
+    folder = TESTS / "formats" / "0.3.0" / "chain_gradient" / "checkpoint"
+    made_with = json.loads((folder / "study.json").read_text())["code"]["versions"]
+    if made_with | {"mpoxjax": mx.__version__} != versions():
+        pytest.skip("The old digest can be made again only with the same libraries.")
+    edited = mx.Scenario(Endemic(1.5), scenario.initial, scenario.horizon)
+    with pytest.raises(mx.MpoxjaxError, match="code has changed"):
+        verb(edited, **options, checkpoint=shutil.copytree(folder, tmp_path / "work"))
 
 
 def test_format_2_grows_as_a_fresh_study_does(tmp_path):

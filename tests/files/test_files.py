@@ -3,18 +3,16 @@
 import datetime
 import io
 import json
-import os
 import re
 from pathlib import Path
 
-import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
 import xarray as xr
 
 import mpoxjax as mx
-from mpoxjax.files import cache, workbooks
+from mpoxjax.files import workbooks
 from mpoxjax.files.designs import read_design, read_schedule
 
 SCENARIO = mx.preset("rahman-4.2")
@@ -216,20 +214,6 @@ def test_the_table_is_printed_when_the_result_cannot_be_written(command, monkeyp
         and "value" in out
         and "Cannot write result.nc: invalid engine" in error
     )
-
-
-def test_the_cache_drops_what_was_used_longest_ago_and_nothing_else(tmp_path):
-    for used, name in enumerate(
-        ["thesis.tex", "jit_a-1-cache", "jit_b-2-cache", "jit_c-3-cache"]
-    ):
-        (tmp_path / name).write_bytes(np.zeros(100, np.uint8))
-        os.utime(tmp_path / name, (used, used))
-    cache.trim(tmp_path, 250)
-    assert sorted(path.name for path in tmp_path.iterdir()) == [
-        "jit_b-2-cache",
-        "jit_c-3-cache",
-        "thesis.tex",
-    ]
 
 
 def test_names_that_are_a_total_or_in_an_unknown_code_page(saved):

@@ -1,5 +1,8 @@
 """Compiled kernels on disk: found again, never stale, and made again if damaged."""
 
+import os
+import time
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -106,6 +109,44 @@ def test_a_changed_constant_gets_a_new_solver(folder, monkeypatch):
     assert solved_in_a_new_process() == pytest.approx(100 * np.exp(-0.5))
     monkeypatch.setitem(globals(), "DEATH", 2.0)
     assert solved_in_a_new_process() == pytest.approx(100 * np.exp(-2))
+
+
+def test_the_store_keeps_to_its_size_and_deletes_only_its_own(folder, monkeypatch):
+    as_in_a_new_process()
+    (kept,) = folder.iterdir()
+    monkeypatch.setattr(store, "MOST_BYTES", int(2.5 * kept.stat().st_size))
+    others = ["thesis.tex", "my-cache", "tmp_notes", ".partial-thesis"]
+    being_written = ".partial-0123456789ab"
+    for name in [*others, ".partial-ba9876543210"]:
+        (folder / name).write_bytes(b"x")
+        os.utime(folder / name, (0, 0))
+    (folder / being_written).write_bytes(b"x")
+
+    monkeypatch.setitem(globals(), "DEATH", 0.6)
+    as_in_a_new_process()
+    (dropped,) = set(folder.glob("?" * 64 + "-cache")) - {kept}
+    os.utime(dropped, (time.time() - 100,) * 2)
+    monkeypatch.setitem(globals(), "DEATH", 0.7)
+    as_in_a_new_process()
+
+    entries = set(folder.glob("?" * 64 + "-cache"))
+    assert len(entries) == 2 and kept in entries and dropped not in entries
+    left = {path.name for path in set(folder.iterdir()) - entries}
+    assert left == {*others, being_written}
+
+
+def test_a_full_disk_leaves_no_partial_file(folder, monkeypatch):
+    def fail(descriptor):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(os, "fsync", fail)
+    assert as_in_a_new_process().state_mean.item() < 100
+    assert not list(folder.iterdir())
+
+
+def test_the_default_device_may_be_a_name(folder):
+    with jax.default_device("cpu"):
+        assert solved_in_a_new_process() == pytest.approx(100 * np.exp(-0.5))
 
 
 def test_reports_that_call_python_run_without_being_stored(folder):

@@ -2,15 +2,22 @@
 
 import ast
 import graphlib
+import warnings
 from pathlib import Path
 
+import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from toy_models import Geometric
 
 import mpoxjax as mx
+from mpoxjax.ensemble.storage.description import first_difference
+from mpoxjax.inference.data import make_problem
+from mpoxjax.inference.identity import describing
 
 NOTEBOOK = {"factor": 1.0, "table": np.ones(3)}
 
@@ -66,6 +73,123 @@ def test_the_numbers_in_a_user_s_own_module_belong_to_a_checkpoint(tmp_path):
     run(0.0)
     with pytest.raises(mx.MpoxjaxError, match=r"its r\.extra is 0\.0, not 0\.01"):
         run(0.01)
+
+
+def test_a_quantity_follows_the_globals_that_it_reads(monkeypatch):
+    def scaled(model):
+        return NOTEBOOK["factor"] * model.r
+
+    def value():
+        return mx.sweep(scaled, Geometric(0.1, 0.0), grid={"r": [3]}).value.item()
+
+    assert value() == 3
+    monkeypatch.setitem(NOTEBOOK, "factor", 2.0)
+    assert value() == 6
+
+
+def test_a_solver_of_the_user_s_own_is_never_reused(monkeypatch):
+    class Scaled(diffrax.Euler):
+        def step(self, *arguments, **keywords):
+            y, *rest = super().step(*arguments, **keywords)
+            return jax.tree.map(lambda count: NOTEBOOK["factor"] * count, y), *rest
+
+    def final():
+        scenario = mx.Scenario(Geometric(0.0, 0.0), {"X": 1}, 1, dt=1)
+        with warnings.catch_warnings(action="ignore"):  # of its step
+            result = mx.simulate(scenario, method=Scaled(), paths=1, times=[1])
+        return result.state_mean.item()
+
+    assert final() == 1
+    monkeypatch.setitem(NOTEBOOK, "factor", 2.0)
+    assert final() == 2
+
+
+def test_a_model_that_calls_python_is_never_reused(monkeypatch, tmp_path):
+    class Calling(mx.Model):
+        compartments = infected = ("I",)
+
+        def flows(self, t, y):
+            factor = NOTEBOOK["factor"]
+            rate = jax.pure_callback(
+                lambda: np.float64(factor), jax.ShapeDtypeStruct((), np.float64)
+            )
+            return [mx.Flow(None, "I", rate)]
+
+    scenario = mx.Scenario(Calling(), {"I": 0}, 1)
+
+    def arrivals(**options):
+        result = mx.simulate(scenario, method="ssa", paths=400, times=[1], **options)
+        return result.state_mean.item()
+
+    assert arrivals(checkpoint=tmp_path) == pytest.approx(1, abs=0.2)
+    with pytest.warns(mx.MpoxjaxWarning, match="cannot tell every edit"):
+        arrivals(checkpoint=tmp_path)
+    monkeypatch.setitem(NOTEBOOK, "factor", 0.0)
+    assert arrivals() == 0
+    with pytest.raises(mx.MpoxjaxError, match="code has changed"):
+        arrivals(checkpoint=tmp_path)
+
+
+@pytest.mark.parametrize("versions", [None, {"jax": "later"}], ids=["same", "later"])
+def test_a_checkpoint_tells_until_from_lasting(versions, tmp_path, monkeypatch):
+    def run(**ending):
+        class Dosed(Geometric):
+            def events(self):
+                return [mx.Transfer("X", None, 0.5, mx.When("X", 20, **ending))]
+
+        scenario = mx.Scenario(Dosed(0.1, 0.0), {"X": 10}, 1)
+        mx.simulate(scenario, method="ssa", paths=1, checkpoint=tmp_path)
+
+    run(until=5)
+    if versions:
+        monkeypatch.setattr("mpoxjax.study.fingerprint.versions", lambda: versions)
+    run(until=5)
+    with pytest.raises(mx.MpoxjaxError, match="code has changed"):
+        run(lasting=5)
+
+
+@pytest.mark.parametrize("edited", ["minimize", "cost"])
+def test_a_checkpoint_knows_the_objective_everywhere(edited, tmp_path, monkeypatch):
+    def dip(r):  # which is far too narrow for any point of the design to see
+        return jnp.where(abs(r - 0.123456) < 1e-9, NOTEBOOK["factor"], 0)
+
+    def run():
+        functions = {
+            "minimize": lambda scenario: (scenario.model.r - 0.5) ** 2,
+            "cost": lambda values: 0 * values["r"],
+        }
+        functions[edited] = {
+            "minimize": lambda s: (s.model.r - 0.5) ** 2 + dip(s.model.r),
+            "cost": lambda values: dip(values["r"]),
+        }[edited]
+        scenario = mx.Scenario(Geometric(0.1, 0.0), {"X": 1}, 1)
+        mx.optimize(scenario, {"r": (0, 1)}, starts=1, checkpoint=tmp_path, **functions)
+
+    run()
+    run()
+    monkeypatch.setitem(NOTEBOOK, "factor", -1.0)
+    with pytest.raises(mx.MpoxjaxError, match="objective or the cost has changed"):
+        run()
+
+
+def test_a_fit_s_checkpoint_knows_observe_in_any_version(monkeypatch):
+    class Seen(Geometric):
+        def observe(self, t, y, incidence):
+            return {"seen": mx.Poisson(NOTEBOOK["factor"] * y.X)}
+
+    def description():
+        scenario = mx.Scenario(Seen(0.1, 0.0), {"X": 10}, 2)
+        with jax.enable_x64(True):
+            problem = make_problem(
+                scenario, pd.DataFrame({"seen": [9, 12]}, [1, 2]), None
+            )
+            return describing("fit", problem, {})().description
+
+    stored = description()
+    monkeypatch.setattr("mpoxjax.study.fingerprint.versions", lambda: {"jax": "later"})
+    assert first_difference(stored, description()) is None
+    monkeypatch.setitem(NOTEBOOK, "factor", 2.0)
+    assert first_difference(stored, description()) == "the code of observe has changed"
 
 
 LAYERS = [

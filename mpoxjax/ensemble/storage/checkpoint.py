@@ -14,10 +14,14 @@ from pathlib import Path
 
 import filelock
 
+from mpoxjax.core.support.atomic import PARTIAL_PREFIX, replacing
 from mpoxjax.core.support.errors import CheckpointError, warn
 from mpoxjax.ensemble.statistics.accumulator import Accumulator
-from mpoxjax.ensemble.storage.atomic import PARTIAL_PREFIX, replacing
-from mpoxjax.ensemble.storage.description import Description, first_difference
+from mpoxjax.ensemble.storage.description import (
+    Description,
+    first_difference,
+    unidentified_code,
+)
 from mpoxjax.ensemble.storage.work_files import (
     DAMAGE,
     Stored,
@@ -111,6 +115,14 @@ class Checkpoint:
             )
         accumulator = self._migration.accumulator(stored, paths, self.folder)
 
+        unidentified = unidentified_code(self._study)
+        if accumulator and unidentified:
+            warn(
+                f"The checkpoint {self.folder} cannot tell every edit to "
+                f"{unidentified[0]}, which calls Python, has a rule for reverse mode, "
+                "or uses a subclass of an event or a schedule. Its values at some "
+                "points are the same. If you have edited it, name another folder."
+            )
         if self._damaged:
             names = ", ".join(path.name for path in self._damaged)
             warn(

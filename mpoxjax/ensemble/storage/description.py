@@ -8,6 +8,12 @@ Description = dict[str, Any]  # as JSON holds it
 
 # A study that lacks one of these differs from a stored study that has it.
 _OPTIONAL_KEYS = ("draws", "incidence", "tolerance")
+# The keys under which a description holds the record of some code, with its name.
+CODE_KEYS = {
+    "code": "the model's code",
+    "observe": "the code of observe",
+    "objective code": "the code of the objective or the cost",
+}
 _SHOWN_LENGTH = 80  # of a value, in a message
 
 
@@ -23,10 +29,10 @@ def first_difference(stored: Description, wanted: Description) -> str | None:
 
 
 def _difference_in(key: str, old: object, new: object) -> str | None:
-    if key == "code":
+    if key in CODE_KEYS:
         if isinstance(old, dict) and isinstance(new, dict) and _same_code(old, new):
             return None
-        return "the model's code has changed"
+        return f"{CODE_KEYS[key]} has changed"
     if isinstance(old, dict) and isinstance(new, dict) and old.keys() == new.keys():
         return first_difference(old, new)
     if old != new:
@@ -35,12 +41,26 @@ def _difference_in(key: str, old: object, new: object) -> str | None:
 
 
 def _same_code(old: Description, new: Description) -> bool:
-    if old["layout"] != new["layout"]:
-        return False
-    # The text of the traced equations is exact, but another version of JAX or of
-    # mpoxjax prints another text. Their values at a few points serve for any version.
-    if old["versions"] == new["versions"] and old["traced"] != new["traced"]:
-        return False
-    if len(old["probes"]) != len(new["probes"]):
-        return False
-    return np.allclose(old["probes"], new["probes"], rtol=1e-9, atol=1e-9)
+    if old["digest"] and new["digest"] and old["versions"] == new["versions"]:
+        return old["digest"] == new["digest"]
+
+    # Another version of JAX or of mpoxjax gives the same code another digest. What is
+    # left to compare is how its parts connect, and its values at many points.
+    shared_fields = old["fields"].keys() & new["fields"].keys()
+    return (
+        old["layout"] == new["layout"]
+        and all(old["fields"][key] == new["fields"][key] for key in shared_fields)
+        and len(old["probes"]) == len(new["probes"])
+        and np.allclose(old["probes"], new["probes"], 1e-9, 1e-9, equal_nan=True)
+    )
+
+
+def unidentified_code(description: Description) -> list[str]:
+    """Return the names of the study's pieces of code that have no digest."""
+    names = []
+    for key, value in description.items():
+        if key in CODE_KEYS and not value["digest"]:
+            names.append(CODE_KEYS[key])
+        elif key == "other_scenario":
+            names += unidentified_code(value)
+    return names

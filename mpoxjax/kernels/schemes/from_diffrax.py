@@ -47,6 +47,8 @@ class FromDiffrax(EntrywiseScheme):
     """The scheme that takes its steps with a solver from diffrax."""
 
     solver: diffrax.AbstractSolver
+    # Nothing identifies a solver of the user's own, so each use has its own mark here.
+    mark: str = ""
 
     relative_cost = 20
 

@@ -68,6 +68,10 @@ class Objective(abc.ABC):
     def gradient(self, values: Point) -> Point | None:
         """Return its derivatives in the values, or None if differences must do."""
 
+    def traceable(self, values: Array) -> Scalar | None:
+        """Return it at one point as JAX code, if a user's function may be in it."""
+        return None
+
     def afresh(self, values: Points) -> Measured:
         """Return it on other random numbers than the search has seen."""
         return self.at(values)
@@ -101,6 +105,9 @@ class Deterministic(Objective):
             by_part = self._resources.map(lambda rows: jax.lax.map(mean, rows), parts)
             means = list(np.concatenate(by_part))
         return Measured(np.array(means, float), np.zeros(len(values)))
+
+    def traceable(self, values: Array) -> Scalar:
+        return self._mean(values)
 
     def gradient(self, values: Point) -> Point | None:
         return np.asarray(self._gradient(values)) if self._has_gradient else None

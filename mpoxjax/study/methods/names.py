@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import secrets
 from collections.abc import Collection
 
 from mpoxjax.core.support.errors import InputError, unknown_name
@@ -50,7 +51,8 @@ def diffrax_scheme(solver: object, additive_noise: bool) -> Scheme:
             f"method = {solver!r} is not valid. Give a name, or a diffrax solver such "
             "as diffrax.Heun()."
         )
-    scheme = FromDiffrax(solver)
+    is_users = not type(solver).__module__.startswith("diffrax.")
+    scheme = FromDiffrax(solver, secrets.token_hex() if is_users else "")
     scheme.check(additive_noise)
     return scheme
 
