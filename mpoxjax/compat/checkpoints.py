@@ -37,6 +37,7 @@ class Upgrade(Migration):
     system: System
     # Why the stored step gave wrong numbers. Those can be read, but not added to.
     wrong_because: str = ""
+    estimators: object = None  # of the study's derivatives, as they are chosen today
     # For a fit, the trace of `observe` and the laws that it gives.
     observe: tuple[ClosedJaxpr, Mapping[str, object]] | None = None
 
@@ -45,6 +46,8 @@ class Upgrade(Migration):
         filled = {key: wanted.get(key) for key in [*unrecorded, *_INHERITED]}
         if "traced" in stored["code"]:
             filled |= self._code_records(stored, wanted)
+        if self._has_unchecked_derivatives(stored):
+            filled["estimators"] = wanted.get("estimators")
         return {**stored, **filled}
 
     def _code_records(self, stored: Description, wanted: Description) -> Description:
@@ -76,9 +79,21 @@ class Upgrade(Migration):
     ) -> Accumulator | None:
         if self.wrong_because:
             self._refuse_to_extend(stored, paths, folder)
-        if stored and stored.description["format_version"] == 1:
-            return _from_format_1(stored.accumulator, paths, folder)
-        return super().accumulator(stored, paths, folder)
+        if stored is None:
+            return None
+        old: Accumulator | None = stored.accumulator
+        if stored.description["format_version"] == 1:
+            old = _from_format_1(stored.accumulator, paths, folder)
+        if old and self._has_unchecked_derivatives(stored.description):
+            old = _with_unchecked_derivatives(old, paths, folder)
+        return old
+
+    def _has_unchecked_derivatives(self, stored: Description) -> bool:
+        """Whether it took differences with a fixed step, or should have taken some."""
+        if not stored.get("gradient") or "traced" not in stored["code"]:
+            return False
+        estimators = (stored.get("estimators"), stored.get("derivatives"))
+        return "differences" in repr((estimators, self.estimators))
 
     def _refuse_to_extend(
         self, stored: Stored | None, paths: int, folder: Path
@@ -96,6 +111,22 @@ class Upgrade(Migration):
 def _without_digest(code: Description) -> Description:
     """Return an old record of code as one that is known by its probes alone."""
     return code | {"digest": None, "fields": {}}
+
+
+def _with_unchecked_derivatives(
+    old: Accumulator, paths: int, folder: Path
+) -> Accumulator | None:
+    """Return None if the paths must be run again, for samples that can be checked."""
+    is_finished = bool((old.paths == paths).all())
+    outcome = "Its paths are being run again."
+    if is_finished:
+        outcome = "Run it in a new folder for the right ones."
+    warn(
+        f"The checkpoint {folder} holds derivatives from an earlier release, whose "
+        f"errors leave out a bias that can be large. Its other figures are right. "
+        f"{outcome}"
+    )
+    return old if is_finished else None
 
 
 def _from_format_1(old: Accumulator, paths: int, folder: Path) -> Accumulator | None:

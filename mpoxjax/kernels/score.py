@@ -9,7 +9,7 @@ the rates, in each step, serves every parameter.
 
 import abc
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -31,6 +31,11 @@ from mpoxjax.system.equations import Equations
 # The two nodes of Gauss-Legendre quadrature on [0, 1].
 _NODES = (0.5 - 3**-0.5 / 2, 0.5 + 3**-0.5 / 2)
 
+# A score whose name starts with this counts only the rates that are too small for even
+# a million paths to have their events. The likelihood ratio is blind to those.
+UNSEEN = "unseen "
+_FEWEST_EVENTS = 1e-6  # at that rate, over the horizon
+
 # A time, and the derivative of a piece's log-probability in each rate at that time.
 _Weights = tuple[Scalar, list[Counts]]
 
@@ -48,7 +53,7 @@ class Scored(Observer, abc.ABC):
 
     @abc.abstractmethod
     def gains(
-        self, equations: Equations, piece: Piece, names: list[str]
+        self, equations: Equations, piece: Piece, names: list[str], settings: Settings
     ) -> Iterator[Values]:
         """Yield the terms that a piece adds to these scores."""
 
@@ -72,7 +77,7 @@ class Scored(Observer, abc.ABC):
     ) -> ScoredState:
         observed, scores = observer_state
         finished = self.observer.finished(observed)
-        for gains in self.gains(equations, piece, list(scores)):
+        for gains in self.gains(equations, piece, list(scores), settings):
             if finished is not None:
                 gains = {name: jnp.where(finished, 0, gains[name]) for name in gains}
             scores = {name: scores[name] + gains[name] for name in scores}
@@ -87,11 +92,19 @@ class RatesScored(Scored):
     leaps: bool  # whether the pieces are steps of tau-leaping, and not single events
 
     def gains(
-        self, equations: Equations, piece: Piece, names: list[str]
+        self, equations: Equations, piece: Piece, names: list[str], settings: Settings
     ) -> Iterator[Values]:
         weigh = _leap_weights if self.leaps else _event_weights
+        parameters = [name for name in names if not name.startswith(UNSEEN)]
         for t, weights in fusion_barrier(lambda: weigh(equations, piece)):
-            yield _weighted_gradient(equations, t, piece.first, weights, names)
+            gradient = _gradient_of_rates(equations, t, piece.first, parameters)
+            # A rate with no event has its exposure for a weight.
+            is_unseen = [
+                rate * settings.horizon < _FEWEST_EVENTS
+                for rate in _rates(equations, t, piece.first)
+            ]
+            unseen = gradient([each * w for each, w in zip(is_unseen, weights)])
+            yield gradient(weights) | {UNSEEN + name: unseen[name] for name in unseen}
 
 
 @dataclass(frozen=True)
@@ -99,15 +112,15 @@ class TiltScored(Scored):
     """The score of a diffusion's path, in the tilt of its Brownian motions."""
 
     def gains(
-        self, equations: Equations, piece: Piece, names: list[str]
+        self, equations: Equations, piece: Piece, names: list[str], settings: Settings
     ) -> Iterator[Values]:
         yield {TILT: tilt_score(equations, piece)}
 
 
-def _weighted_gradient(
-    equations: Equations, t: Scalar, y: State, weights: list[Counts], names: list[str]
-) -> Values:
-    """Return the gradient of the sum of the rates times their weights."""
+def _gradient_of_rates(
+    equations: Equations, t: Scalar, y: State, names: list[str]
+) -> Callable[[list[Counts]], dict[str, Counts]]:
+    """Return the gradient of a weighted sum of the rates, as a function of weights."""
     system = equations.system.with_values({})  # with any swept entries in their arrays
 
     def rates(parameters: Values) -> list[Counts]:
@@ -116,8 +129,7 @@ def _weighted_gradient(
         return [jnp.asarray(rate, t.dtype) for rate in flow_rates]
 
     _, pull_back = jax.vjp(rates, {name: system.values[name] for name in names})
-    (gradient,) = pull_back(weights)
-    return gradient
+    return lambda weights: pull_back(weights)[0]
 
 
 def _rates(equations: Equations, t: Scalar, y: State) -> list[Counts]:

@@ -148,7 +148,11 @@ class Run:
         return Checkpoint(
             study.resources.checkpoint,
             identity(study.system, study.grid, settings),
-            compat.Upgrade(study.system, self.diagnostics.stored_is_wrong_because),
+            compat.Upgrade(
+                study.system,
+                self.diagnostics.stored_is_wrong_because,
+                estimators=settings.get("estimators"),
+            ),
         )
 
 

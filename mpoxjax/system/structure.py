@@ -31,6 +31,7 @@ class Uses(NamedTuple):
     event_times: frozenset[str]
     # These are compared with something, so the equations can jump as they change.
     switches: frozenset[str]
+    switch_times: frozenset[str]  # those of them that meet the time, and not the state
     switches_on_state: bool  # whether the state is compared with something too
     event_sizes: frozenset[str]
 
@@ -173,6 +174,10 @@ class Structure:
         """The names of all the random parameters."""
         switching = [name for names in self.regimes for name in names]
         return (*self.reverting, *switching)
+
+    def is_random(self, parameter: str) -> bool:
+        """Whether this is one of the numbers of a random parameter."""
+        return parameter.startswith(tuple(f"{name}." for name in self.random))
 
     @property
     def has_batches(self) -> bool:

@@ -12,6 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import JaxprEqn
 
 from mpoxjax.core.batches import read_batches
 from mpoxjax.core.events import RandomEvent
@@ -41,20 +42,24 @@ from mpoxjax.core.rules import When, recording_rules
 from mpoxjax.core.schedules import Interpolated, Piecewise, Seasonal
 from mpoxjax.core.support.arrays import Scalar, Shape, State, Values
 from mpoxjax.core.support.errors import ModelError
-from mpoxjax.core.tracing.graph import TIME, Node, trace, walk
+from mpoxjax.core.tracing.graph import TIME, Node, array_type, trace, walk
 from mpoxjax.core.tracing.reading import (
     ParameterShapes,
     abstract_array,
     explaining_trace_errors,
     read_terms,
 )
+from mpoxjax.core.tracing.rewriting import operations_within
 from mpoxjax.core.watching import Rule, read_rules, read_watched
 from mpoxjax.system.factoring import vanishes
 from mpoxjax.system.identity import Identity, identify
 from mpoxjax.system.structure import RandomEventOutline, RuleOutline, Structure, Uses
 
 # The operations whose results jump as their arguments change.
-_DISCONTINUOUS = ("lt", "le", "gt", "ge", "floor", "ceil", "round", "sign")
+_DISCONTINUOUS = (
+    *("lt", "le", "gt", "ge", "lt_to", "le_to", "argmin", "argmax"),
+    *("floor", "ceil", "round", "sign", "rem"),
+)
 
 
 class _Outline(NamedTuple):
@@ -187,18 +192,22 @@ class _Graph:
             self.regimes = tuple(tuple(names) for names in regimes(model))
             equations = terms.drift, terms.noise, terms.rates
             batches = read_batches(model, terms.links, t, inputs[:count])
-            rules = read_rules(model, read_events(model, t))
+            events = read_events(model, t)
+            effects = [event.effect(layout, t) for event in events.random_events]
+            rules = read_rules(model, events)
             watched = [
                 read_watched(model, rule.when, t, inputs[:count]) for rule in rules
             ]
             levels = [(rule.when.above, rule.when.until) for rule in rules]
             seen = watched, levels
-            return equations, processes, intensities, times, sizes, batches, seen
+            of_events = times, sizes, effects
+            return equations, processes, intensities, of_events, batches, seen
 
         inputs = [abstract_array(shape) for shape in layout.shapes]
         inputs += [abstract_array(shape) for _, shape in shapes]
         nodes = trace(all_terms, abstract_array(), inputs)
-        equations, processes, intensities, times, sizes, batches, watched = nodes
+        equations, processes, intensities, of_events, batches, watched = nodes
+        times, sizes, effects = of_events
 
         self.drift, self.noise, self.rates = equations
         self.coefficients = [node for column in self.noise for node in column.values()]
@@ -206,6 +215,7 @@ class _Graph:
         self.intensities: list[Node] = jax.tree.leaves(intensities)
         self.scheduled_times: list[Node] = jax.tree.leaves(times)
         self.event_sizes: list[Node] = jax.tree.leaves(sizes)
+        self.effects: list[Node] = jax.tree.leaves(effects)  # of the random events
         self.batches: list[Node] = jax.tree.leaves(batches)
         self.watched: list[Node] = jax.tree.leaves(watched)  # and the levels
 
@@ -225,15 +235,36 @@ class _Graph:
     def uses(self) -> Uses:
         """The parameters that each part of the equations reads."""
         nodes = walk([*self.drift_and_noise, *self.processes])
-        switches = [node for node in nodes if node.operation in _DISCONTINUOUS]
+        switches = list(filter(_can_jump, nodes))
+        in_time = [
+            node
+            for node in switches
+            if _reads_time([node]) and not self.reads_state([node])
+        ]
+        switches += filter(_can_jump, walk(self.effects))
         return Uses(
             drift=self.parameters_in(self.drift),
             noise=self.parameters_in(self.coefficients),
             event_times=self.parameters_in([*self.intensities, *self.scheduled_times]),
             switches=self.parameters_in(switches),
+            switch_times=self.parameters_in(in_time),
             switches_on_state=self.reads_state(switches),
             event_sizes=self.parameters_in([*self.event_sizes, *self.batches]),
         )
+
+
+def _can_jump(node: Node) -> bool:
+    """Whether a node's operation, or any inside it, jumps as its arguments change."""
+
+    def jumps(equation: JaxprEqn) -> bool:
+        if equation.primitive.name != "convert_element_type":
+            return equation.primitive.name in _DISCONTINUOUS
+        before, after = map(array_type, (equation.invars[0], equation.outvars[0]))
+        return before.dtype.kind == "f" and after.dtype.kind in "iu"
+
+    if node.equation is None or node.operation == "custom_jvp_call":
+        return False  # the second says itself what its derivative is
+    return any(map(jumps, (node.equation, *operations_within(node.equation))))
 
 
 def _inputs_of(nodes: Sequence[Node]) -> frozenset[int]:

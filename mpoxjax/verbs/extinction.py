@@ -30,12 +30,12 @@ from mpoxjax.study.estimators.extinctions import (
 )
 from mpoxjax.study.estimators.splitting import Replicates
 from mpoxjax.study.estimators.tolerance import run_to_tolerance
-from mpoxjax.study.gradients.noise import settled
 from mpoxjax.study.gradients.passage import (
     ChanceOfExtinction,
     extinction_estimators,
     too_few_near,
 )
+from mpoxjax.study.gradients.pilot import settled
 from mpoxjax.study.gradients.report import (
     derivative_variables,
 )

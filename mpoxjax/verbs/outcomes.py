@@ -38,7 +38,7 @@ from mpoxjax.study.estimators.outcomes import (
 )
 from mpoxjax.study.estimators.states import DEFAULT_QUANTILES, quantile_levels
 from mpoxjax.study.gradients.choice import choose_estimators
-from mpoxjax.study.gradients.noise import settled
+from mpoxjax.study.gradients.pilot import settled
 from mpoxjax.study.gradients.report import (
     derivative_variables,
 )

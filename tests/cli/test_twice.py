@@ -58,19 +58,24 @@ ARGUMENTS = [
     "posterior --data cases.csv --prior beta=uniform(0.1,0.9) --checkpoint work",
     "forecast --data cases.csv --method ssa --samples 4",
 ]
+# These verbs have no command.
+CALLS = {
+    "hawkes": "mx.hawkes(mx.Hawkes(1, 0.5), 5, paths=200).count_mean.values",
+    "next_generation": "mx.next_generation(sis.scenario).K.values",
+}
 IN_EVERY_RUN = 3  # of them, from the first. The rest are long tests.
 
 
 def test_every_verb_is_listed():
     listed = {arguments.split()[0].replace("-", "_") for arguments in ARGUMENTS}
-    assert listed == set(VERBS)
+    assert listed | set(CALLS) == set(VERBS)
 
 
 @pytest.mark.parametrize(
     "arguments",
     [
         pytest.param(arguments, marks=[pytest.mark.long] * (place >= IN_EVERY_RUN))
-        for place, arguments in enumerate(ARGUMENTS)
+        for place, arguments in enumerate([*ARGUMENTS, *CALLS])
     ],
 )
 def test_a_second_process_prints_the_same(arguments, tmp_path):
@@ -84,6 +89,9 @@ def test_a_second_process_prints_the_same(arguments, tmp_path):
     environment["MPOXJAX_CACHE"] = str(tmp_path / "cache")
     verb, *flags = arguments.split()
     command = [sys.executable, "-m", "mpoxjax", verb, "sis.py:scenario", *flags]
+    if verb in CALLS:
+        environment["JAX_COMPILATION_CACHE_DIR"] = str(tmp_path / "cache")
+        command[1:] = ["-c", f"import mpoxjax as mx, sis; print({CALLS[verb]})"]
 
     def run():
         done = subprocess.run(

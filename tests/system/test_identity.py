@@ -110,9 +110,8 @@ def test_a_model_that_calls_python_is_never_reused(monkeypatch, tmp_path):
 
         def flows(self, t, y):
             factor = NOTEBOOK["factor"]
-            rate = jax.pure_callback(
-                lambda: np.float64(factor), jax.ShapeDtypeStruct((), np.float64)
-            )
+            single = jax.ShapeDtypeStruct((), np.float32)
+            rate = jax.pure_callback(lambda: np.float32(factor), single)
             return [mx.Flow(None, "I", rate)]
 
     scenario = mx.Scenario(Calling(), {"I": 0}, 1)

@@ -50,6 +50,7 @@ MODELS = {
 
             soft.defjvps(lambda dx, _, x: dx / (1 + x) ** 2)
             rate = soft(self.beta) + stop_gradient(self.beta)
+            rate = rate + jax.nn.relu(2 * self.beta - 1)
             return [mx.Flow("I", "S", rate * y.I)]
     """,
     "noise and reports": """
@@ -168,4 +169,3 @@ def test_an_edit_that_keeps_the_identity_keeps_the_numbers(name, float64, no_sto
                 numbers_of(mutant), numbers_of(original), line
             )
     assert valid >= 15
-    print(name, valid)

@@ -124,10 +124,10 @@ class PathBatch:
         settings: Settings,
         lanes: LaneState,
     ) -> "PathBatch":
-        """Return the same paths with another value of one parameter."""
+        """Return the same paths with another value of a parameter, or one for each."""
         shared = self._shared._replace(settings=settings)
         labels = self.labels
-        if name in labels.swept:
+        if np.ndim(value):
             labels = labels._replace(swept={**labels.swept, name: value})
         else:
             shared = shared._replace(values={**shared.values, name: np.float64(value)})

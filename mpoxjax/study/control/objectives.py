@@ -31,15 +31,18 @@ from mpoxjax.study.estimators.extinctions import (
 )
 from mpoxjax.study.estimators.first_passage import infected_total, initial_survival
 from mpoxjax.study.gradients.choice import choose_estimators
-from mpoxjax.study.gradients.noise import settled
+from mpoxjax.study.gradients.differences import Stencil
 from mpoxjax.study.gradients.passage import extinction_estimators
+from mpoxjax.study.gradients.pilot import exposing, with_tried_scores
+from mpoxjax.study.gradients.reach import Reach
 from mpoxjax.study.gradients.report import Derivatives
 from mpoxjax.study.gradients.request import Gradient, read_gradient
 from mpoxjax.study.gradients.samples import Quantities, Response, Sampler
 from mpoxjax.study.quantities import Quantity
-from mpoxjax.study.run import prepare
+from mpoxjax.study.run import Run, prepare
 from mpoxjax.study.study import Study
 
+_STEP = 0.02  # of a finite difference, as a share of the range
 _FINAL_PATHS_FACTOR = 4  # by which the last measurement has more paths
 
 
@@ -145,6 +148,7 @@ class MonteCarlo(Objective):
         self, study: Study, space: Space, outcome: str, established: float
     ) -> None:
         self._names = space.names
+        self._space = space
         self._established = established
         self._final_paths = _FINAL_PATHS_FACTOR * study.paths
         study.system.structure.require_infected()
@@ -180,26 +184,40 @@ class MonteCarlo(Objective):
         return Measured(*mean_and_error(merged))
 
     def gradient(self, values: Point) -> Point:
-        totals = self._totals(self._differentiating, values[None], self.run.study.paths)
+        run, gradient = self._differentiating
+        each_stencil = map(_stencil, values, self._space.low, self._space.high)
+        stencils = dict(zip(gradient.names, each_stencil))
+        gradient = dataclasses.replace(gradient, stencils=stencils)
+        job = run.with_statistic(_Outcome(self._statistic.outcome, gradient)).job
+        totals = self._totals(job, values[None], run.study.paths)
         mean, _ = mean_and_error(totals.derivative[0, :, 0])
         return np.nan_to_num(mean)
 
     @functools.cached_property
-    def _differentiating(self) -> Job:
+    def _differentiating(self) -> tuple[Run, Gradient]:
         study = self.run.study
         gradient = read_gradient(study, self._names)
         if self._statistic.outcome == "survival":
             gradient = extinction_estimators(study, gradient, self._established)
         else:
             gradient = choose_estimators(study, gradient, smooth=False)
-        run, gradient = settled(self.run, gradient, self._statistic)
-        return run.with_statistic(_Outcome(self._statistic.outcome, gradient)).job
+        gradient, _ = with_tried_scores(self.run, gradient, self._statistic)
+        return exposing(self.run, gradient), gradient
 
     def _totals(self, job: Job, values: Points, paths: int) -> Derivatives:
         study = self.run.study
         grid = make_grid(study.system, pd.DataFrame(values, columns=self._names))
         resources = dataclasses.replace(study.resources, progress=False)
         return Derivatives.of(accumulate(job, grid, paths, resources).totals())
+
+
+def _stencil(value: float, low: float, high: float) -> Stencil:
+    """Return a difference within the range. It only guides, so a bias does no harm."""
+    step, down, up = np.array([[_STEP * (high - low)], [value - low], [high - value]])
+    no_grain, no_tie = np.zeros(1), np.zeros(1, bool)
+    # The search's paths already keep their own times, if any value moves one.
+    reach = Reach(step, step, down, up, no_grain, no_tie, moves_times=False)
+    return reach.stencil(step)
 
 
 @dataclass(frozen=True)
@@ -233,7 +251,7 @@ class _Outcome(Statistic, Response):
                 self.gradient, self, job, task, batch, batch.read()
             ).samples()
             return task.reduce(
-                lambda part: Derivatives(moments(part)).partial(), samples
+                lambda part: Derivatives(moments(part)).partial(), samples.derivatives
             )
         batch.finish(job.time_grid)
         outcome = self.quantities(job, batch.read())

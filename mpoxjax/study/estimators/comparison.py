@@ -34,13 +34,13 @@ from mpoxjax.kernels.observers import (
 from mpoxjax.kernels.settings import Settings
 from mpoxjax.study.estimators.first_passage import infected_total, initial_survival
 from mpoxjax.study.gradients.choice import choose_estimators
-from mpoxjax.study.gradients.noise import exposing, settled
+from mpoxjax.study.gradients.pilot import settled_for_all
 from mpoxjax.study.gradients.report import (
     combined,
     summarise_samples,
 )
 from mpoxjax.study.gradients.request import Gradient
-from mpoxjax.study.gradients.samples import Quantities, Response, Sampler, Samples
+from mpoxjax.study.gradients.samples import Quantities, Response, Sampled, Sampler
 from mpoxjax.study.run import Run, prepare
 from mpoxjax.study.stepsize.choice import first_guess, shortest_of
 from mpoxjax.study.stepsize.diagnostics import StepDiagnostics
@@ -107,13 +107,13 @@ class Compared(Statistic):
         derivatives = []
         if self.gradient:
             change = self._samples(self.other, task, other_batch)
-            change -= self._samples(job, task, batch)
-            derivatives = [summarise_samples(self.gradient, task, change)]
+            change = change.minus(self._samples(job, task, batch))
+            derivatives = [summarise_samples(task, change)]
         baseline = _outcomes(batch, job.time_grid)
         other = _outcomes(other_batch, job.time_grid)
         return combined(task.reduce(_summarise_pairs, baseline, other), *derivatives)
 
-    def _samples(self, job: Job, task: Task, batch: PathBatch) -> Samples:
+    def _samples(self, job: Job, task: Task, batch: PathBatch) -> Sampled:
         response = ComparedOutcomes()
         return Sampler(
             self.gradient, response, job, task, batch, batch.read()
@@ -166,8 +166,8 @@ def prepare_pair(
         prepare(study, Compared(), FateAndCourse(), stops, threshold=threshold)
         for study in (baseline, other)
     ]
-    gradient = _estimators_for_both(runs, gradient)
-    runs = [exposing(run, gradient) for run in runs]
+    chosen = [choose_estimators(run.study, gradient, smooth=False) for run in runs]
+    runs, gradient = settled_for_all(runs, chosen, ComparedOutcomes())
     needs = [run.diagnostics.steps for run in runs]
     for study in (baseline, other):
         # Those steps suit the states. The extinction probability may need shorter.
@@ -187,21 +187,3 @@ def prepare_pair(
     unresolved = [name for run in runs for name in run.diagnostics.unresolved]
     diagnostics = StepDiagnostics(steps, tuple(dict.fromkeys(unresolved)))
     return Run(baseline, job, diagnostics), gradient
-
-
-def _estimators_for_both(runs: list[Run], gradient: Gradient) -> Gradient:
-    """A parameter takes differences in both scenarios if it needs them in either."""
-    chosen = []
-    for run in runs:
-        own = choose_estimators(run.study, gradient, smooth=False)
-        chosen.append(settled(run, own, ComparedOutcomes())[1])
-    first, second = chosen
-
-    differences = dict(first.differenced)
-    for name, other in second.differenced:
-        mine = differences.setdefault(name, other)
-        differences[name] = mine.within(other)
-    scored = tuple(name for name in first.scored if name not in differences)
-    return dataclasses.replace(
-        first, scored=scored, differenced=tuple(differences.items())
-    )

@@ -93,7 +93,7 @@ class Outcomes(Ranges):
         if not self.gradient:
             return self._totals(job, task, batch)
         sampler = Sampler(self.gradient, PathOutcomes(), job, task, batch, batch.read())
-        derivatives = summarise_samples(self.gradient, task, sampler.samples())
+        derivatives = summarise_samples(task, sampler.samples())
         return combined(self._totals(job, task, batch), derivatives)
 
     def _totals(self, job: Job, task: Task, batch: PathBatch) -> list[Partial]:

@@ -14,7 +14,6 @@ from mpoxjax.ensemble.statistics.partials import (
     Partial,
     Record,
     mean_and_std,
-    moments,
     stored_as,
     streamed_quantiles,
 )
@@ -23,11 +22,12 @@ from mpoxjax.ensemble.time_grid import StepSizes
 from mpoxjax.kernels.kernel import LaneState
 from mpoxjax.kernels.observers import Observer
 from mpoxjax.study.gradients.choice import choose_estimators
-from mpoxjax.study.gradients.noise import settled
+from mpoxjax.study.gradients.pilot import settled
 from mpoxjax.study.gradients.report import (
     Derivatives,
     combined,
     derivative_variables,
+    summarise_final,
     summarise_samples,
 )
 from mpoxjax.study.gradients.request import Gradient
@@ -171,15 +171,11 @@ class _States(Statistic):
             # The plain run has stopped short of the horizon.
             batch.write(start)
             batch.finish(job.time_grid)
-        final = task.reduce(_summarise_final, response.quantities(job, batch.read()))
-        return combined(summarise_samples(self.gradient, task, samples), final)
+        final = task.reduce(summarise_final, response.quantities(job, batch.read()))
+        return combined(summarise_samples(task, samples), final)
 
 
 def _summarise_states(summary: Summary, states: np.ndarray) -> Partial:
     """`states` is (cell, time, row, path)."""
     state_moments, quantiles = summary(states)
     return _Moments(state_moments).partial() | quantiles
-
-
-def _summarise_final(final: np.ndarray) -> Partial:
-    return Derivatives(final=moments(final)).partial()

@@ -2,5 +2,6 @@
 
 Every estimator gives each path a number whose mean is the derivative, so the standard
 error comes from the spread of those numbers. `choice` picks an estimator for each
-parameter, `samples` runs them, and `report` turns their moments into a result.
+parameter, and `pilot` tries it, within the `reach` of any `differences`. `samples` runs
+the estimators, and `report` turns their moments into a result.
 """

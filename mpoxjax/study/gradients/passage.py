@@ -35,11 +35,9 @@ from mpoxjax.study.gradients.samples import Quantities, Response, Sampler, Sampl
 from mpoxjax.study.stepsize.prediction import predicted_steps, variance_at_threshold
 from mpoxjax.study.study import Study
 
-# A path is near the threshold if its chance of crossing is between these two, or if a
-# plain difference changes that chance by the third.
+# A path is near the threshold if its chance of crossing is between these two.
 _NEARLY_NEVER = 0.01
 _NEARLY_ALWAYS = 0.99
-_NOTICEABLE_CHANGE = 1e-3
 # A chance of crossing below this has a derivative that is lost in rounding.
 _NEGLIGIBLE_CHANCE = 1e-12
 _PAUSED_VARIANCE = 1e-3  # as a share of the largest: below it, the noise has paused
@@ -69,17 +67,10 @@ def extinction_derivatives(sampler: Sampler) -> list[Partial]:
     if gradient.pathwise:
         (chance,), pathwise = _pathwise_samples(sampler)
         is_near = (chance > _NEARLY_NEVER) & (chance < _NEARLY_ALWAYS)
-    samples = sampler.samples(pathwise)[:, 0]
-
-    values = {**sampler.job.shared.values, **sampler.batch.labels.swept}
-    for name, difference in gradient.differenced:
-        if not difference.extrapolated:
-            sample = samples[gradient.computed.index(name)]
-            change = 2 * difference.step(values[name]) * sample
-            is_near |= np.abs(change) > _NOTICEABLE_CHANGE
-
+    samples = sampler.samples(pathwise)
+    samples = samples._replace(derivatives=samples.derivatives[:, 0])
     near = task.reduce(_count_near, is_near)
-    return combined(summarise_samples(gradient, task, samples), near)
+    return combined(summarise_samples(task, samples), near)
 
 
 def _pathwise_samples(sampler: Sampler) -> tuple[Quantities, Samples]:
@@ -131,13 +122,12 @@ def extinction_estimators(
     pauses = any(
         (each < _PAUSED_VARIANCE * np.nanmax(each)).any() for each in variances
     )
-    return choose_estimators(study, gradient, smooth=not pauses, plain=True)
+    return choose_estimators(study, gradient, smooth=not pauses)
 
 
 def too_few_near(gradient: Gradient, totals: Partial) -> np.ndarray:
     """Find, by cell and parameter, what rests on too few paths, and warn of it."""
-    plain = [name for name, each in gradient.differenced if not each.extrapolated]
-    needs_near = np.isin(gradient.computed, [*gradient.pathwise, *plain])
+    needs_near = np.isin(gradient.computed, gradient.pathwise)
     is_short = Derivatives.of(totals).near_threshold < FEWEST_PATHS
     if is_short.any() and needs_near.any():
         warn(

@@ -1,7 +1,6 @@
 """From the paths' samples to derivatives with their errors, and to warnings."""
 
 import collections
-import dataclasses
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,13 +18,18 @@ from mpoxjax.ensemble.statistics.partials import (
     moments,
     stored_as,
 )
+from mpoxjax.study.gradients.differences import Evidence
 from mpoxjax.study.gradients.request import Gradient
+from mpoxjax.study.gradients.samples import Sampled
 from mpoxjax.study.indices import indices, parameter_table
 from mpoxjax.study.results import Variables
 from mpoxjax.study.study import Study
 
 # The paths on which a derivative must rest, for its standard error to mean something.
 FEWEST_PATHS = 10
+# In standard errors: a bias that does not matter, and one that is not chance.
+_NEGLIGIBLE_ERRORS = 0.1
+_SURE_ERRORS = 5
 
 
 @dataclass(frozen=True)
@@ -39,22 +43,43 @@ class Derivatives(Record):
     near_threshold: np.ndarray = stored_as("sum/near")
     # By parameter, the number of paths whose sample is not 0.
     responding: np.ndarray = stored_as("sum/responding")
+    # The checks that `Sampled` describes.
+    contrasts: np.ndarray = stored_as("moments/contrasts")
+    scores: np.ndarray = stored_as("moments/scores")
 
 
-def summarise_samples(
-    gradient: Gradient, task: Task, samples: Float[np.ndarray, "parameter ... lane"]
-) -> list[Partial]:
+def summarise_samples(task: Task, sampled: Sampled) -> list[Partial]:
     """Return the `Derivatives` of a task, one for each of its `ends`."""
+    checks = {"contrasts": sampled.contrasts, "scores": sampled.scores}
+    taken = {name: check for name, check in checks.items() if check is not None}
 
-    def summarise(part: np.ndarray) -> Partial:
-        summary = Derivatives(moments(part))
-        if "estimators" in gradient.identity:
-            by_quantity = part.reshape(*part.shape[:2], -1, part.shape[-1])
-            responds = (np.abs(by_quantity) > 0).any(axis=2)
-            summary = dataclasses.replace(summary, responding=responds.sum(-1))
-        return summary.partial()
+    def summarise(derivatives: np.ndarray, *parts: np.ndarray) -> Partial:
+        fields = dict(zip(taken, map(moments, parts)))
+        if taken:
+            by_quantity = derivatives.reshape(
+                *derivatives.shape[:2], -1, derivatives.shape[-1]
+            )
+            fields["responding"] = (np.abs(by_quantity) > 0).any(axis=2).sum(-1)
+        return Derivatives(moments(derivatives), **fields).partial()
 
-    return task.reduce(summarise, samples)
+    return task.reduce(summarise, sampled.derivatives, *taken.values())
+
+
+def summarise_final(quantities: np.ndarray) -> Partial:
+    return Derivatives(final=moments(quantities)).partial()
+
+
+def misses_events(summary: Derivatives) -> np.ndarray:
+    """Find, by cell and scored parameter, where the likelihood ratio is biased.
+
+    It knows an event's effect only from paths that have the event. So it is blind where
+    a parameter moves a rate that is 0, or so small that the paths had too few of its
+    events. The score, whose mean should be 0, then lacks their share.
+    """
+    means, errors = mean_and_error(summary.scores)
+    score, unseen = np.moveaxis(np.abs(means), -1, 0)
+    error = errors[..., 0]
+    return (unseen > _NEGLIGIBLE_ERRORS * error) | (score > _SURE_ERRORS * error)
 
 
 def combined(*summaries: Sequence[Partial]) -> list[Partial]:
@@ -79,8 +104,15 @@ def derivative_variables(
     if unreliable is None:
         unreliable = np.zeros(mean.shape[:2], bool)
     unreliable = unreliable | _too_few_respond(study, gradient, summary)
-    mean[unreliable] = np.nan
     error[unreliable] = np.nan
+    # A checkpoint of an earlier release holds neither check.
+    if summary.scores.size:
+        _leave_out_blind_scores(gradient, summary, error)
+    if summary.contrasts.size:
+        _add_bias_of_differences(study, gradient, summary, error)
+    has_spread = summary.derivative[..., 0] > 1
+    mean[np.isnan(error) & has_spread] = np.nan
+    mean[unreliable] = np.nan
     _warn_of_lost_paths(gradient, summary)
 
     shape = (len(mean), len(gradient.names), *mean.shape[2:])
@@ -105,6 +137,40 @@ def derivative_variables(
     }
 
 
+def _leave_out_blind_scores(
+    gradient: Gradient, summary: Derivatives, error: np.ndarray
+) -> None:
+    """Make the error NaN where the likelihood ratio misses events, and warn of it."""
+    for name, is_blind in zip(gradient.scored, misses_events(summary).T):
+        own_error = error[:, gradient.computed.index(name)]
+        if not np.isnan(own_error[is_blind]).all():
+            own_error[is_blind] = np.nan
+            warn(
+                f"{name} moves a rate that is 0 or tiny in some states, and too few "
+                "paths had those events, so its derivative is NaN there. Write that "
+                "term as a Flow of its own, or raise paths."
+            )
+
+
+def _add_bias_of_differences(
+    study: Study, gradient: Gradient, summary: Derivatives, error: np.ndarray
+) -> None:
+    """Add to the error what the step leaves. If that is unknown, make it NaN."""
+    for position, name in enumerate(gradient.differenced):
+        own_error = error[:, gradient.computed.index(name)]
+        evidence = Evidence(summary.contrasts[:, position], study.dtype)
+        bias = evidence.bias.reshape(own_error.shape)
+        is_unknown = evidence.has_unknown_bias.reshape(own_error.shape)
+        if not np.isnan(own_error[is_unknown]).all():
+            warn(
+                f"The result jumps or turns sharply at this value of {name}, or close "
+                "to it, so the derivative is NaN there. That is so if an event comes "
+                "at the very time of another, or at the horizon. Move the value a "
+                "little, or look at the result over a grid of it."
+            )
+        own_error[...] = np.where(is_unknown, np.nan, np.hypot(own_error, bias))
+
+
 def _too_few_respond(
     study: Study, gradient: Gradient, summary: Derivatives
 ) -> np.ndarray:
@@ -114,12 +180,13 @@ def _too_few_respond(
         return too_few
     uses = study.system.structure.uses
     used = uses.drift | uses.noise | uses.event_times | uses.event_sizes | uses.switches
-    random = tuple(f"{name}." for name in study.system.structure.random)
     for column, name in enumerate(gradient.computed):
         parameter, _ = split_entry(name)
-        has_effect = parameter in used or parameter.startswith(random)
+        has_effect = parameter in used or study.system.structure.is_random(parameter)
         if has_effect and name not in gradient.pathwise:
             too_few[:, column] = summary.responding[:, column] < FEWEST_PATHS
+        if name in gradient.stencils:  # without a step there was another warning
+            too_few[:, column] &= gradient.stencils[name].step != 0
     if too_few.any():
         names = itertools.compress(gradient.computed, np.ravel(too_few.any(axis=0)))
         warn(
@@ -134,8 +201,11 @@ def _warn_of_lost_paths(gradient: Gradient, summary: Derivatives) -> None:
     """Warn if the runs at other values of a parameter failed where others did not."""
     counts = summary.derivative[..., 0]
     most_counted = counts.reshape(*counts.shape[:2], -1).max(axis=-1)
-    has_lost = (most_counted < 0.99 * most_counted.max(axis=1, keepdims=True)).any(0)
-    has_lost |= (most_counted == 0).any(axis=0)
+    is_lost = most_counted < 0.99 * most_counted.max(axis=1, keepdims=True)
+    is_lost |= most_counted == 0
+    for name, stencil in gradient.stencils.items():
+        is_lost[:, gradient.computed.index(name)] &= stencil.step != 0
+    has_lost = is_lost.any(axis=0)
     if has_lost.any():
         names = itertools.compress(gradient.computed, has_lost)
         warn(

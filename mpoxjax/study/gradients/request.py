@@ -1,47 +1,16 @@
 """The parameters to differentiate in, and the estimator of each."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
-
-import numpy as np
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from mpoxjax.core.derived import require_underived
-from mpoxjax.core.support.arrays import Numbers
 from mpoxjax.core.support.errors import InputError
+from mpoxjax.study.gradients.differences import Stencil
 from mpoxjax.study.study import Study
 from mpoxjax.system.system import System
 
 GradientLike = bool | str | Sequence[str] | None
-
-
-class Difference(NamedTuple):
-    """How to take finite differences in one parameter."""
-
-    relative_step: float  # as a share of the value, or 0 if the step is absolute
-    absolute_step: float  # which also serves for a value of 0
-    # The values between which the runs must stay.
-    low: float = -np.inf
-    high: float = np.inf
-    # Whether it has four runs and an error of order 4, and not two and order 2.
-    extrapolated: bool = True
-    moves_times: bool = False  # of a switch or a scheduled event
-
-    def step(self, value: Numbers) -> np.ndarray:
-        relative = self.relative_step * np.abs(value)
-        return np.where(relative > 0, relative, self.absolute_step)
-
-    def within(self, other: "Difference") -> "Difference":
-        """Return the difference that keeps to the limits of both."""
-        return self._replace(
-            low=max(self.low, other.low),
-            high=min(self.high, other.high),
-            moves_times=self.moves_times or other.moves_times,
-        )
-
-    def reach(self, value: Numbers) -> np.ndarray:
-        """Return how far a central difference goes to either side."""
-        return self.step(value) * (2 if self.extrapolated else 1)
 
 
 @dataclass(frozen=True)
@@ -52,7 +21,8 @@ class Gradient:
     names: tuple[str, ...] = ()  # the same, by their canonical names
     pathwise: tuple[str, ...] = ()
     scored: tuple[str, ...] = ()
-    differenced: tuple[tuple[str, Difference], ...] = ()
+    differenced: tuple[str, ...] = ()
+    stencils: Mapping[str, Stencil] = field(default_factory=dict)  # of the differenced
     # Whether pathwise derivatives of the extinction probability take a control variate.
     has_control: bool = True
 
@@ -74,15 +44,20 @@ class Gradient:
         """The name of each parameter's estimator."""
         estimators = dict.fromkeys(self.pathwise, "pathwise")
         estimators |= dict.fromkeys(self.scored, "likelihood ratio")
-        return estimators | {name: "differences" for name, _ in self.differenced}
+        return estimators | dict.fromkeys(self.differenced, "differences")
 
     @property
     def identity(self) -> dict[str, object]:
         """What a checkpoint must match, in the words that stored ones have."""
-        differences = [difference for _, difference in self.differenced]
-        if self.scored or any(each.extrapolated for each in differences):
+        if self.scored or self.differenced:
             return {"estimators": self.estimators}
-        return {"derivatives": "differences"} if differences else {}
+        return {}
+
+    def with_differences(self, names: Iterable[str]) -> "Gradient":
+        """Return the request with these parameters taken by finite differences."""
+        differenced = tuple(dict.fromkeys([*self.differenced, *names]))
+        scored = tuple(name for name in self.scored if name not in differenced)
+        return replace(self, scored=scored, differenced=differenced)
 
 
 def read_gradient(study: Study, gradient: GradientLike) -> Gradient:
@@ -110,8 +85,9 @@ def read_gradient(study: Study, gradient: GradientLike) -> Gradient:
 def _asked_parameters(system: System, gradient: object) -> tuple[str, ...]:
     if gradient is True:
         return tuple(system.scalars)
-    names = [gradient] if isinstance(gradient, str) else gradient
-    if not isinstance(names, list | tuple) or not names:
+    names: Any = [gradient] if isinstance(gradient, str) else gradient
+    is_list = isinstance(names, list | tuple) and len(names) > 0
+    if not is_list or not all(isinstance(name, str) for name in names):
         raise InputError(
             f"gradient = {gradient!r} is not valid. Give True, or a list of parameters."
         )

@@ -8,6 +8,7 @@ import dataclasses
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -20,22 +21,37 @@ from mpoxjax.ensemble.execution.path_batch import PathBatch
 from mpoxjax.ensemble.execution.task import Task
 from mpoxjax.kernels.integrators.diffusion import JumpDiffusion
 from mpoxjax.kernels.kernel import LaneState
-from mpoxjax.kernels.score import RatesScored, Scored, ScoredState
+from mpoxjax.kernels.score import UNSEEN, RatesScored, Scored, ScoredState
 from mpoxjax.kernels.tilt import TILT
 from mpoxjax.study.gradients.controls import likelihood_ratio
-from mpoxjax.study.gradients.request import Difference, Gradient
+from mpoxjax.study.gradients.differences import contrasts_of_difference
+from mpoxjax.study.gradients.request import Gradient
 
 Quantities = Float[np.ndarray, "quantity lane"]
 Samples = Float[np.ndarray, "parameter quantity lane"]
 Scores = dict[str, Float[np.ndarray, "lane ..."]]
 
-# The offsets, in steps, at which a difference runs the paths, and their weights.
-_PLAIN = ((-1, 1), (-1 / 2, 1 / 2))
-_CENTRAL = ((-2, -1, 1, 2), (1 / 12, -8 / 12, 8 / 12, -1 / 12))
-_PLAIN_ONE_SIDED = ((0, 1), (-1, 1))
-_ONE_SIDED = ((0, 1, 2, 3), (-11 / 6, 18 / 6, -9 / 6, 2 / 6))
 # By how much the bound on the Hawkes baselines is raised, to hold in the other runs.
 _BASELINE_MARGIN = 1.25
+
+
+class Sampled(NamedTuple):
+    """Each lane's samples of the derivatives, and of the checks on their estimators."""
+
+    derivatives: Samples
+    # Each of these is None if no parameter has its estimator.
+    contrasts: Float[np.ndarray, "differenced contrast quantity lane"] | None
+    # The score, and its part from events too rare to be seen.
+    scores: Float[np.ndarray, "scored 2 lane"] | None
+
+    def minus(self, other: "Sampled") -> "Sampled":
+        """Return the samples for the difference of two scenarios' quantities."""
+        contrasts = scores = None
+        if self.contrasts is not None and other.contrasts is not None:
+            contrasts = contrasts_of_difference(self.contrasts, other.contrasts)
+        if self.scores is not None and other.scores is not None:
+            scores = self.scores + other.scores  # so that their faults do not cancel
+        return Sampled(self.derivatives - other.derivatives, contrasts, scores)
 
 
 class Response(abc.ABC):
@@ -65,7 +81,7 @@ class Sampler:
     batch: PathBatch
     start: LaneState
 
-    def samples(self, pathwise: Samples | None = None) -> Samples:
+    def samples(self, pathwise: Samples | None = None) -> Sampled:
         """Return the samples of all the parameters. The pathwise ones may be given."""
         gradient = self.gradient
         by_name: dict[str, Quantities] = {}
@@ -73,11 +89,20 @@ class Sampler:
             if pathwise is None:
                 pathwise = self.pathwise(np.arange(self.task.lanes), gradient.pathwise)
             by_name.update(zip(gradient.pathwise, pathwise))
-        if gradient.scored:
-            by_name.update(zip(gradient.scored, self.likelihood_ratios()[1]))
-        for name, difference in gradient.differenced:
-            by_name[name] = self._difference(name, difference)
-        return np.array([by_name[name] for name in gradient.computed])
+
+        scores = []
+        for name in gradient.scored:
+            by_name[name], score = self._likelihood_ratio(name)
+            scores.append(score)
+        contrasts = []
+        for name in gradient.differenced:
+            by_name[name], contrast = self._difference(name)
+            contrasts.append(contrast)
+        return Sampled(
+            np.array([by_name[name] for name in gradient.computed]),
+            np.array(contrasts) if contrasts else None,
+            np.array(scores) if scores else None,
+        )
 
     def pathwise(self, chosen: np.ndarray, parameters: tuple[str, ...]) -> Samples:
         """Differentiate the chosen lanes with their noise held fixed, in forward mode.
@@ -130,55 +155,55 @@ class Sampler:
         """The lanes at the horizon, and the scores of the arrays that are `scored`."""
         arrays = [split_entry(name)[0] for name in self.gradient.scored]
         shapes = {name: np.shape(self.job.shared.values[name]) for name in arrays}
+        shapes |= {UNSEEN + name: shape for name, shape in shapes.items()}
         kernel = self.batch.kernel
         leaps = isinstance(kernel.integrator, JumpDiffusion)
         return self.with_scores(RatesScored(kernel.observer, leaps), self.start, shapes)
 
-    def likelihood_ratios(self) -> tuple[Quantities, Samples]:
-        """Return the quantities, and their samples in the scored parameters."""
-        end, scores = self.with_rate_scores
-        quantities = self.response.quantities(self.job, end)
-        samples = []
-        for name in self.gradient.scored:
-            array, _ = split_entry(name)
-            score = scores[array]
-            if name != array:
-                entry = self.job.layout.index(name, score.shape[1:])
-                score = np.moveaxis(score, 0, -1)[entry]
-            samples.append(likelihood_ratio(self.task, quantities, score))
-        return quantities, np.array(samples)
+    @functools.cached_property
+    def _scored_quantities(self) -> Quantities:
+        end, _ = self.with_rate_scores
+        return self.response.quantities(self.job, end)
 
-    def _difference(self, name: str, difference: Difference) -> Quantities:
+    def _likelihood_ratio(self, name: str) -> tuple[Quantities, np.ndarray]:
+        """Return the samples in one parameter, and its row of `Sampled.scores`."""
+        _, scores = self.with_rate_scores
+        array, _ = split_entry(name)
+        both = np.array([scores[array], np.abs(scores[UNSEEN + array])])
+        if name != array:
+            entry = self.job.layout.index(name, both.shape[2:])
+            both = np.moveaxis(both, (0, 1), (-2, -1))[entry]
+        return likelihood_ratio(self.task, self._scored_quantities, both[0]), both
+
+    def _difference(self, name: str) -> tuple[Quantities, np.ndarray]:
         """Run the paths at other values of the parameter, on the same noise."""
+        task = self.task
         value = {**self.job.shared.values, **self.batch.labels.swept}[name]
-        step = difference.step(value)
-        reach = difference.reach(value)
-        goes_up = value - reach < difference.low
-        goes_down = value + reach > difference.high
-        is_one_sided = goes_up | goes_down
-        step = np.where(goes_down & ~goes_up, -step, step)
+        # Each cell of a grid has a step of its own, and so each lane needs one.
+        by_lane = bool(task.columns) or name in self.batch.labels.swept
+        cells = np.repeat(task.cells, task.stride) if by_lane else task.cells
+        stencil = self.gradient.stencils[name].at(cells)
 
-        central = _CENTRAL if difference.extrapolated else _PLAIN
-        one_sided = _ONE_SIDED if difference.extrapolated else _PLAIN_ONE_SIDED
-        terms = []
-        for both, single in zip(zip(*central), zip(*one_sided)):
-            offset = np.where(is_one_sided, single[0], both[0])
-            weight = np.where(is_one_sided, single[1], both[1])
-            quantities = self._run_at(name, value + offset * step, difference)
-            terms.append((weight, quantities))
+        def run_at(shift: np.ndarray) -> Quantities:
+            shifted = value + (shift if by_lane else shift[0])
+            return self._run_at(name, shifted, stencil.moves_times)
 
-        # Measuring from one of the runs keeps a path that does not change at exactly 0.
-        _, first = terms[0]
-        return sum(weight * (quantities - first) for weight, quantities in terms) / step
+        if stencil.moves_times not in self._unshifted:
+            self._unshifted[stencil.moves_times] = run_at(0 * stencil.step)
+        at_value = self._unshifted[stencil.moves_times]
+        return stencil.samples(at_value, list(map(run_at, stencil.shifts())))
 
-    def _run_at(
-        self, name: str, value: np.ndarray, difference: Difference
-    ) -> Quantities:
+    @functools.cached_property
+    def _unshifted(self) -> dict[bool, Quantities]:
+        """The runs that the differences share, by whether each path keeps its times."""
+        return {}
+
+    def _run_at(self, name: str, value: np.ndarray, moves_times: bool) -> Quantities:
         job = self.job
         kernel = self.batch.kernel
         time_grid = job.time_grid
         start = self.response.smoothed(job, self.batch, self.start)
-        if difference.moves_times and not kernel.integrator.per_path_times:
+        if moves_times and not kernel.integrator.per_path_times:
             # The time grid must stay, or the paths would take other random numbers.
             integrator = kernel.integrator.with_per_path_times()
             kernel = dataclasses.replace(kernel, integrator=integrator)
