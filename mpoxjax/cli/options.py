@@ -409,6 +409,13 @@ DATE = Option(
     "The column of dates, if there are several.",
     part=Part.DATA,
 )
+DATED = Option(
+    "dated",
+    "--dated",
+    "DAY",
+    "first or last: the day of its period that dates a row. Default: by the header.",
+    part=Part.DATA,
+)
 WHERE = Option(
     "where",
     "--where",
@@ -477,6 +484,7 @@ CASE_COUNTS = (
     DATA_FILE,
     COLUMN,
     DATE,
+    DATED,
     WHERE,
     CUMULATIVE,
     FALLS,

@@ -21,7 +21,7 @@ _NAME = r"(?P<name>[a-z]{3,})"
 
 # A spreadsheet counts days from here. The range is 1954 to 2119.
 _SERIAL_ZERO = datetime(1899, 12, 30)
-_SERIAL_RANGE = (20_000, 80_000)
+_SERIAL_RANGE = range(20_000, 80_001)
 
 
 def _forms(*patterns: str) -> list[re.Pattern[str]]:
@@ -43,6 +43,7 @@ _BARE_FORMS = _forms(
     f"{_NUMBER}[-_/. ]{_YEAR}",
     _YEAR + r"(?P<number>\d\d)",
 )
+YEAR_AND_WEEK = re.compile(r"(19|20)\d\d(0[1-9]|[1-4]\d|5[0-3])")
 _SHORT_MONTH = re.compile(r"([a-z]{3,})\.?[-/ ]'?(\d\d)")
 _WEEK_NUMBER = re.compile(f"(?:{_WEEK}{_GAP})?{_NUMBER}")
 
@@ -132,18 +133,19 @@ def _week_end(period: Period, system: str) -> datetime | None:
     return datetime.combine(week.enddate(), time())
 
 
-def serial_dates(cells: list[object], first_place: str) -> list[datetime] | None:
-    """Dates from a spreadsheet's day numbers, if that is what all the cells are."""
-    texts = [str(cell).replace(",", ".") for cell in cells]
-    if not all(re.fullmatch(r"\d{5}(\.\d+)?", text) for text in texts):
-        return None
-    days = [float(text) for text in texts]
-    if min(days) < _SERIAL_RANGE[0] or max(days) > _SERIAL_RANGE[1]:
-        return None
+def is_serial(cell: object) -> bool:
+    """Whether the cell can be a spreadsheet's number for a day."""
+    match = re.fullmatch(r"(\d{5})([.,]\d+)?", str(cell))
+    return match is not None and int(match[1]) in _SERIAL_RANGE
+
+
+def serial_dates(cells: list[object], first_place: str) -> list[datetime]:
+    """Dates from a spreadsheet's day numbers."""
+    days = [float(str(cell).replace(",", ".")) for cell in cells]
     dates = [_SERIAL_ZERO + timedelta(seconds=round(day * 86_400)) for day in days]
     # Old Macs counted from 1904, so this is a guess.
     warn(
-        f"{first_place} = {texts[0]} is read as a spreadsheet's number for "
+        f"{first_place} = {cells[0]} is read as a spreadsheet's number for "
         f"{dates[0]:%Y-%m-%d}. To be sure, format the column as dates and save it."
     )
     return dates

@@ -17,6 +17,7 @@ from mpoxjax.files.cases.words import (
     calendar_part,
     is_attribute,
     is_missing,
+    names_a_total,
     plain_name,
 )
 from mpoxjax.files.numerals import values_by_mark
@@ -113,11 +114,10 @@ def new_cases(
 
     series = pd.Series(counts, dates[rows], name="cases")
     if not cumulative:
-        known = series.dropna()
-        if known.is_monotonic_increasing and known.nunique() >= _MANY_ROWS:
+        if _are_like_totals(column.name, series.dropna().to_numpy()):
             warn(
-                f"{table.path}: {column.name} never falls. If it is a running total, "
-                "give cumulative=True, or --cumulative."
+                f"{table.path}: {column.name} never falls, or only by a little. If it "
+                "is a running total, give cumulative=True, or --cumulative."
             )
         return series
 
@@ -132,6 +132,24 @@ def new_cases(
     kept = series.index[series.notna() | ~is_between_totals]
     rises = totals.diff().reindex(kept)
     return rises[window.holds(positions(kept))]
+
+
+def _are_like_totals(name: str, counts: np.ndarray) -> bool:
+    """Whether the counts rise as a running total does, with a few corrections.
+
+    New cases rise too while an outbreak grows, but their noise brings falls that are
+    frequent or deep. So each fall takes a rise to outweigh it, and a deep one many.
+    """
+    changes = np.diff(counts)
+    has_fallen = changes < 0
+    falls = -changes[has_fallen]
+    if falls.sum() > 0.1 * counts.max(initial=0):
+        return False
+    net_rises = np.count_nonzero(changes > 0) - len(falls)
+    if names_a_total(name):
+        return net_rises >= 3
+    deep_falls = np.count_nonzero(falls > 0.05 * counts[:-1][has_fallen])
+    return bool(net_rises >= (_MANY_ROWS - 1) * (1 + deep_falls))
 
 
 def _refuse_repeats(table: CaseTable, dates: pd.Index, rows: np.ndarray) -> None:
@@ -214,6 +232,12 @@ def counted_rows(table: CaseTable, timing: Timing) -> pd.Series:
         dates = dates.tz_localize(None).normalize()
         step = {"day": "D", "week": "7D", "month": "ME"}[timing.period]
         steps = pd.date_range(dates.min(), dates.max(), freq=step, name=dates.name)
+        if not dates.isin(steps).all():
+            raise InputError(
+                f"{table.place(int(dates.isin(steps).argmin()))}: the date does not "
+                f"start a {timing.period} as the earliest does. Correct it, or give "
+                'dated="last", or --dated last, to count by day.'
+            )
     else:
         # A row covers the time up to its own, so a case at 2.4 is in that of 3.
         dates = pd.Index(np.ceil(dates), name=dates.name)

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections.abc import Callable
 from datetime import UTC, datetime, time, timezone
 from typing import NamedTuple
 
@@ -18,8 +19,11 @@ from mpoxjax.files.cases.words import (
     week_system,
     words_in,
 )
+from mpoxjax.files.numerals import values_by_mark
 from mpoxjax.files.periods import (
+    YEAR_AND_WEEK,
     Period,
+    is_serial,
     month_end,
     read_month,
     read_period,
@@ -38,8 +42,8 @@ class Timing(NamedTuple):
     """The date or time of each row."""
 
     dates: pd.Index  # a DatetimeIndex, or else times
-    period: str = "day"  # what a row covers, if it is written as a "week" or "month"
-    weeks: str | None = None  # "iso" or "mmwr", if the rows are weeks
+    period: str = "day"  # what a row covers, if it is known to be a "week" or "month"
+    weeks: str | None = None  # "iso" or "mmwr", if the rows are numbered weeks
 
 
 def _text(cell: object) -> str:
@@ -54,9 +58,11 @@ def _is_blank(cell: object) -> bool:
     return is_missing(cell) or bool(_NO_DATE.fullmatch(str(cell)))
 
 
-def _first_entry(column: Column) -> object:
-    entries = (cell for cell in column.cells if not _is_blank(cell))
-    return next((cell for cell in entries if not is_total(cell)), "")
+def _mostly(column: Column, fits: Callable[[str], object]) -> bool:
+    """Whether half of the first entries fit, so that one mistyped decides nothing."""
+    entries = (cell for cell in column.cells if not (_is_blank(cell) or is_total(cell)))
+    found = [bool(fits(_text(cell))) for cell in itertools.islice(entries, 6)]
+    return any(found) and 2 * sum(found) >= len(found)
 
 
 def _varies(column: Column) -> bool:
@@ -68,24 +74,37 @@ def _is_day_of_month(column: Column) -> bool:
     return bool(numbers) and max(map(int, numbers)) <= 31
 
 
+def _names_a_period(name: str) -> bool:
+    return any(mentions(name, part) for part in ("date", "week", "month"))
+
+
 def _holds_dates(column: Column) -> bool:
-    first = _first_entry(column)
-    if str(first).isdigit():
-        # 20220531 could be a count or an id, so the name must agree.
-        is_named = mentions(column.name, "date") or calendar_part(column.name)
-        return bool(is_named and readings(first))
-    period = read_period(first)
-    return bool(readings(first) or (period and period.is_iso))
+    # 20220531 could be a count or an id, so the name must agree.
+    is_named = _names_a_period(column.name) or calendar_part(column.name)
+
+    def is_date(text: str) -> bool:
+        if text.isdigit():
+            return bool(is_named and readings(text))
+        period = read_period(text)
+        return bool(readings(text) or (period and period.is_iso))
+
+    return _mostly(column, is_date)
+
+
+def _is_period(name: str, text: str) -> bool:
+    """Whether a cell is a week or a month. A number needs its column's name to be."""
+    if re.fullmatch(r"[\d.]+", text):
+        return _names_a_period(name) and read_period(text) is not None
+    return bool(read_period(text) or read_short_month(text))
 
 
 def _holds_periods(column: Column) -> bool:
-    first = _text(_first_entry(column))
-    if re.fullmatch(r"[\d.]+", first):
-        # So could 202221.
-        parts = ("week", "month", "date")
-        is_named = any(mentions(column.name, part) for part in parts)
-        return is_named and read_period(first) is not None
-    return bool(read_period(first) or read_short_month(first))
+    return _mostly(column, lambda text: _is_period(column.name, text))
+
+
+def _holds_week_numbers(column: Column) -> bool:
+    has_years = _holds_periods(column) or _holds_dates(column)
+    return mentions(column.name, "week") and not has_years
 
 
 def _is_qualified(column: Column) -> bool:
@@ -110,13 +129,9 @@ def date_columns(
 ) -> list[str]:
     """The column that dates the rows, or the columns of their year, month and so on."""
     parts = _calendar_columns(table)
-    has_year_and_week = {"year", "week"} <= parts.keys()
-    has_week_numbers = has_year_and_week and not (
-        _holds_periods(parts["week"]) or _holds_dates(parts["week"])
-    )
     if date:
         chosen = table.column(date)
-        if weeks and has_week_numbers and chosen is parts["week"]:
+        if weeks and "year" in parts and _holds_week_numbers(chosen):
             return [parts["year"].name, chosen.name]
         return [chosen.name]
 
@@ -130,7 +145,7 @@ def date_columns(
     has_split_date = {"year", "month", "day"} <= parts.keys()
     if has_split_date and "time" not in parts and _is_day_of_month(parts["day"]):
         return [parts[part].name for part in ("year", "month", "day")]
-    if has_week_numbers:
+    if {"year", "week"} <= parts.keys() and _holds_week_numbers(parts["week"]):
         return [parts["year"].name, parts["week"].name]
     if timed := [parts[part] for part in ("time", "day", "week") if part in parts]:
         chosen = min(timed, key=_is_qualified)
@@ -252,26 +267,39 @@ def read_timing(
     (column,) = columns
     if periods := _periods(column, weeks):
         return _period_ends(table, periods, names, weeks, places)
-    are_numbers = all(re.fullmatch(r"[-+\d.,eE]+", str(cell)) for cell in column.cells)
-    if are_numbers and not _holds_dates(column):
-        if not mentions(column.name, "date"):
-            return Timing(_times(table, column))
-        if serial := serial_dates(column.cells, places[0]):
-            return Timing(_date_index(serial))
-    _refuse_stray_weeks(column, places, weeks)
+    _refuse_odd_cell(column, places, weeks)
+    if mentions(column.name, "date"):
+        if all(map(is_serial, column.cells)):
+            return Timing(_date_index(serial_dates(column.cells, places[0])))
+    elif all(map(values_by_mark, column.cells)) and not _mostly(column, readings):
+        return Timing(_times(table, column, weeks))
     return Timing(_date_index(read_dates(column.cells, places, dayfirst)))
 
 
-def _refuse_stray_weeks(column: Column, places: list[str], weeks: str | None) -> None:
-    """Name the cell that is no week or month, in a column that starts with one."""
-    first = _text(column.cells[0])
-    if not read_period(first) or (readings(first) and weeks != "mmwr"):
+def _refuse_odd_cell(column: Column, places: list[str], weeks: str | None) -> None:
+    """Name the cell that is not written as most are, rather than the first of those."""
+    texts = [_text(cell) for cell in column.cells]
+    # `read_dates` takes 2022-W21 for an ISO week, and names a cell that is no date.
+    are_dates = (
+        readings(t) and not (weeks == "mmwr" and read_period(t)) for t in texts
+    )
+    if 2 * sum(map(bool, are_dates)) > len(texts):
         return
-    for place, cell in zip(places, column.cells):
-        if not read_period(_text(cell)):
+    forms: dict[str, Callable[[str], object]] = {
+        "a week or a month": lambda text: (
+            _is_period(column.name, text) or YEAR_AND_WEEK.fullmatch(text)
+        ),
+    }
+    if mentions(column.name, "date"):
+        forms["a spreadsheet's day number"] = is_serial
+    else:
+        forms["a number"] = values_by_mark
+    for form, fits in forms.items():
+        odd = [row for row, text in enumerate(texts) if not fits(text)]
+        if odd and 2 * len(odd) <= len(texts):
             raise InputError(
-                f"{place} = {str(cell)[:40]!r} is not a week or a month, as the first "
-                f"row is. Write it as in {first}."
+                f"{places[odd[0]]} = {texts[odd[0]][:40]!r} is not {form}, as other "
+                f"rows are. Write it as in {next(filter(fits, texts))}."
             )
 
 
@@ -297,7 +325,7 @@ def _split_dates(columns: list[Column], places: list[str]) -> list[datetime]:
 def _split_periods(columns: list[Column], places: list[str]) -> list[Period]:
     """Periods from a column of the year, and one of the week or the month."""
     years, numbers = columns
-    kind = calendar_part(numbers.name)
+    kind = calendar_part(numbers.name) or "week"
     read_number = read_week_number if kind == "week" else read_month
     periods = []
     for place, year_cell, cell in zip(places, years.cells, numbers.cells):
@@ -314,9 +342,10 @@ def _split_periods(columns: list[Column], places: list[str]) -> list[Period]:
 
 def _periods(column: Column, weeks: str | None) -> list[Period] | None:
     """The week or the month in each cell, if every cell has one."""
-    if not _holds_periods(column):
-        return None
     texts = [_text(cell) for cell in column.cells]
+    # The column is known to date the rows, and no one has times such as 202452.
+    if not (_holds_periods(column) or all(map(YEAR_AND_WEEK.fullmatch, texts))):
+        return None
     periods = [period for text in texts if (period := read_period(text))]
     if len(periods) < len(texts):
         periods = [period for text in texts if (period := read_short_month(text))]
@@ -337,6 +366,11 @@ def _periods(column: Column, weeks: str | None) -> list[Period] | None:
         kind = "week"
     else:
         kind = periods[0].kind or "month"
+        if not _holds_periods(column):
+            warn(
+                f"{column.name} = {texts[0]} is read as a year and a month. If these "
+                'are weeks, give weeks="iso" or "mmwr", or --weeks.'
+            )
     periods = [period._replace(kind=period.kind or kind) for period in periods]
     return periods if len({period.kind for period in periods}) == 1 else None
 
@@ -364,11 +398,22 @@ def _period_ends(
     return Timing(_date_index(ends), "week", system)
 
 
-def _times(table: CaseTable, column: Column) -> pd.Index:
+def _times(table: CaseTable, column: Column, weeks: str | None) -> pd.Index:
     times = table.numbers(column, range(len(table.lines)), None)
     unit = calendar_part(column.name)
-    if unit == "week":
+    are_weeks = mentions(column.name, "week")
+    if are_weeks:
         _refuse_new_year(table, times)
+    # Numbers that start in the thousands are more likely 2452, 2024.52 or 522024.
+    if min(times) > 1000 and (weeks or unit not in ("time", "day", "year")):
+        doubt = f"{table.place(0)}: {column.name} = {column.cells[0]}"
+        remedy = (
+            "Write a week as in 2024-W52, a month as in 2024-12 and a day as in "
+            "2024-12-28. If these are times, name the column time"
+        )
+        if weeks or are_weeks:
+            raise InputError(f"{doubt} is no week of a year. {remedy}, without weeks=.")
+        warn(f"{doubt} is read as a plain time. {remedy}.")
     return pd.Index(times, name=unit if unit in ("day", "week") else "time")
 
 

@@ -11,6 +11,7 @@ from mpoxjax.core.support.dates import row_label
 from mpoxjax.core.support.errors import InputError, warn
 from mpoxjax.files.cases.counts import by_week, counted_rows, counts_column, new_cases
 from mpoxjax.files.cases.dates import Timing, date_columns, dated_rows, read_timing
+from mpoxjax.files.cases.last_days import by_last_days
 from mpoxjax.files.cases.table import one_row_by_date, read_table, rows_where
 from mpoxjax.files.cases.window import (
     Limit,
@@ -37,6 +38,7 @@ def read_cases(
     until: Limit = None,
     count_rows: bool = False,
     falls: str = "refuse",
+    dated: str | None = None,
 ) -> pd.DataFrame:
     """New cases by date or by time, from a surveillance file.
 
@@ -66,6 +68,9 @@ def read_cases(
         count_rows: Whether the file is a line list, with one row for each case.
         falls: What to do if a running total falls: "refuse", or "revise" to lower
             the earlier totals to the later one, with a warning.
+        dated: "first" or "last": which day of its period a row's date is. By default
+            the first under a name such as week_start, and otherwise the last. The
+            result is by last days, and `since` and `until` choose by those.
 
     Returns:
         A DataFrame with one column, `cases`, ready for `likelihood` and `fit`.
@@ -77,6 +82,11 @@ def read_cases(
     check_decimal(decimal)
     weeks = _checked_weeks(weeks)
     _check_counting(column, cumulative, count_rows, falls)
+    if dated not in (None, "first", "last"):
+        raise InputError(
+            f'dated = {dated!r} is not valid. Give dated=, or --dated, "first" or '
+            '"last", for the day of its period that a row has as its date.'
+        )
     file = Path(path)
     where = dict(where or {})
 
@@ -95,7 +105,10 @@ def read_cases(
     date_names = date_columns(table, date, weeks, count_rows)
     table = dated_rows(table, date_names, count_rows)
     timing = read_timing(table, date_names, dayfirst, weeks)
+    timing = by_last_days(file, timing, date_names[-1], dated, weekly or count_rows)
     window = read_window(timing, since, until, dayfirst, weeks)
+    if count_rows and timing.period == "week":
+        weekly = False  # the cases are counted by their own weeks
     if weekly:
         _check_daily(file, timing, count_rows)
         window = _week_window(file, timing.dates, window, weeks)
@@ -161,14 +174,23 @@ def _check_counting(
 
 
 def _check_daily(file: Path, timing: Timing, is_line_list: bool) -> None:
-    is_daily = isinstance(timing.dates, pd.DatetimeIndex) and timing.period == "day"
+    """Refuse rows that are weeks or months. Days may be as few as the cases are."""
+    are_days = isinstance(timing.dates, pd.DatetimeIndex) and timing.period == "day"
     gaps = np.diff(np.unique(np.floor(positions(timing.dates))))
-    if gaps.size and not is_line_list:
-        is_daily = is_daily and bool(np.median(gaps) <= 1)
-    if not is_daily:
+    are_far_apart = gaps.size and not is_line_list and np.median(gaps) >= 7
+    if are_far_apart:
+        is_period = (gaps % 7 == 0) | ((gaps >= 28) & (gaps <= 31))
+        # A holiday may move a weekly report by a day or two.
+        are_days = are_days and not (is_period.mean() >= 0.5 and gaps.min() >= 5)
+    if not are_days:
         raise InputError(
-            f"{file} does not have a row for each day, so it cannot be summed by "
+            f"{file} does not have rows of single days, so it cannot be summed by "
             "week. Use its rows as they are."
+        )
+    if are_far_apart:
+        warn(
+            f"{file}: most rows are a week or more apart, but each is summed as the "
+            "count of one day. If they cover longer, leave out weekly, or --weekly."
         )
 
 

@@ -28,7 +28,7 @@ from mpoxjax.files.numerals import (
     usual_mark,
     values_by_mark,
 )
-from mpoxjax.files.periods import read_period, read_short_month
+from mpoxjax.files.periods import YEAR_AND_WEEK, read_period, read_short_month
 from mpoxjax.files.rows import (
     DELIMITERS,
     HEADER_WITHIN,
@@ -181,7 +181,7 @@ def _heads_a_date(name: object) -> bool:
     heading = _date_in_heading(name)
     if re.fullmatch(r"\d*\.?\d*", heading):
         # Of plain numbers, only those such as 20220531 and 202221 can be dates.
-        is_week = re.fullmatch(r"(19|20)\d\d([0-4]\d|5[0-3])", heading) is not None
+        is_week = YEAR_AND_WEEK.fullmatch(heading) is not None
         return is_week or (len(heading) == 8 and bool(readings(heading)))
     return bool(readings(heading) or read_period(heading) or read_short_month(heading))
 

@@ -85,7 +85,7 @@ def _span(
         return Window(time, math.nextafter(time, math.inf))
 
     if period := read_period(limit):
-        kind = period.kind or timing.period
+        kind = period.kind or ("week" if timing.weeks else "month")
         if kind == "week":
             last_day = week_end(period, timing.weeks or weeks or "iso", option)
             length = 7

@@ -17,8 +17,8 @@ _CALENDAR_WORDS = {
     "date": "date dates datetime timestamp fecha datum data dato",
     "time": "time t",
     "year": "year yr ano anio annee anno jahr jaar",
-    "month": "month mes mois mese monat maand",
-    "week": "week weeks wk semana semaine settimana woche kw",
+    "month": "month mes mois mese monat monats maand",
+    "week": "week weeks wk semana semaine settimana woche wochen kw",
     "day": "day days dia jour giorno tag dag",
 }
 _MEANING = {
@@ -26,6 +26,8 @@ _MEANING = {
     for meaning, words in _CALENDAR_WORDS.items()
     for word in words.split()
 }
+# These name weeks only where the cells agree, since SE is also a standard error.
+_SHORT_FOR_WEEK = {"se", "sem", "semepi", "ew", "yw", "yrwk", "yyyyww"}
 # Words that say which week or year is meant, as in "MMWR year" and "week number".
 _QUALIFIER = re.compile(
     "iso|mmwr|cdc|epi|epidemiolog.*|calendar|kalender|melde|report|reporting|onset"
@@ -34,6 +36,21 @@ _QUALIFIER = re.compile(
 _GLUED_PREFIX = re.compile(
     r"\b(iso|mmwr|epi|kalender|melde|year)(?=week|wk|year|woche|jahr|monat|month|datum)"
 )
+_START = (
+    "start(?:s|ing)?|begin(?:n|s|ning)?|commenc(?:es|ing|ement)|inicio|inicial|ini"
+    "|comienzo|debut|inizio|anfang|aanvang"
+)
+# As in weekstart, Wochenbeginn and startdate.
+_GLUED_START = re.compile(
+    rf"(?<=[a-z]{{4}})(?=(?:{_START})(?:dat\w+)?\b)|(?=date|datum)"
+)
+_FIRST = re.compile(
+    f"{_START}|first|from|desde|primer|primeiro|premier|primo|erster?|eerste|ab|von|vom"
+    "|vanaf"
+)
+_LAST = re.compile("end(s|ing|ed|e)?|fin|fim|fine|last|einde?")
+_PERIOD = re.compile("period[eo]?|interval+[oe]?|fortnight|quarter|zeitraum")
+_RUNNING = re.compile("(?:ac?)?[ck]um(?:m?ul.*)?|running|totaa?l[ei]?s?|gesamt.*")
 _IDENTIFIER = re.compile("id|uid|uuid|identifier|index|idx|code|zip|postcode|fips")
 _AGE = re.compile("ages?|edad|idade|alter|eta|leeftijd")
 _ATTRIBUTE = re.compile(
@@ -71,7 +88,10 @@ def mentions(name: str, part: str) -> bool:
     """Whether any word of the name means this part, as year_week has "week"."""
     if part == "date" and "date" in name.casefold():
         return True
-    return any(_MEANING.get(word) == part for word in words_in(name))
+    words = words_in(name)
+    if part == "week" and _SHORT_FOR_WEEK.intersection(words):
+        return True
+    return any(_MEANING.get(word) == part for word in words)
 
 
 def is_usual_name(name: str) -> bool:
@@ -90,6 +110,30 @@ def week_system(name: str) -> str | None:
     if any(re.fullmatch("mmwr|cdc|epi|epidemiolog.*", word) for word in words):
         return "mmwr"
     return None
+
+
+def first_day_of(name: str) -> str | None:
+    """The "week", "month" or other "period" whose first day a column is named as."""
+    plain = _GLUED_START.sub(" ", " ".join(words_in(name)))
+    if re.fullmatch(r"(.* )?(week of|semaine du|semana del?|w ?c( +date)?)", plain):
+        return "week"
+    words = plain.split()
+    if not any(map(_FIRST.fullmatch, words)) or any(map(_LAST.fullmatch, words)):
+        return None
+    for unit in ("week", "month"):
+        if mentions(plain, unit):
+            return unit
+    # The start of the symptoms is that of no period.
+    rest = [w for w in words if not (_FIRST.fullmatch(w) or _QUALIFIER.fullmatch(w))]
+    is_bare = all(word in _MEANING for word in rest)
+    return "period" if is_bare or any(map(_PERIOD.fullmatch, rest)) else None
+
+
+def names_a_total(name: str) -> bool:
+    """Whether a column of counts is named as running totals often are."""
+    words = words_in(name)
+    is_new = {"new", "daily", "weekly", "monthly"}.intersection(words)
+    return any(map(_RUNNING.fullmatch, words)) and not is_new
 
 
 def is_attribute(name: str) -> bool:
