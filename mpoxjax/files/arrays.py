@@ -8,7 +8,7 @@ import pandas as pd
 
 from mpoxjax.core.groups import Groups, Layout, describe_dims, entry_names
 from mpoxjax.core.support.errors import InputError, unknown_name
-from mpoxjax.files.sheets import read_labelled, read_sheet
+from mpoxjax.files.sheets import composed, read_labelled, read_sheet
 
 
 def read_array(
@@ -119,5 +119,6 @@ def _are_row_numbers(labels: list[str]) -> bool:
 
 def _spelt(name: object, known: Collection[str]) -> str:
     """The known name that differs from this one only in case, if just one does."""
-    found = [choice for choice in known if choice.casefold() == str(name).casefold()]
+    wanted = composed(name).casefold()
+    found = [choice for choice in known if choice.casefold() == wanted]
     return found[0] if len(found) == 1 else str(name)

@@ -5,6 +5,7 @@ Whatever could be read in two ways is refused, with the file, the line and the r
 
 import itertools
 import re
+import unicodedata
 from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import NamedTuple
@@ -59,9 +60,14 @@ class Sheet(NamedTuple):
     guessed_encoding: bool
 
 
+def composed(text: object) -> str:
+    """The text with each accent joined to its letter, which macOS may store apart."""
+    return unicodedata.normalize("NFC", str(text))
+
+
 def folded(name: object) -> str:
     """A column's name, whatever its case and whatever joins its words."""
-    return re.sub(r"[\s_-]+", "_", str(name).strip().casefold())
+    return re.sub(r"[\s_-]+", "_", composed(name).strip().casefold())
 
 
 def read_sheet(
@@ -88,7 +94,7 @@ def read_sheet(
 
     position = _header_position(rows, recognised)
     if position is None or position + 1 == len(rows):
-        raise no_header(path, in_workbook=not text)
+        raise no_header(path, in_workbook=delimiter is None)
     header = rows[position]
     body = rows[position + 1 :]
     for row in rows[:position]:
@@ -193,8 +199,11 @@ def read_labelled(
         )
 
     width = len(rows[-1].cells)
-    # A header may lack its corner. What is shorter still is a title.
-    body = list(itertools.dropwhile(lambda row: len(row.cells) < width - 1, rows))
+    # Short rows are titles, but for a header that lacks its corner.
+    top = next(row for row in rows if len(row.cells) == width)
+    has_whole_header = not any(map(looks_numeric, top.cells))
+    shortest = width if has_whole_header else width - 1
+    body = list(itertools.dropwhile(lambda row: len(row.cells) < shortest, rows))
     first = body[0].cells
     has_empty_corner = first[0] == "" or len(first) < width
     header = None

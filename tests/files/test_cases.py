@@ -53,6 +53,11 @@ def test_spellings(read, text, options):
     np.testing.assert_array_equal(found["cases"], [3, np.nan, 1200])
 
 
+def test_an_accent_may_be_stored_apart_from_its_letter(read):
+    text = "date,re\u0301gion,cases|2022-05-31,I\u0302le,3|2022-05-31,Nord,4"
+    assert by_day(read(text, where={"région": "Île"})) == {"2022-05-31": 3}
+
+
 def test_running_totals(read):
     np.testing.assert_array_equal(
         read("day,cases|1,5|4,9|5,9|9,20", cumulative=True).cases, [np.nan, 4, 0, 11]

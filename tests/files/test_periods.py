@@ -115,6 +115,8 @@ def test_first_days_with_other_options(read):
     assert found.cases.to_dict() == {pd.Timestamp("2025-02-15"): 11}
     assert days(read("week_start", SUNDAYS, until="2025-02")) == SATURDAYS
     assert days(read("week_start", [20250202, 20250209, 20250216])) == SATURDAYS
+    with warns("spreadsheet's number"):
+        assert days(read("week_start", [45690, 45697, 45704])) == SATURDAYS
     with refuses("cannot be summed by week"):
         read("week_start", SUNDAYS, weekly=True)
     with refuses("times and no dates"):

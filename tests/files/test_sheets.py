@@ -7,6 +7,7 @@ import pytest
 
 import mpoxjax as mx
 from mpoxjax.files import rows
+from mpoxjax.files.arrays import read_array
 from mpoxjax.files.designs import read_design, read_schedule
 from mpoxjax.files.output import write_csv
 
@@ -169,3 +170,10 @@ def test_times_in_another_unit_are_refused(tmp_path):
         match="line 1: the times are in weeks, but the model's are in days",
     ):
         read_schedule(path, "p", unit="day")
+
+
+@pytest.mark.parametrize("title", ["People by age\n2022\n", "sep=,\n"])
+def test_a_title_above_a_labelled_column(tmp_path, title):
+    (tmp_path / "size.csv").write_text(f"{title}age,size\nold,9\nyoung,12\n")
+    ages = [mx.Groups("age", ["young", "old"])]
+    assert read_array(tmp_path / "size.csv", "size", ages).tolist() == [12, 9]

@@ -16,6 +16,7 @@ from mpoxjax.files.cases.words import (
     is_missing,
     is_total,
     mentions,
+    names_a_day,
     week_system,
     words_in,
 )
@@ -102,6 +103,10 @@ def _holds_periods(column: Column) -> bool:
     return _mostly(column, lambda text: _is_period(column.name, text))
 
 
+def _holds_serials(column: Column) -> bool:
+    return names_a_day(column.name) and _mostly(column, is_serial)
+
+
 def _holds_week_numbers(column: Column) -> bool:
     has_years = _holds_periods(column) or _holds_dates(column)
     return mentions(column.name, "week") and not has_years
@@ -158,6 +163,7 @@ def date_columns(
     if "year" in parts and "month" in parts:
         return [parts["year"].name, parts["month"].name]
     named = [column for column in table.columns if mentions(column.name, "date")]
+    named += filter(_holds_serials, table.columns)
     if dated or named:
         return [(dated or named)[0].name]
 
@@ -268,10 +274,10 @@ def read_timing(
     if periods := _periods(column, weeks):
         return _period_ends(table, periods, names, weeks, places)
     _refuse_odd_cell(column, places, weeks)
-    if mentions(column.name, "date"):
-        if all(map(is_serial, column.cells)):
-            return Timing(_date_index(serial_dates(column.cells, places[0])))
-    elif all(map(values_by_mark, column.cells)) and not _mostly(column, readings):
+    if _holds_serials(column) and all(map(is_serial, column.cells)):
+        return Timing(_date_index(serial_dates(column.cells, places[0])))
+    is_dated = mentions(column.name, "date") or _mostly(column, readings)
+    if not is_dated and all(map(values_by_mark, column.cells)):
         return Timing(_times(table, column, weeks))
     return Timing(_date_index(read_dates(column.cells, places, dayfirst)))
 
@@ -290,9 +296,9 @@ def _refuse_odd_cell(column: Column, places: list[str], weeks: str | None) -> No
             _is_period(column.name, text) or YEAR_AND_WEEK.fullmatch(text)
         ),
     }
-    if mentions(column.name, "date"):
+    if _holds_serials(column):
         forms["a spreadsheet's day number"] = is_serial
-    else:
+    elif not mentions(column.name, "date"):
         forms["a number"] = values_by_mark
     for form, fits in forms.items():
         odd = [row for row, text in enumerate(texts) if not fits(text)]

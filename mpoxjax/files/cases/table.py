@@ -40,7 +40,7 @@ from mpoxjax.files.rows import (
     text_rows,
     workbook_sheets,
 )
-from mpoxjax.files.sheets import Column, folded, named_columns, no_header
+from mpoxjax.files.sheets import Column, composed, folded, named_columns, no_header
 from mpoxjax.files.workbooks import Uncalculated
 
 _MAX_COLUMNS = 16_384  # as in a spreadsheet; a wide table has one for each date
@@ -121,11 +121,11 @@ def read_table(path: Path, given_names: Collection[str]) -> CaseTable:
 
     position = _header_position(rows, given)
     if position is None:
-        raise no_header(path, in_workbook=not text)
+        raise no_header(path, in_workbook=delimiter is None)
     header = rows[position]
     body = [row for row in rows[position + 1 :] if not _repeats(row, header)]
     if not body:
-        raise no_header(path, in_workbook=not text)
+        raise no_header(path, in_workbook=delimiter is None)
     _refuse_data_above(path, rows[:position], header, body)
     if position and not _count_known(header, given):
         _warn_of_other_header(path, rows[position - 1], header)
@@ -359,8 +359,8 @@ def rows_where(table: CaseTable, where: Mapping[str, object]) -> CaseTable:
     """The rows that have the given value in each given column."""
     for name, value in where.items():
         # A workbook may hold the code 7 as 7.0.
-        wanted = str(value).removesuffix(".0")
-        texts = [str(cell).removesuffix(".0") for cell in table.column(name).cells]
+        wanted = composed(value).removesuffix(".0")
+        texts = [composed(cell).removesuffix(".0") for cell in table.column(name).cells]
         if wanted not in texts:
             choices = list(dict.fromkeys(texts))
             if len(choices) > _MOST_CHOICES:

@@ -129,6 +129,12 @@ def first_day_of(name: str) -> str | None:
     return "period" if is_bare or any(map(_PERIOD.fullmatch, rest)) else None
 
 
+def names_a_day(name: str) -> bool:
+    """Whether a column is named as a date, or as the start or the end of a period."""
+    is_end = any(map(_LAST.fullmatch, words_in(name)))
+    return mentions(name, "date") or is_end or first_day_of(name) is not None
+
+
 def names_a_total(name: str) -> bool:
     """Whether a column of counts is named as running totals often are."""
     words = words_in(name)
