@@ -121,6 +121,7 @@ def test_first_days_with_other_options(read):
         read("week_start", SUNDAYS, weekly=True)
     with refuses("times and no dates"):
         read("day", [0, 7, 14], dated="first")
+    assert list(read("t_from_start", [0, 1], date="t_from_start").index) == [0, 1]
     with refuses("--dated"):
         read("date", SUNDAYS, dated="start")
 
@@ -131,6 +132,8 @@ def test_first_days_in_a_line_list(read):
         found = read("week_start", cells, count_rows=True, weekly=weekly)
         assert dict(zip(days(found), found.cases)) == dict(zip(SATURDAYS, [1, 0, 2]))
     assert len(read("start_date", cells, count_rows=True)) == 15
+    with warns("moves none"):
+        read("date", cells, count_rows=True, dated="first")
     with refuses("line 5: the date does not start a week"):
         read("week_start", [*cells, "2025-02-17"], count_rows=True)
 
@@ -188,7 +191,7 @@ def test_the_bad_cell_is_the_one_named(read, header, cells, bad, row):
         read(header, [*cells[:row], bad, *cells[row:]])
 
 
-@pytest.mark.filterwarnings("ignore:.*(cut short|a week or more apart)")
+@pytest.mark.filterwarnings("ignore:.*(cut short|a week or more apart|moves none)")
 @pytest.mark.parametrize("dated", [None, "first"])
 @pytest.mark.parametrize("gaps", [[3, 4] * 4, [2] * 12, [9, 1, 16, 5, 11], [7, 3, 7]])
 def test_sparse_days_are_summed_by_week(read, gaps, dated):

@@ -147,7 +147,7 @@ def _are_like_totals(name: str, counts: np.ndarray) -> bool:
         return False
     net_rises = np.count_nonzero(changes > 0) - len(falls)
     if names_a_total(name):
-        return net_rises >= 3
+        return bool(net_rises >= 3)
     deep_falls = np.count_nonzero(falls > 0.05 * counts[:-1][has_fallen])
     return bool(net_rises >= (_MANY_ROWS - 1) * (1 + deep_falls))
 

@@ -19,7 +19,7 @@ def by_last_days(
 ) -> Timing:
     """Each row's last day. `dated` says which day it has, or else the header `name`.
 
-    With `may_skip_days`, as in a line list, a gap does not tell how long a row is.
+    With `may_skip_days`, as in a line list, a gap need not be a longer row.
     """
     if dated == "last" or timing.period != "day":
         return timing  # a numbered week or month has its last day already
@@ -34,12 +34,12 @@ def by_last_days(
 
     days = timing.dates.tz_localize(None).normalize()
     starts = days.unique().sort_values()
-    start_months = bool(starts.is_month_start.all())
+    are_month_starts = bool(starts.is_month_start.all())
     part = calendar_part(name)
-    if (dated and part in _LENGTHS) or (part == "month" and start_months):
+    if (dated and part in _LENGTHS) or (part == "month" and are_month_starts):
         unit = part  # a spreadsheet stores May 2022 as 1 May
     if not (dated or unit):
-        if start_months and len(starts) > 2:
+        if are_month_starts and len(starts) > 2:
             warn(
                 f"{file}: every date is the first of a month, and is taken for the "
                 'last day of its row. Give dated="first" or "last", or --dated.'
@@ -55,7 +55,12 @@ def by_last_days(
     elif is_told and period in _LENGTHS:
         ends = starts + length - _DAY
     else:
-        return timing  # each row is one day
+        if dated and length != pd.DateOffset(days=1):
+            warn(
+                f'{file}: each date is counted as one day, so dated="first" moves '
+                "none. If the rows cover longer, leave out weekly and count_rows."
+            )
+        return timing
     shifts = pd.Series(ends - starts, starts)
     dates = timing.dates + pd.TimedeltaIndex(shifts[days])
     return Timing(dates.rename("date"), period)

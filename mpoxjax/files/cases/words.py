@@ -117,6 +117,8 @@ def first_day_of(name: str) -> str | None:
     plain = _GLUED_START.sub(" ", " ".join(words_in(name)))
     if re.fullmatch(r"(.* )?(week of|semaine du|semana del?|w ?c( +date)?)", plain):
         return "week"
+    if re.search(" from (?!date)", plain):
+        return None  # as in weeks_from_start
     words = plain.split()
     if not any(map(_FIRST.fullmatch, words)) or any(map(_LAST.fullmatch, words)):
         return None
