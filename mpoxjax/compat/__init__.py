@@ -1,8 +1,8 @@
 """All that serves results and checkpoints of earlier releases.
 
 Format 1 had another default scheme and step, and averaged its quantiles over slices of
-paths. Early fits of format 2 had a quadratic sample. The rest of the package knows
-none of this, and calls only the functions here.
+paths. Early fits of format 2 had a quadratic sample. Up to 0.3.0 a model's code had
+another digest, and finite differences a fixed step.
 """
 
 from mpoxjax.compat.checkpoints import Upgrade
@@ -10,6 +10,7 @@ from mpoxjax.compat.choices import stored_choices, stored_scheme, stored_without
 from mpoxjax.compat.results import (
     rerun_options,
     rerun_scenario,
+    warn_of_other_draws,
     warn_of_quadratic_sample,
 )
 
@@ -20,5 +21,6 @@ __all__ = [
     "stored_choices",
     "stored_scheme",
     "stored_without_times",
+    "warn_of_other_draws",
     "warn_of_quadratic_sample",
 ]

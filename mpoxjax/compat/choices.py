@@ -36,15 +36,19 @@ def inherited_step(description: Mapping[str, object]) -> float | None:
     return None
 
 
-def inherits_estimators(description: Mapping[str, object]) -> bool:
-    """Whether a stored result or checkpoint goes back to a release before 0.3.0."""
+def release_of(description: Mapping[str, object]) -> str:
+    """Return the version of mpoxjax that stored a result or a checkpoint."""
     # A checkpoint has the versions with its code, and a result as JSON.
     record = cast(Mapping[str, object], description.get("code", description))
     versions = record["versions"]
     if isinstance(versions, str):
         versions = json.loads(versions)
-    release = cast(Mapping[str, str], versions)["mpoxjax"]
-    is_earlier = release.startswith(("0.1.", "0.2."))
+    return cast(Mapping[str, str], versions)["mpoxjax"]
+
+
+def inherits_estimators(description: Mapping[str, object]) -> bool:
+    """Whether a stored result or checkpoint goes back to a release before 0.3.0."""
+    is_earlier = release_of(description).startswith(("0.1.", "0.2."))
     return is_earlier or bool(description.get("inherited_estimators"))
 
 

@@ -4,16 +4,26 @@ from collections.abc import Mapping
 
 import xarray as xr
 
+from mpoxjax._version import __version__
 from mpoxjax.compat.choices import (
     StoredChoices,
     StoredScenario,
     inherited_step,
     inherits_estimators,
+    release_of,
 )
 from mpoxjax.core.scenario import Scenario
 from mpoxjax.core.support.errors import warn
 
 THRESHOLD_PATHS_IN_FORMAT_1 = 1024
+_NOT_PLAIN_PATHS = (
+    "likelihood",
+    "fit",
+    "posterior",
+    "forecast",
+    "optimize",
+    "sensitivity",
+)
 
 
 def rerun_options(
@@ -24,6 +34,23 @@ def rerun_options(
     if attributes["format_version"] == 1 and attributes["verb"] == "thresholds":
         complete["paths"] = options.get("paths") or THRESHOLD_PATHS_IN_FORMAT_1
     return complete
+
+
+def warn_of_other_draws(attributes: Mapping[str, object]) -> None:
+    """Warn if another release made a result that need not come out the same.
+
+    Only the plain paths of diffusions and of "ssa" are kept from release to release.
+    """
+    release = release_of(attributes)
+    is_kept = attributes.get("method") != "leap" and "estimators" not in attributes
+    if release != __version__ and (
+        attributes["verb"] in _NOT_PLAIN_PATHS or not is_kept
+    ):
+        warn(
+            f"This result was made by mpoxjax {release}. Version {__version__} may "
+            "give other numbers, within their Monte Carlo error, or where it has "
+            "corrected them. See the manual's page on upgrading."
+        )
 
 
 def rerun_scenario(attributes: Mapping[str, object], scenario: Scenario) -> Scenario:

@@ -137,7 +137,7 @@ def test_format_2_resumes_and_runs_again(name, tmp_path, command):
     assert_same_numbers(again, name, corrected + decided_by_a_tie)
 
 
-@pytest.mark.parametrize("name", THIRD)
+@pytest.mark.parametrize("name", sorted(THIRD.keys() - {"chain_differences"}))
 def test_a_study_of_0_3_0_resumes_and_runs_again(name, tmp_path, command):
     verb, arguments, options = THIRD[name]
     folder = TESTS / "formats" / "0.3.0" / name
@@ -148,11 +148,38 @@ def test_a_study_of_0_3_0_resumes_and_runs_again(name, tmp_path, command):
     assert sorted(work.glob("ledger-*")) == before  # nothing was computed again
 
     model = f"{TESTS / 'stored_studies_3.py'}:{type(arguments[0].model).__name__}"
-    status, _, _ = command(
+    status, _, said = command(
         "run", folder / "result.nc", "--model", model, "--out", "2.nc"
     )
     assert status == 0
+    is_plain = name in ("persistence", "doses", "blocks")
+    assert ("was made by mpoxjax 0.3.0" in said) != is_plain
     assert_same_numbers(xr.load_dataset("2.nc"), name, release="0.3.0")
+
+
+def test_differences_of_0_3_0_open_and_are_made_again_when_extended(tmp_path):
+    verb, arguments, options = THIRD["chain_differences"]
+    folder = TESTS / "formats" / "0.3.0" / "chain_differences" / "checkpoint"
+    work = shutil.copytree(folder, tmp_path / "work")
+    with pytest.warns(mx.MpoxjaxWarning, match="leave out a bias.* new folder"):
+        opened = verb(*arguments, **options, checkpoint=work)
+    assert_same_numbers(opened, "chain_differences", release="0.3.0")
+
+    options = options | {"paths": 600}
+    with pytest.warns(mx.MpoxjaxWarning, match="paths are being run again"):
+        longer = verb(*arguments, **options, checkpoint=work)
+    xr.testing.assert_allclose(longer, verb(*arguments, **options))
+    xr.testing.assert_identical(longer, verb(*arguments, **options, checkpoint=work))
+
+
+def test_a_likelihood_ratio_of_0_3_0_grows_as_a_fresh_one_does(tmp_path):
+    verb, arguments, options = THIRD["chain_gradient"]
+    folder = TESTS / "formats" / "0.3.0" / "chain_gradient" / "checkpoint"
+    work = shutil.copytree(folder, tmp_path / "work")
+    options = options | {"paths": 9000}
+    xr.testing.assert_allclose(
+        verb(*arguments, **options, checkpoint=work), verb(*arguments, **options)
+    )
 
 
 def test_a_checkpoint_of_0_3_0_is_refused_for_other_code(tmp_path):

@@ -41,6 +41,7 @@ def describe_result(path: Path, model: str | None = None) -> Description:
             f"{path} names another scenario, which no result of mpoxjax does. "
             "Compare the two with `mpoxjax compare`."
         )
+    compat.warn_of_other_draws(attributes)
     return replace(study, grid=_grid(result), stored_attributes=attributes)
 
 

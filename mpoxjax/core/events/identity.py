@@ -1,9 +1,8 @@
-"""Telling kinds of events apart, so that two never share a kernel or a checkpoint.
+"""Numbers that tell kinds of events apart, for the probes in a checkpoint.
 
-A model is identified by the trace of its terms, and, across versions of JAX, by their
-values. An event's times and size do not say what it does with them. So each event adds
-its kind's name and the result of its rule on made-up counts, and an edit to the rule is
-noticed too.
+A checkpoint compares a model's values where it cannot compare its identity. An event's
+times and size do not say what it does with them. So each event adds its kind's name and
+the result of its rule on made-up counts, and an edit to the rule is noticed too.
 """
 
 import zlib

@@ -103,6 +103,7 @@ class Evidence:
         self._correction, self._kink, self._bend = means[:3]
         self._correction_error, self._kink_error, self._bend_error = errors[:3]
         self._steepest = means[_SIZE + 1 :].max(0)
+        self._slope_error = errors[_SIZE + 1 :].max(0)
         # A slope that is smaller than this may come from rounding alone.
         self._rounding = means[_SIZE] * np.finfo(dtype).eps ** (2 / 3)
         # The standard errors past which chance takes any of the quantities once in 20.
@@ -120,6 +121,11 @@ class Evidence:
         """Where the quantity surely jumps, or turns sharply, within the runs."""
         least = self._bias_bound(-(self._chance + 1))
         return least > _UNKNOWN_BIAS * self._steepest + self._rounding
+
+    def is_precise(self, share: float) -> np.ndarray:
+        """Find the cells with an effect, whose slopes' errors are within a share."""
+        is_within = self._slope_error <= share * self._steepest
+        return is_within.all(axis=-1) & (self._steepest > 0).any(axis=-1)
 
     def wants_shorter_step(self, strictness: float = 0) -> np.ndarray:
         """Find the cells in which any quantity shows that the step is too long.

@@ -38,6 +38,7 @@ _SCORED_CELLS = 3
 # runs share no noise, but they cost four runs.
 _NOISIEST = 30
 _GROWTH = 8  # of a step that is sought upwards from a parameter near 0
+_PRECISE = 0.02  # a relative error in the pilot, past which that step need not grow
 _MOST_HALVINGS = 10
 
 
@@ -126,7 +127,9 @@ class _Search:
         # run very slow. Stopping too soon would leave much noise, so it is strict.
         cells = np.flatnonzero(steps < reach.longest)
         while cells.size:
-            cells = cells[~self._are_too_long(steps, cells, strictness=1.5)]
+            evidence = self._evidence(steps, cells)
+            is_too_long = evidence.wants_shorter_step(strictness=1.5)
+            cells = cells[~is_too_long & ~evidence.is_precise(_PRECISE)]
             steps[cells] = np.minimum(_GROWTH * steps[cells], reach.longest[cells])
             cells = cells[steps[cells] < reach.longest[cells]]
 
@@ -135,19 +138,16 @@ class _Search:
             halved = np.abs(reach.stencil(steps).step) / 2
             cells = cells[reach.stencil(halved).step[cells] != 0]
             if cells.size:
-                cells = cells[self._are_too_long(steps, cells)]
+                cells = cells[self._evidence(steps, cells).wants_shorter_step()]
                 steps[cells] = halved[cells]
         return steps
 
-    def _are_too_long(
-        self, steps: np.ndarray, cells: np.ndarray, strictness: float = 0
-    ) -> np.ndarray:
+    def _evidence(self, steps: np.ndarray, cells: np.ndarray) -> Evidence:
         names = (self.name,)
         stencils = {self.name: self.reach.stencil(steps).at(cells)}
         gradient = Gradient(names, names, differenced=names, stencils=stencils)
         totals = _pilot(self.run, gradient, self.response, cells)
-        evidence = Evidence(totals.contrasts[:, 0], self.run.study.dtype)
-        return evidence.wants_shorter_step(strictness)
+        return Evidence(totals.contrasts[:, 0], self.run.study.dtype)
 
 
 def _pilot(

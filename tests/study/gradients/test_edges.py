@@ -1,0 +1,138 @@
+"""At its edges a derivative is right within its error, or is NaN with a warning."""
+
+import json
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from random_models import chain_derivatives as chains
+from scipy import stats
+
+import mpoxjax as mx
+from mpoxjax.ensemble.statistics.partials import moments
+from mpoxjax.study.gradients.differences import Evidence, Stencil
+
+
+@pytest.mark.parametrize("kind", [chains.zero_term, chains.near_critical])
+def test_a_generated_chain(kind):
+    for _, _, value, error, exact in chains.check(0, kind):
+        assert abs(value - exact) < 4 * error < 2 * abs(exact)
+
+
+@pytest.mark.parametrize("is_central", [True, False], ids=["central", "one-sided"])
+@pytest.mark.parametrize("step", [0.02, 0.1, 0.3])
+def test_the_stated_error_covers_a_curved_mean(is_central, step):
+    """Each cell is a run, whose paths succeed if a uniform is under exp(-x) / 2."""
+    runs, paths = 1000, 2000
+    uniforms = np.random.default_rng(0).random((1, runs * paths))
+    stencil = Stencil(np.array([step]), np.array([is_central]), False)
+    outcomes = [1.0 * (uniforms < np.exp(-x) / 2) for x in (0, *stencil.shifts())]
+    derivative, contrasts = stencil.samples(outcomes[0], outcomes[1:])
+
+    by_run = derivative.reshape(runs, paths)
+    contrasts = np.moveaxis(contrasts.reshape(-1, 1, runs, paths), 2, 0)
+    bias = Evidence(moments(contrasts), "float64").bias[:, 0]
+    errors = np.hypot(stats.sem(by_run, axis=1), bias)
+    misses = np.abs(by_run.mean(1) + 0.5)
+    assert np.mean(misses < 1.96 * errors) > 0.95 - 3 * np.sqrt(0.95 * 0.05 / runs)
+    assert np.median(errors) < 1.5 * np.sqrt(np.mean(misses**2))
+
+
+class Campaign(mx.Model):
+    first: float = 7.0
+    every: float = 7.0
+    compartments, infected = ("S", "V"), ("V",)
+
+    def flows(self, t, y):
+        return [mx.Flow("V", "S", 0.05 * y.V)]
+
+    def events(self):
+        return [mx.Transfer("S", "V", 0.05, at=self.first, every=self.every)]
+
+
+def vaccinated(first, every, horizon=50):
+    count = now = 0
+    for day in np.arange(first, horizon, every):
+        count *= np.exp(-0.05 * (day - now))
+        count, now = count + 0.05 * (1000 - count), day
+    return count * np.exp(-0.05 * (horizon - now))
+
+
+def test_each_cell_keeps_its_rounds_on_their_side_of_the_horizon():
+    firsts = np.array([7, 7.999, 8.001, 8])  # the last has a round at the horizon
+    scenario = mx.Scenario(Campaign(), {"S": 1000}, 50)
+    with pytest.warns(mx.MpoxjaxWarning, match="jumps .* this value of every"):
+        result = mx.simulate(
+            scenario, gradient="every", times=[50], paths=16, grid={"first": firsts}
+        ).sel(compartment="V")
+    exact = [(vaccinated(x, 7 + 1e-6) - vaccinated(x, 7)) / 1e-6 for x in firsts[:3]]
+    np.testing.assert_allclose(result.derivative[:3, 0], exact, rtol=1e-3)
+    assert result.derivative[3].isnull().all()
+
+
+class Switched(mx.Model):
+    """X grows at `rate` until it passes `level` or until `day`, and then slows."""
+
+    rate: float = 0.1
+    level: float = 1e9
+    day: float = 1e9
+    compartments = infected = ("X",)
+
+    def flows(self, t, y):
+        grows = (self.level > y.X) & (t < self.day)
+        return [mx.Flow(None, "X", jnp.where(grows, self.rate, 0.25 * self.rate))]
+
+
+@pytest.mark.filterwarnings("ignore:dt = ")
+def test_a_diffusion_follows_a_switch_in_the_model_s_own_code():
+    def derivative(name, **changes):
+        scenario = mx.Scenario(Switched(**changes), {"X": 1}, 20, dt=1 / 512)
+        return mx.simulate(scenario, gradient=name, times=[20], paths=16)
+
+    # X ends at level + (1 + 20 rate - level) / 4, or at 1 + rate (3 day + 20) / 4.
+    found = derivative("rate", level=2.0)
+    assert json.loads(found.attrs["estimators"]) == {"rate": "differences"}
+    assert found.derivative.item() == pytest.approx(5, rel=0.02)
+    assert derivative("day", day=7.3).derivative.item() == pytest.approx(0.075)
+
+
+def test_a_rate_of_zero_in_a_rare_state_is_never_a_silent_miss():
+    class Rare(mx.Model):
+        leak: float = 0.0
+        compartments, infected = ("I", "R"), ("I",)
+
+        def flows(self, t, y):
+            arrivals = y.I**2 + self.leak * 1e4 ** (1 - y.I)
+            return [mx.Flow("I", None, 1e-4 * y.I), mx.Flow(None, "R", arrivals)]
+
+    scenario = mx.Scenario(Rare(), {"I": 1}, 1)
+    with pytest.warns(mx.MpoxjaxWarning, match="leak moves a rate that is 0"):
+        result = mx.simulate(
+            scenario, method="ssa", gradient="leak", times=[1], paths=400_000
+        )
+    assert result.derivative.isnull().all()
+
+
+def test_the_level_of_a_rule_in_whole_individuals():
+    class Capped(mx.Model):
+        arrivals: float
+        compartments = infected = ("I",)
+
+        def flows(self, t, y):
+            return [mx.Flow(None, "I", self.arrivals)]
+
+    def derivative(level):
+        closing = mx.Piecewise(100.0, 0.0, mx.When("I", above=level))
+        scenario = mx.Scenario(Capped(closing), {"I": 0}, 5)
+        options = {"gradient": "arrivals.start.above", "times": [5], "paths": 50}
+        return mx.simulate(scenario, method="ssa", **options).derivative.item()
+
+    assert derivative(110) == pytest.approx(1)  # 4% of which is not a whole number
+    with pytest.warns(mx.MpoxjaxWarning, match="above sets the level of a When"):
+        assert np.isnan(derivative(10))
+
+
+def test_a_list_of_lists_is_refused():
+    scenario = mx.Scenario(Campaign(), {"S": 1000}, 50)
+    with pytest.raises(mx.MpoxjaxError, match="Give True, or a list of parameters"):
+        mx.simulate(scenario, gradient=[["first"]])
