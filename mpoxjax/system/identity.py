@@ -196,7 +196,8 @@ def _fields_in(part: object, place: str, is_in_ours: bool) -> Iterator[tuple[str
     elif isinstance(part, Mapping | list | tuple):
         items = part.items() if isinstance(part, Mapping) else enumerate(part)
         for key, item in items:
-            yield from _fields_in(item, f"{place}[{key}]" if place else key, is_in_ours)
+            inner = f"{place}[{key}]" if place else str(key)
+            yield from _fields_in(item, inner, is_in_ours)
     elif is_in_ours and part is None:
         yield place, "None"
     elif is_in_ours:

@@ -5,6 +5,7 @@ not depend on its paths or its seed either, so an extended study keeps its choic
 """
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -103,10 +104,10 @@ def with_tried_scores(
     with np.errstate(all="ignore"):
         noise = np.nan_to_num(spread * values[..., None] / quantity_spread[:, None])
     is_noisy = (np.median(noise, axis=-1) > _NOISIEST).any(axis=0)
-    is_blind = misses_events(totals).any(axis=0)
+    is_blind = np.ravel(misses_events(totals).any(axis=0))
 
-    unsound = [name for name, flag in zip(names, is_noisy | is_blind) if flag]
-    unseen = {name for name, flag in zip(names, is_blind) if flag}
+    unsound = itertools.compress(names, np.ravel(is_noisy) | is_blind)
+    unseen = set(itertools.compress(names, is_blind))
     return gradient.with_differences(unsound), unseen
 
 

@@ -9,11 +9,12 @@ import functools
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from mpoxjax.core.groups import split_entry
-from mpoxjax.core.support.arrays import Columns, Entries, Scalar
+from mpoxjax.core.support.arrays import Columns, Entries, Numbers, Scalar
 from mpoxjax.core.support.errors import MpoxjaxError, warn
 from mpoxjax.ensemble.grid import make_grid
 from mpoxjax.study.gradients.choice import probed_rates
@@ -49,7 +50,10 @@ class Reach(NamedTuple):
     def within(self, other: "Reach") -> "Reach":
         """Return the reach that keeps to the limits of both."""
         return Reach(
-            *(np.minimum(mine, its) for mine, its in zip(self[:4], other[:4])),
+            first=np.minimum(self.first, other.first),
+            longest=np.minimum(self.longest, other.longest),
+            down=np.minimum(self.down, other.down),
+            up=np.minimum(self.up, other.up),
             grain=np.maximum(self.grain, other.grain),
             is_at_a_tie=self.is_at_a_tie | other.is_at_a_tie,
             moves_times=self.moves_times or other.moves_times,
@@ -147,12 +151,12 @@ def _one_individual(study: Study, name: str) -> float:
     It is 0 if the parameter moves no level of a count.
     """
     system = study.grid.cell(study.system, 0)
-    value = system.number(name)
+    value = float(system.number(name))
     nudge = _NUDGE * (abs(value) or 1)
     nudged = system.with_values({name: value + nudge})
 
     def watched(rule: int, y: Entries) -> Scalar:
-        return watched_by_rules(system, np.zeros(()), system.layout.split(y))[rule]
+        return watched_by_rules(system, jnp.zeros(()), system.layout.split(y))[rule]
 
     changes = [0.0]
     for rule, pair in enumerate(zip(rules_of(system, 0.0), rules_of(nudged, 0.0))):
@@ -216,7 +220,9 @@ def _room_among_times(
     # Most grids leave the times alone, so there are few distinct cells.
     cells = np.stack([here, speeds], axis=1)
     distinct, position = np.unique(cells, axis=0, return_inverse=True)
-    rooms = np.array([_room(*cell, is_abrupt, system.horizon) for cell in distinct])
+    rooms = np.array(
+        [_room(cell[0], cell[1], is_abrupt, system.horizon) for cell in distinct]
+    )
     speed, down, up, is_at_a_tie = rooms[position.ravel()].T
     return speed, down, up, is_at_a_tie > 0
 
@@ -228,7 +234,7 @@ def _timetables(system: System, columns: Columns) -> tuple[np.ndarray, np.ndarra
     left to the pilot run.
     """
     cells = system.over_cells(columns)
-    abrupt = [(system.horizon, 0)]
+    abrupt: list[tuple[Numbers, Numbers]] = [(system.horizon, 0)]
     abrupt += [(time, 0) for time in cells.abrupt_switch_times()]
     for event in cells.scheduled_events():
         abrupt.append((event.at, 0 if event.every is None else event.every))
