@@ -215,8 +215,9 @@ def _differences(merged: np.ndarray, counted: np.ndarray) -> Variables:
     standard_error = error[:, 2]
 
     # If no pair differs in its extinction, the standard error is 0. One more discordant
-    # pair of each kind keeps the interval open (Agresti and Min, "Simple improved
-    # confidence intervals for comparing matched proportions").
+    # pair of each kind keeps the interval open (Bonett and Price, "Adjusted Wald
+    # confidence interval for a difference of binomial proportions based on paired
+    # data"). Unlike theirs, it stays centred on the observed difference.
     added_error = np.zeros_like(standard_error)
     added_error[:, OUTCOMES.index("extinction")] = 2**0.5 / np.maximum(counted, 1)
     half_width = Z_95 * np.hypot(standard_error, added_error)
