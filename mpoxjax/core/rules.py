@@ -15,7 +15,8 @@ from jaxtyping import PyTree
 
 from mpoxjax.core.parameters import dotted_name
 from mpoxjax.core.support.arrays import Numbers, Scalar
-from mpoxjax.core.support.checks import check_range, is_traced
+from mpoxjax.core.support.attributes import takes_arguments
+from mpoxjax.core.support.checks import check_range, is_traced, true_or_false
 from mpoxjax.core.support.errors import InputError
 
 _CONSULTED: ContextVar[list["When"]] = ContextVar("rules consulted")
@@ -32,9 +33,11 @@ class When(eqx.Module):
             of `(t, y)`.
         above: The rule is set off when `watch` exceeds this.
         until: It turns off when `watch` is under this, and can then be set off again.
-        lasting: It turns off after this long. With neither this nor `until`, a
-            `Piecewise` stays on, and a `Transfer` waits for `watch` to fall to `above`.
+        lasting: It turns off after this long, but is set off again at once if `watch`
+            still exceeds `above`. With neither this nor `until`, a `Piecewise` stays
+            on, and a `Transfer` waits for `watch` to fall to `above`.
         delay: The time from being set off to turning on.
+        once: Whether it starts at most once on each path.
 
     Examples:
         >>> lockdown = mx.When("infected", above=5, until=1, delay=7)
@@ -47,6 +50,7 @@ class When(eqx.Module):
     until: Numbers | None
     lasting: Numbers | None
     delay: Numbers
+    once: bool = eqx.field(static=True)
     # A kernel sets this for each path. Anywhere else the rule is off.
     _is_on: Array | None = eqx.field(repr=False)
 
@@ -57,8 +61,10 @@ class When(eqx.Module):
         until: Numbers | None = None,
         lasting: Numbers | None = None,
         delay: Numbers = 0.0,
+        once: bool = False,
     ) -> None:
-        if not isinstance(watch, str) and not callable(watch):
+        is_function = callable(watch) and takes_arguments(watch, 2)
+        if not (is_function or isinstance(watch, str)):
             raise InputError(
                 f"When.watch = {watch!r} is not valid. Give the name of a compartment, "
                 "'infected', or a function of (t, y)."
@@ -68,6 +74,7 @@ class When(eqx.Module):
         self.until = until
         self.lasting = lasting
         self.delay = delay
+        self.once = true_or_false("When.once", once)
         self._is_on = None
         self._check("When.")
 
@@ -81,6 +88,13 @@ class When(eqx.Module):
             return
         check_range(prefix + "until", self.until)
         if is_traced(self):
+            return
+        if self.once:
+            if np.any(np.greater(self.until, self.above)):
+                raise InputError(
+                    f"{prefix}until is over {prefix}above, so the rule would end as it "
+                    "starts. Lower until."
+                )
             return
         has_no_gap = np.equal(self.until, self.above) & np.equal(self.delay, 0)
         if np.any(np.greater(self.until, self.above) | has_no_gap):
@@ -154,6 +168,13 @@ def off_level(rule: When, fires: bool) -> Numbers:
     return -np.inf
 
 
+def on_level(rule: When, state: RuleState) -> Numbers:
+    """Return the level over which a rule is set off. A spent rule's is infinite."""
+    if rule.once:
+        return jnp.where(state.starts > 0, jnp.inf, rule.above)
+    return rule.above
+
+
 def after_seeing(
     rule: When, fires: bool, state: RuleState, t: Scalar, watched: Scalar
 ) -> RuleState:
@@ -163,7 +184,7 @@ def after_seeing(
     phase = jnp.where(ends, Phase.WAITING.value, state.phase)
     due = jnp.where(ends, jnp.inf, state.due)
 
-    is_set_off = (phase == Phase.WAITING.value) & (watched > rule.above)
+    is_set_off = (phase == Phase.WAITING.value) & (watched > on_level(rule, state))
     phase = jnp.where(is_set_off, Phase.SET_OFF.value, phase)
     due = jnp.where(is_set_off, t + rule.delay, due)
     return state._replace(phase=phase, due=due, time_on=time_on)

@@ -101,6 +101,8 @@ def _plain_fields(record: eqx.Module | Groups) -> dict[str, PyTree]:
         names.remove("_calendar")  # a model's table holds times alone
     if isinstance(record, When):
         names.remove("_is_on")
+        if not record.once:
+            names.remove("once")  # as the descriptions in stored checkpoints have it
     return {name: to_plain(getattr(record, name)) for name in names}
 
 

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, PyTree
 
 from mpoxjax.core.events import just_after
-from mpoxjax.core.rules import Phase, RuleState, off_level
+from mpoxjax.core.rules import Phase, RuleState, off_level, on_level
 from mpoxjax.core.support.arrays import Scalar, State
 from mpoxjax.deterministic.ode_control import Peak
 from mpoxjax.deterministic.ode_terms import OdeState, OdeTerms
@@ -114,7 +114,8 @@ def rooms_to_levels(
     for rule, state, value in zip(rules_of(system, t), rules, watched):
         when = rule.when
         level = jnp.where(state.is_on, off_level(when, rule.move is not None), jnp.inf)
-        level = jnp.where(state.phase == Phase.WAITING.value, when.above, level)
+        is_waiting = state.phase == Phase.WAITING.value
+        level = jnp.where(is_waiting, on_level(when, state), level)
         has_level = jnp.isfinite(level)
         level = jnp.where(has_level, level, 0)
         room = jnp.where(state.is_on, value - level, level - value)

@@ -43,6 +43,19 @@ def is_method(model: object, name: str) -> bool:
     return name not in vars(model) and callable(getattr(type(model), name, None))
 
 
+def takes_arguments(function: Callable[..., object], count: int) -> bool:
+    """Test whether it can be called with this many, as far as its signature shows."""
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):  # a built-in function may have none
+        return True
+    try:
+        signature.bind(*range(count))
+    except TypeError:
+        return False
+    return True
+
+
 def required_arguments(method: Callable[..., object]) -> list[str]:
     """Return the names of the arguments that have no default."""
     variadic = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)

@@ -52,6 +52,14 @@ def as_numbers(name: str, value: object) -> np.ndarray:
     return array.astype(float)
 
 
+def is_numeric(value: object) -> bool:
+    """Test for real numbers or truth values, of any shape. They may be traced."""
+    if isinstance(value, list | tuple) and is_traced(value):
+        return all(map(is_numeric, value))
+    array = value if isinstance(value, jax.Array) else _as_array(value)
+    return array is not None and array.dtype.kind not in "cOSUmM"
+
+
 def _as_array(value: object) -> np.ndarray | None:
     try:
         array = np.asarray(value)
@@ -109,6 +117,13 @@ def check_single(name: str, value: object) -> None:
             f"{name} = {_quoted(value)} is not a single number. To try several values, "
             "use a grid."
         )
+
+
+def true_or_false(name: str, value: object) -> bool:
+    """Return a truth value. Text such as "no" is refused, since it would be true."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} = {_quoted(value)} is not valid. Give True or False.")
+    return bool(value)
 
 
 def positive_number(name: str, value: object) -> float:
