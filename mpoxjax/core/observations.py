@@ -20,6 +20,7 @@ from mpoxjax.core.model import Model
 from mpoxjax.core.parameters import parameter, with_fields
 from mpoxjax.core.scenario import Scenario
 from mpoxjax.core.support.arrays import Counts, Numbers
+from mpoxjax.core.support.checks import is_numeric
 from mpoxjax.core.support.errors import ModelError
 
 Truths = Array | np.ndarray | np.bool_ | bool
@@ -37,6 +38,18 @@ class Observation(eqx.Module):
     """The distribution of one report, given the state of the model."""
 
     _is_integer_valued: ClassVar[bool] = True  # whether reports are integer-valued
+    _can_be_batch: ClassVar[bool] = False  # of a flow, which takes lists too
+
+    def __check_init__(self) -> None:
+        if type(self).__module__ != __name__:  # a user's own law may hold anything
+            return
+        for name, value in vars(self).items():
+            is_stray_list = isinstance(value, list | tuple) and not self._can_be_batch
+            if is_stray_list or not is_numeric(value):
+                raise ModelError(
+                    f"{type(self).__name__}.{name} = {value!r} is not valid. Give a "
+                    "number or an array."
+                )
 
     @abc.abstractmethod
     def _log_probability(self, observed: Array) -> Array:
@@ -59,6 +72,7 @@ class Poisson(Observation):
     """
 
     mean: Numbers
+    _can_be_batch: ClassVar[bool] = True
 
     def _log_probability(self, observed: Array) -> Array:
         kernel = _times_log(observed, self.mean) - jnp.maximum(self.mean, 0)
@@ -84,6 +98,7 @@ class NegativeBinomial(Observation):
 
     mean: Numbers
     size: Numbers
+    _can_be_batch: ClassVar[bool] = True
 
     def _log_probability(self, observed: Array) -> Array:
         mean = jnp.maximum(self.mean, 0)

@@ -20,6 +20,7 @@ from mpoxjax.core.model import (
 from mpoxjax.core.parameters import with_fields
 from mpoxjax.core.rules import When, switching_rules
 from mpoxjax.core.support.arrays import Counts, Scalar
+from mpoxjax.core.support.checks import is_numeric
 from mpoxjax.core.support.errors import ModelError
 
 
@@ -48,7 +49,13 @@ def read_rules(model: Model, events: Events) -> list[Rule]:
 def read_watched(model: Model, rule: When, t: Scalar, y: Sequence[Counts]) -> Scalar:
     """Return the number that a rule watches."""
     if callable(rule.watch):
-        watched = jnp.asarray(rule.watch(t, named_state(model, y)), float)
+        returned = rule.watch(t, named_state(model, y))
+        if not is_numeric(returned):
+            raise ModelError(
+                f"A When watches a function that returns {returned!r}. Return one "
+                "number."
+            )
+        watched = jnp.asarray(returned, float)
         if watched.shape:
             raise ModelError(
                 f"A When watches a function that returns the shape {watched.shape}. "

@@ -155,6 +155,12 @@ class ScheduledEvent(Event):
         """
 
     def __check_init__(self) -> None:
+        for end in (self.source, self.target):
+            if not isinstance(end, str | None):
+                raise ModelError(
+                    f"The {self.kind} has the end {end!r}. Give the name of one "
+                    "compartment, or None."
+                )
         if self.source == self.target:
             raise ModelError(
                 f"The {self.kind} goes from {self.source} to {self.target}. Give it "

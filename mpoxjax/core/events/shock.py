@@ -1,5 +1,6 @@
 """The random event that multiplies compartments: the Lévy jump of the literature."""
 
+import numbers
 from collections.abc import Callable, Mapping
 
 import equinox as eqx
@@ -12,7 +13,8 @@ from mpoxjax.core.events.base import NamedState, RandomEvent
 from mpoxjax.core.groups import Layout
 from mpoxjax.core.hawkes import Hawkes, labelled
 from mpoxjax.core.support.arrays import Counts, Numbers
-from mpoxjax.core.support.checks import check_range
+from mpoxjax.core.support.attributes import takes_arguments
+from mpoxjax.core.support.checks import check_range, true_or_false
 from mpoxjax.core.support.errors import ModelError
 
 SizeFunction = Callable[[Numbers], Numbers]
@@ -55,6 +57,13 @@ class Shock(RandomEvent):
             if not callable(size):
                 label = labelled("Shock", f"size on {name}", size)
                 check_range(label, size, -1, above=True)
+            elif not takes_arguments(size, 1):
+                raise ModelError(
+                    f"The size of the Shock on {name} is a function, but not of one "
+                    "argument. Write it as in lambda u: 0.4 * u."
+                )
+        if not isinstance(self.compensated, numbers.Integral | None):
+            true_or_false("Shock compensated", self.compensated)
 
     def check_marks(self) -> None:
         if not any(map(callable, self.sizes.values())):

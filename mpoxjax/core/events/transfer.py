@@ -1,6 +1,6 @@
 """The event that moves a share of a compartment, or a number of its individuals."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Self, cast
 
 import equinox as eqx
@@ -69,8 +69,7 @@ class Transfer(ScheduledEvent):
         self.at = cast(Numbers, at)  # one with a rule is never asked for its time
         self.every = every
         self.count = count
-        labels = [priority] if isinstance(priority, str) else priority
-        self.priority = tuple(map(str, labels))
+        self.priority = _labels_in_order(priority)
         self._ranks = ()
 
     def check(self, label: Label) -> None:
@@ -146,3 +145,16 @@ class Transfer(ScheduledEvent):
         # A size of 0 moves nobody, and is quicker to draw than one that is discarded.
         size = jnp.where(due, size, 0).astype(available.dtype)
         return self.moved(size, available, chance)
+
+
+def _labels_in_order(priority: object) -> tuple[str, ...]:
+    if isinstance(priority, str):
+        return (priority,)
+    is_unordered = isinstance(priority, set | frozenset) and len(priority) > 1
+    is_one_number = getattr(priority, "ndim", None) == 0
+    if is_unordered or is_one_number or not isinstance(priority, Iterable):
+        raise ModelError(
+            f"A Transfer has the priority {priority!r}. Give a list of the labels of "
+            'groups, as in ["high", "medium"], or leave it out.'
+        )
+    return tuple(map(str, priority))

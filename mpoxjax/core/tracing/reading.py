@@ -4,7 +4,7 @@ import contextlib
 import functools
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,11 +19,13 @@ from mpoxjax.core.model import (
     layout_of,
     model_at,
     overrides,
+    read_events,
     read_flows,
     read_noise,
     read_processes,
 )
 from mpoxjax.core.parameters import Skeleton, split_parameters
+from mpoxjax.core.rules import When, switching_rules
 from mpoxjax.core.schedules import counting_time_in
 from mpoxjax.core.support.arrays import Counts, Scalar, Shape, State
 from mpoxjax.core.support.errors import ModelError, MpoxjaxError
@@ -170,6 +172,7 @@ def _reading(skeleton: Skeleton, shapes: ParameterShapes, layout: Layout) -> Rea
 
     def rates_and_equations(t: Scalar, inputs: State) -> tuple[list[Counts], object]:
         model = skeleton.build(dict(zip(names, inputs)))
+        _require_single_numbers(model, t)
         terms = read_terms(model, t, inputs[len(names) :])
         processes = read_processes(model, t)
         return terms.rates, (terms.drift, terms.noise, processes, event_terms(model, t))
@@ -184,3 +187,30 @@ def _reading(skeleton: Skeleton, shapes: ParameterShapes, layout: Layout) -> Rea
         timed=TIME in read,
         fixed_flows=frozenset(fixed),
     )
+
+
+def _require_single_numbers(model: Model, t: Scalar) -> None:
+    """Refuse an array as a time, a level or a rate of events.
+
+    Their constructors cannot, since over a grid each has an entry for every cell.
+    """
+    events = read_events(model, t)
+    rules = switching_rules(model)
+    numbers = []
+    for event in events.scheduled_events:
+        numbers.append((f"at of the {event.description}", event.at))
+        numbers.append((f"every of the {event.description}", event.every))
+    for event in events.triggered_events:
+        rules[f"the When of the {event.description}"] = cast(When, event.at)
+    for name, rule in rules.items():
+        for field in ("above", "until", "lasting", "delay"):
+            numbers.append((f"{field} of {name}", getattr(rule, field)))
+    for random in events.random_events:
+        numbers.append((f"rate of a {random.kind}", random.process.baseline))
+
+    for name, value in numbers:
+        if isinstance(value, list | tuple) or np.ndim(value):
+            raise ModelError(
+                f"The value for {name} is not a single number. For several times or "
+                "levels, list an event for each. To try several values, use a grid."
+            )
