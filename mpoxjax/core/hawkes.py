@@ -12,6 +12,7 @@ from jaxtyping import Float, PyTree
 from mpoxjax.core.support.arrays import Numbers
 from mpoxjax.core.support.checks import as_numbers, check_range, is_traced
 from mpoxjax.core.support.errors import InputError
+from mpoxjax.core.support.precision import full_precision_products
 
 _QUADRATURE_NODES = 64
 _TAIL = 50  # in means of a mark. No probability to speak of lies beyond
@@ -151,7 +152,8 @@ class Hawkes(eqx.Module):
             # The vector starts as (1, 0, ..., 0).
             return expm(time * generator, max_squarings=40)[:, 0]
 
-        return jnp.vectorize(means_at, signature="()->(n)")(jnp.asarray(t, float))
+        with full_precision_products():
+            return jnp.vectorize(means_at, signature="()->(n)")(jnp.asarray(t, float))
 
     def mean_mark(self) -> Numbers:
         """Return the mean of the capped mark."""

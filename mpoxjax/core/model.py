@@ -30,6 +30,7 @@ from mpoxjax.core.flows import (
 )
 from mpoxjax.core.groups import Groups, Layout, layout
 from mpoxjax.core.hawkes import Hawkes
+from mpoxjax.core.method_names import check_method_names, require_values
 from mpoxjax.core.parameters import declarations, is_number, with_fields
 from mpoxjax.core.random_parameters import random_parameters, regimes
 from mpoxjax.core.rules import When, switching_rules
@@ -44,6 +45,7 @@ from mpoxjax.core.support.attributes import (
 )
 from mpoxjax.core.support.checks import check_range
 from mpoxjax.core.support.errors import InputError, ModelError, unknown_name
+from mpoxjax.core.support.precision import full_precision_products
 from mpoxjax.core.tracing.graph import Point, trace
 
 # `Scenario.replace` takes these beside parameters and compartments, so none may clash.
@@ -134,6 +136,10 @@ class Model(eqx.Module):
 
         return _evaluate(self, t, y, matrix)
 
+    def __init_subclass__(cls, **kwargs: object) -> None:
+        super().__init_subclass__(**kwargs)
+        require_values(cls)
+
     def __new__(cls, *args: object, **kwargs: object) -> Self:
         # Python's own error for a misspelt keyword would not suggest the right one.
         if kwargs:
@@ -142,6 +148,7 @@ class Model(eqx.Module):
 
     def __check_init__(self) -> None:
         _check_names(self)
+        check_method_names(self, _methods_in_use(self))
         # Only the model knows the unit in which its tables' dates are to be counted.
         vars(self).update(vars(in_time_unit(self, self.time_unit)))
         _check_declarations(self)
@@ -379,8 +386,9 @@ def _evaluate(
     dtype = jnp.result_type(flat, float)
     time = jnp.asarray(t, dtype)
     state = layout.split(flat.astype(dtype))
-    result = trace(function, time, state)
-    return jnp.asarray(Point(time, state).value(result))
+    with full_precision_products():
+        result = trace(function, time, state)
+        return jnp.asarray(Point(time, state).value(result))
 
 
 # The checks that run when a model is created.
@@ -451,6 +459,15 @@ def _check_names(model: Model) -> None:
                 f"need names of their own, other than {', '.join(_SCENARIO_FIELDS)}."
             )
         taken.add(name)
+
+
+def _methods_in_use(model: Model) -> list[str]:
+    """The methods that are called to read the model's equations."""
+    return [
+        "drift" if overrides(model, "drift") else "flows",
+        "diffusion" if overrides(model, "diffusion") else "noise",
+        "jumps",
+    ]
 
 
 def _can_be_attribute(name: object) -> bool:

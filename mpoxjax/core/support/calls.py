@@ -7,7 +7,7 @@ from typing import ParamSpec, TypeVar, cast
 
 from mpoxjax.core.support.checks import memory_budget
 from mpoxjax.core.support.errors import KeywordError, unknown_name
-from mpoxjax.core.support.precision import fresh_conversions
+from mpoxjax.core.support.precision import fresh_conversions, full_precision_products
 from mpoxjax.core.support.progress import showing_progress
 
 Arguments = ParamSpec("Arguments")
@@ -34,6 +34,7 @@ def public_verb(verb: Callable[Arguments, Result]) -> Callable[Arguments, Result
         with (
             memory_budget(),
             fresh_conversions(),
+            full_precision_products(),
             showing_progress(verb.__name__, shown),
         ):
             return verb(*args, **kwargs)

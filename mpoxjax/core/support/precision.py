@@ -1,4 +1,4 @@
-"""Computing in float64 without disturbing a caller who works in float32."""
+"""Computing in full precision without disturbing the caller's own use of JAX."""
 
 import contextlib
 import functools
@@ -14,8 +14,24 @@ import numpy as np
 @contextlib.contextmanager
 def float64() -> Iterator[None]:
     """The scope of a verb. Its stored kernels cannot run under `jax.disable_jit`."""
-    with fresh_conversions(), jax.enable_x64(True), jax.disable_jit(False):
+    with (
+        fresh_conversions(),
+        full_precision_products(),
+        jax.enable_x64(True),
+        jax.disable_jit(False),
+    ):
         yield
+
+
+def full_precision_products() -> contextlib.AbstractContextManager[None]:
+    """A scope whose matrix products keep all their digits, unless the user has chosen.
+
+    A GPU would multiply float32 matrices in TF32, which has three decimal digits. The
+    request is written into each product as it is traced, so it also holds for
+    derivatives that are taken later.
+    """
+    chosen = jax.default_matmul_precision.value
+    return jax.default_matmul_precision(chosen or "highest")
 
 
 def fresh_conversions() -> contextlib.AbstractContextManager[None]:

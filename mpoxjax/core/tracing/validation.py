@@ -133,7 +133,7 @@ def warn_of_per_capita_rates(
         times = probe_times(model, horizon, _CHECKED_TIMES)
         flows_by_time = [read_flows(model, t, state) for t in times]
     drained = {link.source for i, link in enumerate(links) if i not in fixed}
-    unit = model.time_unit.casefold().removesuffix("s")
+    unit = str(model.time_unit).casefold().removesuffix("s")
     once_a_day = max(1.0, DAYS_IN.get(unit, 1.0))
     for position in outflows:
         source = links[position].source
