@@ -6,12 +6,11 @@ moves one individual.
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
 from mpoxjax.core.groups import split_entry
 from mpoxjax.core.support.errors import InputError, LimitError, ModelError, warn
-from mpoxjax.core.tracing.graph import walk
 from mpoxjax.ensemble.grid import Grid
+from mpoxjax.study.methods.copied_rates import warn_of_copied_rates
 from mpoxjax.system.bounds import unbounded_operations
 from mpoxjax.system.equations import Equations
 from mpoxjax.system.structure import USER_FORCING_SAMPLES
@@ -19,7 +18,6 @@ from mpoxjax.system.system import System
 
 LARGEST_COUNT = 2**52  # float64 holds every integer up to twice this
 _PROBE_TIMES = 33
-_PROBE_STATES = 8
 # Thinning bounds a rate that varies in time over short windows.
 _WINDOWS_PER_RUN = 100
 _WINDOWS_PER_PERIOD = 16
@@ -39,7 +37,7 @@ def check_integer_counts(system: System, grid: Grid, name: str) -> None:
         _check_rates_are_positive(cell, method)
         # This raises for a size that is not valid.
         cell.batches(jnp.zeros(()), cell.layout.split(cell.start + 1))
-    _warn_of_copied_rates(system, method)
+    warn_of_copied_rates(system, _initial_equations(system).rates, method)
 
 
 def _check_initial_counts(system: System, grid: Grid, method: str) -> None:
@@ -150,67 +148,3 @@ def _warn_of_unbounded_rates(system: System) -> None:
             f"and may miss a pulse shorter than {window:g}. Use Piecewise or "
             "Interpolated, or set dt below the shortest pulse."
         )
-
-
-def _warn_of_copied_rates(system: System, method: str) -> None:
-    """Warn of a flow that is meant to count the events of another, by copying its rate.
-
-    That works in an ODE, but here the two flows fire independently. Such a flow comes
-    from nowhere, and enters a compartment that no one leaves.
-    """
-    flows = system.structure.flows
-    expressions = _initial_equations(system).rates
-    in_use = {flow.source for flow in flows} | set(system.structure.infected)
-    suspects = []
-    for index, flow in enumerate(flows):
-        only_fills = not flow.source and flow.target not in in_use
-        if only_fills and expressions[index].depends_on_state:
-            suspects.append(index)
-    if not suspects:
-        return
-
-    rates = _probed_rates(system)
-    active = [index for index, rate in enumerate(rates) if rate.any()]
-    originals = [index for index in active if index not in suspects]
-    infections = [index for index in originals if flows[index].infection]
-    infection_rate = rates[infections].sum(0)
-
-    def copies(suspect: int, original: int) -> bool:
-        expression = expressions[original]
-        if expression.equation and expression in walk([expressions[suspect]]):
-            return True
-        if _proportional(rates[suspect], rates[original]):
-            return True
-        return original in infections and _proportional(rates[suspect], infection_rate)
-
-    for suspect in suspects:
-        if suspect not in active:
-            continue
-        copied = [flows[index] for index in originals if copies(suspect, index)]
-        if copied:
-            flow = flows[suspect]
-            warn(
-                f"Under {method}, {flow} fires apart from {copied[0]}, whose rate it "
-                f"copies. {flow.target} has the right mean, but is no count of those "
-                "events. Give that flow a name, and ask for its incidence."
-            )
-
-
-def _probed_rates(system: System) -> Float[np.ndarray, "flow probe"]:
-    """Return each flow's total rate at a few scattered times and states."""
-    rng = np.random.default_rng(0)
-    shares = rng.uniform(0.01, 1, (_PROBE_STATES, system.layout.size))
-    states = (1 + system.start.sum()) * shares
-    times = np.resize(system.probe_times(5), _PROBE_STATES)
-
-    totals = []
-    for t, state in zip(times, states):
-        rates = system.rates(t, system.layout.split(state))
-        totals.append([np.sum(np.asarray(rate)) for rate in rates])
-    return np.array(totals).T
-
-
-def _proportional(first: np.ndarray, second: np.ndarray) -> bool:
-    first = first / np.abs(first).max()
-    second = second / np.abs(second).max()
-    return bool(np.allclose(first, second, rtol=1e-9, atol=0))
