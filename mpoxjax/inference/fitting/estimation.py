@@ -20,7 +20,9 @@ from mpoxjax.inference.fitting.likelihood_sample import (
     Sample,
     sample_likelihood,
 )
+from mpoxjax.inference.fitting.noisy_profile import ROUNDS, Intervals, Profiles
 from mpoxjax.inference.fitting.search import SearchResult
+from mpoxjax.inference.identity import describing
 from mpoxjax.inference.likelihoods.filtering import (
     MAX_PARTICLES,
     Filtering,
@@ -35,15 +37,22 @@ from mpoxjax.inference.likelihoods.ode import (
     ode_log_likelihoods,
     values_at,
 )
-from mpoxjax.inference.transform import EDGE, Bounds, ParameterTransform, share_at
+from mpoxjax.inference.transform import (
+    EDGE,
+    Bounds,
+    ParameterTransform,
+    logit,
+    share_at,
+)
 from mpoxjax.study.methods.choice import MethodLike
+from mpoxjax.study.rounds import in_rounds
 
 CONFIRMING_FILTERS = 16
 # Importance sampling loses little to this much variance in a log-likelihood.
 TOLERATED_VARIANCE = 0.2
 FEWEST_PARTICLES = 256
-# More of the sample than this outside a 95% interval shows it to be too narrow.
-MOST_OUTSIDE = 0.15
+# An error in the drop of the log-likelihood that moves an interval's end by an eighth.
+LARGEST_DROP_ERROR = 0.5
 _PARAMETER_COPIES = 3  # of each particle's, in iterated filtering
 _AT_BOUND = 50  # a logit whose share rounds to 0 or 1
 
@@ -145,9 +154,6 @@ def fit_filters(
         runs = sampling.run(Purpose.SAMPLE, list(points), done)
         return np.array([run.terms.sum() for run in runs])
 
-    if resources.checkpoint is not None:
-        folder = Path(resources.checkpoint, ".sample")
-        resources = dataclasses.replace(resources, checkpoint=folder)
     settings = {"particles": sampling.filter.particles, **sampling.settings}
     sample = sample_likelihood(
         problem,
@@ -156,10 +162,33 @@ def fit_filters(
         search.quadratic,
         ROUND_FOR_FILTERS,
         seed,
-        resources,
+        _in_subfolder(resources, ".sample"),
         settings,
     )
-    estimates = _estimates(
+
+    # With no possible point there is no profile, and the sample has warned of that.
+    if sample.effective_size:
+        profiles = Profiles(
+            lambda shares, done: log_likelihood(transform.from_unit_cube(shares), done),
+            sample.pool,
+            seed,
+        )
+        stage = in_rounds(
+            "intervals",
+            describing("intervals", problem, settings),
+            _in_subfolder(resources, ".intervals"),
+            ROUNDS,
+            lambda: profiles.first_stage(share_at(transform.to_logits(best))),
+            profiles.next_stage,
+        )
+        intervals = profiles.intervals(stage)
+        _warn_of_rough_ends(list(bounds), intervals)
+        search = _with_intervals(search, intervals)
+
+    estimate = _estimate(transform, search)
+    if not np.array_equal(estimate, best):
+        replicates = _replicates(confirming, estimate)
+    return _estimates(
         transform,
         search,
         float(log_mean(replicates)),
@@ -167,7 +196,37 @@ def fit_filters(
         sample,
         searching.attributes,
     )
-    return _widened(transform, estimates)
+
+
+def _in_subfolder(resources: Resources, name: str) -> Resources:
+    if resources.checkpoint is None:
+        return resources
+    return dataclasses.replace(resources, checkpoint=Path(resources.checkpoint, name))
+
+
+def _with_intervals(search: SearchResult, intervals: Intervals) -> SearchResult:
+    """Put the profiles' intervals in place of the quadratic's rough ones."""
+    lower, upper = intervals.ends
+    search = search._replace(ends=logit(intervals.ends), identified=upper - lower < 0.5)
+    if intervals.higher_point is None:
+        is_open = np.abs(search.ends) >= EDGE
+        reaches_bound = np.where(search.quadratic.centre < 0, *is_open)
+        return search._replace(at_bound=search.at_bound & reaches_bound)
+
+    centre = logit(intervals.higher_point)
+    return search._replace(
+        quadratic=search.quadratic._replace(centre=centre),
+        at_bound=np.abs(centre) >= EDGE,
+    )
+
+
+def _warn_of_rough_ends(names: list[str], intervals: Intervals) -> None:
+    is_rough = (intervals.errors > LARGEST_DROP_ERROR).any(axis=0)
+    if is_rough.any():
+        warn(
+            f"The interval of {', '.join(np.array(names)[is_rough])} is not to be "
+            "trusted: the filters disagree too widely around its ends. Raise particles."
+        )
 
 
 def _replicates(filtering: Filtering, best: np.ndarray) -> np.ndarray:
@@ -227,16 +286,3 @@ def _estimates(
         sample=sample,
         attributes=attributes,
     )
-
-
-def _widened(transform: ParameterTransform, fit: Estimates) -> Estimates:
-    """A quadratic cuts across a ridge. There the sample gives the interval."""
-    draws = fit.sample.values
-    outside = np.mean((draws < fit.lower) | (draws > fit.upper), axis=0)
-    too_narrow = outside > MOST_OUTSIDE
-    low, high = np.quantile(draws, [0.025, 0.975], axis=0)
-    lower = np.where(too_narrow, np.minimum(fit.lower, low), fit.lower)
-    upper = np.where(too_narrow, np.maximum(fit.upper, high), fit.upper)
-    span = share_at(transform.to_logits(upper)) - share_at(transform.to_logits(lower))
-    identified = fit.identified & ~(too_narrow & (span >= 0.5))
-    return fit._replace(lower=lower, upper=upper, identified=identified)

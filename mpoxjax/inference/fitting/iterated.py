@@ -3,7 +3,8 @@
 This is IF2 of Ionides, Nguyen, Atchadé, Stoev and King, "Inference for dynamic and
 latent variable models via iterated, perturbed Bayes maps". Each particle has parameters
 of its own, which take a random walk that shrinks from pass to pass. A quadratic through
-further filters then sharpens the maximum, and gives the intervals.
+further filters then sharpens the maximum. Its intervals are rough, and serve only to
+tell an estimate at a bound from one that is not identified.
 """
 
 import functools

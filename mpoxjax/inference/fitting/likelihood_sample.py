@@ -32,7 +32,11 @@ LogLikelihood = Callable[[np.ndarray, int], np.ndarray]
 
 class Sample(NamedTuple):
     values: np.ndarray  # (draw, parameter)
-    effective_size: float
+    pool: Pool  # the weighted points that they were drawn from
+
+    @property
+    def effective_size(self) -> float:
+        return self.pool.effective_size
 
 
 def sample_likelihood(
@@ -85,7 +89,7 @@ def sample_likelihood(
             "Narrow the bounds, fix a parameter, or use posterior."
         )
     if pool.effective_size == 0:
-        return Sample(transform.from_logits(at_maximum.centre[None]), 0.0)
+        return Sample(transform.from_logits(at_maximum.centre[None]), pool)
     shares = pool.resampled(SAMPLE_SIZE, np.random.default_rng(seed))
     values = np.clip(transform.from_unit_cube(shares), transform.low, transform.high)
-    return Sample(values, pool.effective_size)
+    return Sample(values, pool)
