@@ -27,7 +27,7 @@ from mpoxjax.core.model import (
 from mpoxjax.core.parameters import Skeleton, split_parameters
 from mpoxjax.core.rules import When, switching_rules
 from mpoxjax.core.schedules import counting_time_in
-from mpoxjax.core.support.arrays import Counts, Scalar, Shape, State
+from mpoxjax.core.support.arrays import Counts, Numbers, Scalar, Shape, State
 from mpoxjax.core.support.errors import ModelError, MpoxjaxError
 from mpoxjax.core.tracing.graph import TIME, trace
 
@@ -196,7 +196,7 @@ def _require_single_numbers(model: Model, t: Scalar) -> None:
     """
     events = read_events(model, t)
     rules = switching_rules(model)
-    numbers = []
+    numbers: list[tuple[str, Numbers | None]] = []
     for event in events.scheduled_events:
         numbers.append((f"at of the {event.description}", event.at))
         numbers.append((f"every of the {event.description}", event.every))
@@ -209,7 +209,7 @@ def _require_single_numbers(model: Model, t: Scalar) -> None:
         numbers.append((f"rate of a {random.kind}", random.process.baseline))
 
     for name, value in numbers:
-        if isinstance(value, list | tuple) or np.ndim(value):
+        if isinstance(value, list | tuple) or getattr(value, "ndim", 0):
             raise ModelError(
                 f"The value for {name} is not a single number. For several times or "
                 "levels, list an event for each. To try several values, use a grid."

@@ -86,8 +86,8 @@ def climb(
         if not np.isfinite(values).any():
             break
 
-        best = np.argsort(-values, kind="stable")[: pairs // 2]
-        best = offsets[best[np.isfinite(values[best])]]
+        quarter = np.argsort(-values, kind="stable")[: pairs // 2]
+        best = offsets[quarter[np.isfinite(values[quarter])]]
         centre = centre + best.mean(axis=0)
         # Taken about the old centre, it stays long in the direction of the climb.
         spread = best.T @ best / len(best)

@@ -100,7 +100,7 @@ class Profiles:
             [self._end(heights, held, each, direction) for each in range(self._size)]
             for direction in (-1, 1)
         ]
-        shares, errors = np.moveaxis(ends, -1, 0)
+        shares, errors = np.moveaxis(np.array(ends), -1, 0)
         peak = _peak(heights)
         higher_point = None if peak is heights[0] else _with_bounds(peak.point)
         return Intervals(higher_point, _with_bounds(shares), errors)

@@ -82,7 +82,7 @@ class _Probes:
         entries = sum(math.prod(flow.shape) for flow in system.structure.flows)
         count = min(entries + _SPARE_STATES, _MOST_STATES)
         shares = np.random.default_rng(0).uniform(0.01, 1, (count, system.layout.size))
-        self._states = (1 + system.start.sum()) * shares
+        self._states = (1 + float(system.start.sum())) * shares
 
     @functools.cached_property
     def by_time(self) -> list[Rates]:
