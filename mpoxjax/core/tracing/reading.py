@@ -209,7 +209,7 @@ def _require_single_numbers(model: Model, t: Scalar) -> None:
         numbers.append((f"rate of a {random.kind}", random.process.baseline))
 
     for name, value in numbers:
-        if isinstance(value, list | tuple) or getattr(value, "ndim", 0):
+        if isinstance(value, list | tuple) or getattr(value, "shape", ()) != ():
             raise ModelError(
                 f"The value for {name} is not a single number. For several times or "
                 "levels, list an event for each. To try several values, use a grid."
