@@ -115,7 +115,8 @@ def make_study(
         method = "positive"
     compat.warn_of_quadratic_sample(draws)
 
-    drawn = make_draws(system, cells, draws, seed, paths, method in ("ssa", "leap"))
+    counts_individuals = isinstance(method, str) and method in ("ssa", "leap")
+    drawn = make_draws(system, cells, draws, seed, paths, counts_individuals)
     counted = read_incidence(system, incidence)
     _warn_of_design_used_as_draws(cells, paths)
 

@@ -114,6 +114,8 @@ def test_format_2_resumes_and_runs_again(name, tmp_path, command):
     verb, arguments, options = SECOND[name]
     folder = TESTS / "formats" / "2" / name
     corrected = ["sample"] if verb is mx.fit else []
+    if name == "fit_leap":  # whose intervals came from a quadratic
+        corrected += ["lower", "upper"]
     if name not in RESULTS:
         work = shutil.copytree(folder / "checkpoint", tmp_path / "work")
         before = sorted(work.glob("ledger-*"))
