@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import diffrax
 import jax
@@ -31,6 +31,11 @@ from mpoxjax.deterministic.ode_rules import (
     may_hide_crossing,
     rooms_to_levels,
     solve_with_rules,
+)
+from mpoxjax.deterministic.ode_switches import (
+    AcrossSwitches,
+    has_own_switches,
+    with_derivatives_of,
 )
 from mpoxjax.deterministic.ode_terms import OdeState, OdeTerms
 from mpoxjax.ensemble.time_grid import Times
@@ -61,6 +66,8 @@ class Solver(NamedTuple):
     # If not 0, the fewest steps. It is for the many solves of a fit, and loosens the
     # tolerance too.
     coarse: int = 0
+    # Whether to stop at the switches in the model's own code, as derivatives need.
+    across_switches: bool = False
 
 
 class Solved(NamedTuple):
@@ -111,8 +118,8 @@ def failure_advice(system: System, tried_implicit: bool) -> str:
     if system.structure.uses.switches_on_state:
         return (
             "A rate switches on the state, and can switch without end where it holds "
-            "the state at its threshold. Smooth the switch, as with jax.nn.sigmoid, or "
-            "use simulate."
+            "the state at its threshold. Smooth the switch, as with jax.nn.sigmoid, "
+            "write it as a When with until, or use simulate."
         )
     if tried_implicit:
         return "The solution may grow without bound."
@@ -130,6 +137,25 @@ def integrate(
     begin: Scalar | None = None,
 ) -> Solved:
     """Solve from `counts` at time 0, or at `begin` after any event at that time."""
+    arguments = (values, counts, times, end, begin)
+    plain = functools.partial(_integrate, structure, solver)
+    if not has_own_switches(System(structure, values)):
+        return plain(*arguments)
+    careful = solver._replace(across_switches=True)
+    return with_derivatives_of(
+        functools.partial(_integrate, structure, careful), plain, *arguments
+    )
+
+
+def _integrate(
+    structure: Structure,
+    solver: Solver,
+    values: Values,
+    counts: Entries,
+    times: Array,
+    end: Scalar,
+    begin: Scalar | None,
+) -> Solved:
     system = System(structure, values)
     dtype = jnp.result_type(float)
     start = jnp.append(jnp.asarray(counts, dtype), 0)  # no infections yet
@@ -156,6 +182,9 @@ def integrate(
         is_too_long = functools.partial(may_hide_crossing, rooms, vector_field)
     error_control = _error_control(solver, terms, end, longest_step, is_too_long)
     method = _method(solver, error_control, start, longest_step)
+    if solver.across_switches:
+        rules_rooms = rooms if structure.rules else None
+        method = AcrossSwitches(method, terms_with, rules_rooms, end)
     times = jnp.asarray(times, dtype)
     switches = system.switch_times()
     controller = _with_stops(error_control, solver, times, switches)
@@ -163,6 +192,8 @@ def integrate(
     cases = np.flatnonzero(structure.layout.mask(structure.cases))
     max_steps = MAX_ODE_STEPS // 8 if solver.coarse else MAX_ODE_STEPS
     max_steps += 4 * len(switches) + len(times)
+    if solver.across_switches:
+        max_steps *= 4  # for closing in on switches at which the solution is smooth
     first_step_share = 1e-3 if solver.coarse else 1e-6
 
     def run(
@@ -278,6 +309,7 @@ def _error_control(
         regrowing=terms.regrowing,
         strains=terms.strains,
         is_too_long=is_too_long,
+        anchored=solver.across_switches,
     )
 
 
@@ -285,6 +317,8 @@ def _method(
     solver: Solver, control: RelativeController, start: OdeState, longest_step: Scalar
 ) -> diffrax.AbstractSolver:
     """Return the Runge-Kutta method."""
+    # diffrax's adjoints would choose this, but they cannot see into `AcrossSwitches`.
+    loop: Literal["bounded", "lax"] = "bounded" if solver.differentiable else "lax"
     if solver.stiff:
         # Newton's method works on rates, which cancel at a peak. It cannot do better
         # than the rounding of the population.
@@ -293,10 +327,10 @@ def _method(
         atol = control.atol + rounding
         # diffrax annotates these as floats, but takes arrays too.
         chord = diffrax.VeryChord(control.rtol, atol, control.norm)  # type: ignore[arg-type]
-        return diffrax.Kvaerno5(root_finder=chord)
+        return diffrax.Kvaerno5(root_finder=chord, scan_kind=loop)
     if solver.fixed_steps:
-        return diffrax.Heun()
-    return diffrax.Tsit5()
+        return diffrax.Heun(scan_kind=loop)
+    return diffrax.Tsit5(scan_kind=loop)
 
 
 def _with_stops(

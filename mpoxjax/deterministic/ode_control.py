@@ -35,6 +35,8 @@ class RelativeController(diffrax.PIDController):
     regrowing: tuple[bool, ...] = eqx.field(static=True, default=())  # by entry
     strains: tuple[tuple[int, ...], ...] = eqx.field(static=True, default=())
     is_too_long: StepTest | None = None  # whatever its error
+    # Whether later steps stay where they are when a parameter moves an earlier one.
+    anchored: bool = eqx.field(static=True, default=False)
 
     def adapt_step_size(
         self,
@@ -71,9 +73,12 @@ class RelativeController(diffrax.PIDController):
         is_shortest = t1 - t0 <= 16 * jnp.finfo(y0.dtype).eps * t1
         must_accept = is_shortest & jnp.isfinite(y1_candidate + error).all()
         error = jnp.where(must_accept, usual_tolerance * 1e-6, error)
-        return super().adapt_step_size(
+        accepted, next_start, next_stop, *rest = super().adapt_step_size(
             t0, t1, y0, y1_candidate, args, error, error_order, controller_state
         )
+        if self.anchored:
+            next_stop = lax.stop_gradient(next_stop)
+        return accepted, next_start, next_stop, *rest
 
     def _reference_size(self, before: Array, after: Array) -> Array:
         """Return the size that each entry's error is relative to.

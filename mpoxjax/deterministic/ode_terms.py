@@ -9,7 +9,7 @@ They differ from the model's drift in two places:
   below a level L stands for L exp(1 - L / T). The equations are linear there.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from mpoxjax.core.flows import SOURCE, TARGET
-from mpoxjax.core.support.arrays import Counts, Scalar
+from mpoxjax.core.support.arrays import Counts, Numbers, Scalar
 from mpoxjax.core.tracing.graph import Point
 from mpoxjax.kernels.observers import total_of
 from mpoxjax.system.equations import Equations
@@ -26,6 +26,7 @@ from mpoxjax.system.factoring import vanishes
 OdeState = Float[Array, " entries+1"]  # flat, with the cumulative infections last
 Strain = tuple[int, ...]  # the indices of infected compartments that feed one another
 Emptiness = dict[int, Bool[Array, "*groups"]]  # by exhaustible compartment
+PointAt = Callable[[Numbers, Sequence[Numbers]], Point]  # of a time and the counts
 
 
 def negligible(dtype: np.dtype) -> float:
@@ -41,7 +42,7 @@ class OdeTerms:
         self, equations: Equations, start: OdeState, relaxation_time: Scalar
     ) -> None:
         """`relaxation_time` must be no shorter than any step of the solver."""
-        self._equations = equations
+        self.equations = equations
         self._relaxation_time = relaxation_time
         self._layout = equations.structure.layout
 
@@ -62,7 +63,7 @@ class OdeTerms:
     @property
     def regrowing(self) -> tuple[bool, ...]:
         """Which entries are infected, or change only in proportion to themselves."""
-        equations = self._equations
+        equations = self.equations
         names = []
         for i, name in enumerate(self._layout.compartments):
             if i in equations.exhaustible:
@@ -71,18 +72,18 @@ class OdeTerms:
                 names.append(name)
         return tuple(self._layout.mask(names).tolist())
 
-    def rates(self, t: Scalar, state: OdeState) -> OdeState:
+    def rates(self, t: Scalar, state: OdeState, at: PointAt = Point) -> OdeState:
         """Return the derivative of the solver's state."""
-        equations = self._equations
+        equations = self.equations
         # An exact 0 is left alone, so that derivatives pass through it.
         is_negligible = (jnp.abs(state) < negligible(state.dtype)) & (state != 0)
         state = jnp.where(is_negligible, 0, state)
         y = list(self._layout.split(state[:-1]))
 
         if equations.exhaustible:
-            drift, infections = self._limited_drift(t, y)
+            drift, infections = self._limited_drift(t, y, at)
         else:
-            point = Point(t, y)
+            point = at(t, y)
             drift = list(equations.drift_at(point))
             infections = equations.infection_rate_at(point)
 
@@ -97,8 +98,8 @@ class OdeTerms:
     def counts(self, t: Scalar, state: OdeState) -> OdeState:
         """Return the true counts that a state of the solver stands for."""
         y = list(self._layout.split(state[:-1]))
-        if self._equations.exhaustible:
-            y, _ = self._without_overshoot(t, y)
+        if self.equations.exhaustible:
+            y, _ = self._without_overshoot(t, y, Point)
 
         for strain, level in self._levels.items():
             _, share = _compression(y, strain, level)
@@ -109,13 +110,15 @@ class OdeTerms:
 
     def _as_state(self, y: Sequence[Counts], infections: Scalar) -> OdeState:
         state = jnp.append(self._layout.flat(y), infections)
-        return state.astype(self._equations.dtype)
+        return state.astype(self.equations.dtype)
 
-    def _limited_drift(self, t: Scalar, y: list[Counts]) -> tuple[list[Counts], Scalar]:
+    def _limited_drift(
+        self, t: Scalar, y: list[Counts], at: PointAt
+    ) -> tuple[list[Counts], Scalar]:
         """Return the drift and the infection rate, with no flow out of nothing."""
-        equations = self._equations
-        corrected, empty = self._without_overshoot(t, y)
-        demands, rates = self._limited_rates(t, corrected, empty)
+        equations = self.equations
+        corrected, empty = self._without_overshoot(t, y, at)
+        demands, rates = self._limited_rates(t, corrected, empty, at)
 
         drift = []
         for i, counts in enumerate(y):
@@ -137,7 +140,7 @@ class OdeTerms:
 
     def _total_outflow(self, i: int, amounts: Sequence[Counts]) -> Counts:
         """Sum the amounts over the flows that can exhaust compartment i."""
-        equations = self._equations
+        equations = self.equations
         first, *others = (
             equations.flows[flow].summed(SOURCE, amounts[flow])
             for flow in equations.exhaustible[i]
@@ -145,19 +148,19 @@ class OdeTerms:
         return sum(others, first)
 
     def _limited_rates(
-        self, t: Scalar, y: list[Counts], empty: Emptiness
+        self, t: Scalar, y: list[Counts], empty: Emptiness, at: PointAt
     ) -> tuple[list[Counts], list[Counts]]:
         """Return each flow's rate as written, and as its source can supply it.
 
         The flows out of an empty source share what enters it, in proportion.
         """
-        equations = self._equations
+        equations = self.equations
         # A rate written as where(S > 0, ...) is read just above 0.
         just_above = list(y)
         for i in sorted(empty):
             raised = y[i] + negligible(equations.dtype)
             just_above[i] = jnp.where(empty[i], raised, y[i])
-        demands = equations.rates_at(Point(t, just_above))
+        demands = equations.rates_at(at(t, just_above))
         rates = list(demands)
 
         def limit_outflows(i: int, inflow: Counts) -> None:
@@ -179,20 +182,20 @@ class OdeTerms:
         return demands, rates
 
     def _without_overshoot(
-        self, t: Scalar, y: list[Counts]
+        self, t: Scalar, y: list[Counts], at: PointAt
     ) -> tuple[list[Counts], Emptiness]:
         """Take each overshoot below 0 back from where it went, and mark empty sources.
 
         An overshoot is only rounding, but its derivative is not: it carries the shift
         in the time at which the source runs out.
         """
-        equations = self._equations
+        equations = self.equations
         empty = {i: y[i] <= 0 for i in equations.exhaustible}
         clipped = list(y)
         for i in sorted(empty):
             clipped[i] = jnp.where(empty[i], 0, y[i])
 
-        demands, rates = self._limited_rates(t, clipped, empty)
+        demands, rates = self._limited_rates(t, clipped, empty, at)
         shortfalls = [
             lax.stop_gradient(demand - rate) for demand, rate in zip(demands, rates)
         ]
@@ -206,7 +209,7 @@ class OdeTerms:
 
     def _take_back(self, i: int, y: list[Counts], shortfalls: list[Counts]) -> None:
         """Take compartment i's overshoot back from its targets, changing `y`."""
-        equations = self._equations
+        equations = self.equations
         total_shortfall = self._total_outflow(i, shortfalls)
         overshoot = jnp.where(total_shortfall > 0, y[i], 0)
         y[i] = y[i] - overshoot

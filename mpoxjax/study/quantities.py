@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import inspect
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,10 +20,12 @@ from mpoxjax.core.derived import require_underived
 from mpoxjax.core.model import Model
 from mpoxjax.core.scenario import Scenario, require_model
 from mpoxjax.core.support.arrays import Columns, Scalar, Values
-from mpoxjax.core.support.errors import InputError, MpoxjaxError, unknown_name
+from mpoxjax.core.support.errors import InputError, MpoxjaxError, unknown_name, warn
 from mpoxjax.deterministic.ode_compilation import compiled_solves, map_solves
+from mpoxjax.deterministic.ode_switches import SWITCH_REMEDY, has_own_switches
 from mpoxjax.ensemble.execution.parallel import every_column, in_batches
 from mpoxjax.kernels.store import StoredFunction
+from mpoxjax.study.indices import NO_DERIVATIVE
 from mpoxjax.system.structure import Structure
 from mpoxjax.system.system import System, system_of
 
@@ -85,6 +88,23 @@ class Quantity:
     def _compiled(self) -> Callable[["_Static"], StoredFunction]:
         is_verb = any(self.function is getattr(mpoxjax, name) for name in NAMED)
         return _compile_verb if is_verb else functools.cache(_compile)
+
+    def warn_of_missing(self, derivatives: np.ndarray, where: str) -> None:
+        """Warn of any derivatives that are NaN. They are (cell, parameter)."""
+        is_missing = np.isnan(derivatives).any(axis=0)
+        if not is_missing.any():
+            return
+        names = ", ".join(itertools.compress(self.system.scalars, is_missing))
+        subject = f"{self.name} with respect to {names}"
+
+        may_solve = self.takes_scenario and (self.solves_ode or self.name not in NAMED)
+        if may_solve and has_own_switches(self.system):
+            warn(
+                f"The derivative of {subject} is NaN {where}. The model's own code has "
+                f"a switch whose time could not be followed. {SWITCH_REMEDY}"
+            )
+        else:
+            warn(NO_DERIVATIVE.format(name=subject, where=where))
 
     def _try_both_ends(self, columns: Columns) -> None:
         """Evaluate untraced, so that a mistake can raise and either end can warn."""

@@ -6,7 +6,9 @@ import numpy as np
 
 from mpoxjax.core.scenario import Scenario
 from mpoxjax.core.support.calls import public_verb
+from mpoxjax.core.support.checks import is_being_traced
 from mpoxjax.deterministic.ode import solve_one
+from mpoxjax.deterministic.ode_switches import CROSSING_STEP, has_own_switches
 from mpoxjax.kernels.events.timetable import most_repeats, scheduled_times
 from mpoxjax.system.system import System, system_of
 
@@ -14,6 +16,9 @@ from mpoxjax.system.system import System, system_of
 _OUTPUT_TIMES = 2001
 # A corner counts as the peak if it is within this share of it, for rounding.
 _CORNER_MARGIN = {"float64": 1e-10, "float32": 3e-5}
+# A corner whose time is unknown is approached from both sides, but no closer than this
+# many of the solver's steps across it.
+_GAP = 10
 
 
 @public_verb
@@ -39,24 +44,68 @@ def peak(scenario: Scenario, *, stiff: bool = False) -> jax.Array:
     # The first solve brackets the peak. At a smooth maximum the derivative of its time
     # drops out (the envelope theorem), so the bracket can be held fixed.
     corners = _corner_times(system)
-    coarse_times = jnp.linspace(0, scenario.horizon, _OUTPUT_TIMES + len(corners))
+    gap = _GAP * CROSSING_STEP[corners.dtype.name] * scenario.horizon
+    flanks = gap * jnp.array([1.5, 3] if _may_have_unknown_corner(system) else [])
+    count = _OUTPUT_TIMES + 2 * len(flanks)
+    coarse_times = jnp.linspace(0, scenario.horizon, count + len(corners))
     bracket = solve_one(system, coarse_times, stiff).around_peak
     first, last = jax.lax.stop_gradient(bracket)
 
     # The second looks closely inside the bracket, at time 0, and at the corners.
     inside = jnp.linspace(first, last, _OUTPUT_TIMES - 1)
-    times = jnp.concatenate([coarse_times[:1], inside, corners])
+    beside = jnp.append(first - flanks, last + flanks).clip(0, scenario.horizon)
+    times = jnp.concatenate([coarse_times[:1], inside, beside, corners])
     order = jnp.argsort(times)
     solved = solve_one(system, times[order], stiff)
     totals = solved.states[:, infected].sum(1)
     highest = totals[totals.argmax()]
+    if len(flanks):
+        highest = _moving_with_corner(times[order], totals, gap)
 
     # A peak at a corner moves with it, so only the value there has the right slopes.
-    at_corners = jnp.where(order >= _OUTPUT_TIMES, totals, 0)
+    at_corners = jnp.where(order >= count, totals, 0)
     at_corners = jnp.append(at_corners, solved.highest_at_rules)
     at_corner = at_corners[at_corners.argmax()]
     margin = _CORNER_MARGIN[totals.dtype.name]
     return jnp.where(at_corner >= highest * (1 - margin), at_corner, highest)
+
+
+def _may_have_unknown_corner(system: System) -> bool:
+    """Whether derivatives may be wanted, and the slope may jump at an unknown time."""
+    if not is_being_traced((system.values, system.initial, system.horizon)):
+        return False
+    return bool(system.structure.exhaustible) or has_own_switches(system)
+
+
+def _moving_with_corner(times: jax.Array, totals: jax.Array, gap: float) -> jax.Array:
+    """Return the highest total, with the derivative that it has if it is a corner.
+
+    A corner is where a rising line meets a falling one. If they shift up by a and b, it
+    moves up by the mean of those, each weighted by the other line's steepness. At a
+    smooth maximum a and b are the same.
+    """
+    top = totals.argmax()
+
+    def next_beyond(i: jax.Array, side: int) -> jax.Array:
+        place = jnp.searchsorted(times, times[i] + side * gap)
+        return (place - (side < 0)).clip(0, len(times) - 1)
+
+    def line(side: int) -> tuple[jax.Array, jax.Array]:
+        """Return its height at the top, and its slope, which is NaN past either end."""
+        near = next_beyond(top, side)
+        far = next_beyond(near, side)
+        run = times[far] - times[near]
+        slope = (totals[far] - totals[near]) / jnp.where(run == 0, 1, run)
+        distance = jax.lax.stop_gradient(times[top]) - times[near]
+        known_slope = jnp.where(run == 0, jnp.nan, jax.lax.stop_gradient(slope))
+        return totals[near] + slope * distance, known_slope
+
+    (left, rise), (right, fall) = line(-1), line(1)
+    is_between = (rise > 0) & (fall <= 0)
+    weight = jnp.where(is_between, rise / (rise - fall), 0)
+    meeting = (1 - weight) * left + weight * right
+    moving = jax.lax.stop_gradient(totals[top] - meeting) + meeting
+    return jnp.where(is_between, moving, totals[top])
 
 
 def _corner_times(system: System) -> jax.Array:

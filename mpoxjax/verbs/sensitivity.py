@@ -7,9 +7,8 @@ import pandas as pd
 
 from mpoxjax.core.model import Model
 from mpoxjax.core.scenario import Scenario, require_scenario
-from mpoxjax.core.support.errors import warn
 from mpoxjax.ensemble.draws import DrawsLike
-from mpoxjax.study.indices import NO_DERIVATIVE, indices
+from mpoxjax.study.indices import indices
 from mpoxjax.study.methods.choice import MethodLike
 from mpoxjax.study.quantities import QuantityLike, read_quantity
 from mpoxjax.study.results import in_float64, table
@@ -76,8 +75,7 @@ def sensitivity(
     assert derivatives_by_cell is not None
     value = value_by_cell[0]
     derivatives = derivatives_by_cell[0]
-    if np.isnan(derivatives).any():
-        warn(NO_DERIVATIVE.format(name=function.name, where="here"))
+    function.warn_of_missing(derivatives_by_cell, "here")
 
     parameters = function.system.scalars
     parameter_values = np.array(list(parameters.values()))

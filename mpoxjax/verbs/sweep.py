@@ -8,8 +8,8 @@ from mpoxjax.core.scenario import Scenario
 from mpoxjax.core.support.checks import check_memory
 from mpoxjax.core.support.errors import warn
 from mpoxjax.ensemble.grid import GridLike, make_grid
-from mpoxjax.study.indices import NO_DERIVATIVE, indices, parameter_table
-from mpoxjax.study.quantities import QuantityLike, read_quantity
+from mpoxjax.study.indices import indices, parameter_table
+from mpoxjax.study.quantities import Quantity, QuantityLike, read_quantity
 from mpoxjax.study.results import Variables, dataset, in_float64
 
 _COPIES = 4  # of the table by cell and parameter, that memory must hold at once
@@ -55,7 +55,7 @@ def sweep(
     )
 
     value, derivative = function.over(cells.columns(), gradient)
-    _warn_of_undefined_cells(function.name, value, derivative)
+    _warn_of_undefined_cells(function, value, derivative)
 
     variables: Variables = {"value": ((), value)}
     if derivative is not None:
@@ -75,15 +75,14 @@ def sweep(
 
 
 def _warn_of_undefined_cells(
-    name: str, value: np.ndarray, derivative: np.ndarray | None
+    quantity: Quantity, value: np.ndarray, derivative: np.ndarray | None
 ) -> None:
     undefined = np.isnan(value)
     if undefined.any():
         warn(
-            f"{name} is undefined in {undefined.sum():,} cells, which are NaN. Run one "
-            "alone to see why."
+            f"{quantity.name} is undefined in {undefined.sum():,} cells, which are NaN. "
+            "Run one alone to see why."
         )
     if derivative is not None:
         kinks = np.isnan(derivative).any(axis=1) & ~undefined
-        if kinks.any():
-            warn(NO_DERIVATIVE.format(name=name, where=f"in {kinks.sum():,} cells"))
+        quantity.warn_of_missing(derivative[kinks], f"in {kinks.sum():,} cells")

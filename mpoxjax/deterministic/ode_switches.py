@@ -1,0 +1,342 @@
+"""The derivatives of a solution across the switches in a model's own code.
+
+Where the slope jumps from f- to f+ at a time that moves by dt, the state after it moves
+by (f- - f+) dt. Differentiating the solver's steps misses that, since a comparison has
+no derivative. So the step that holds a switch is made very short, and is given that
+term. See Galán, Feehery and Barton, "Parametric sensitivity functions for hybrid
+discrete/continuous systems".
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import diffrax
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, PyTree
+
+from mpoxjax.core.schedules import Interpolated, Piecewise, Seasonal
+from mpoxjax.core.support.arrays import Numbers, Scalar, State
+from mpoxjax.core.tracing.graph import Node, Point, trace
+from mpoxjax.deterministic.ode_rules import OfState
+from mpoxjax.deterministic.ode_terms import OdeState, OdeTerms
+from mpoxjax.system.rules import watched_by_rules
+from mpoxjax.system.switches import (
+    has_margin,
+    is_hidden,
+    laid_open,
+    margin_of,
+    mode_type,
+    switches_in,
+)
+from mpoxjax.system.system import System
+
+# The longest step that may hold a switch, as a share of the whole time.
+CROSSING_STEP = {"float64": 1e-8, "float32": 1e-5}
+# A loop's result has jumped if it changes by its own size in this share of the time.
+_SUDDEN = 1e-3
+
+SWITCH_REMEDY = (
+    "Write a switch on the state as a When, and one at a time as a Piecewise, or "
+    "smooth it, as with jax.nn.sigmoid."
+)
+
+BySwitch = Float[Array, " switch"]  # each entry of an array counts as one switch
+
+
+def has_own_switches(system: System) -> bool:
+    """Whether the model's own code may make the ODE's right-hand side jump.
+
+    The library's schedules do not count, since the solver is told of their times.
+    """
+    model = system.build_model()
+    schedules = {name: getattr(model, name) for name in system.structure.varying}
+    constant = {name: each(0.0) for name, each in schedules.items() if _is_ours(each)}
+    held_still = dataclasses.replace(system, current={**system.current, **constant})
+    return bool(switches_in(jax.tree.leaves(_traced(held_still))))
+
+
+def _is_ours(value: object) -> bool:
+    if isinstance(value, Piecewise):
+        return _is_ours(value.before) and _is_ours(value.after)
+    return isinstance(value, Seasonal | Interpolated) or not callable(value)
+
+
+def _traced(system: System) -> tuple[list[Node], list[Node]]:
+    """Return the graph of the drift and the rates, and of what the rules watch."""
+
+    def terms(t: Scalar, y: State) -> tuple[list[Array], list[Scalar]]:
+        drift, _, rates = system.terms(t, y)
+        return [*drift, *rates], watched_by_rules(system, t, y)
+
+    system.build_model()
+    dtype = jnp.result_type(float)
+    t, *y = (jax.ShapeDtypeStruct(each, dtype) for each in [(), *system.layout.shapes])
+    return trace(laid_open(terms), t, y)
+
+
+class Reading(NamedTuple):
+    """The equations and their switches, at one time and state."""
+
+    slope: OdeState
+    modes: BySwitch
+    margins: BySwitch
+
+
+class Switches:
+    """A model's equations in the solver's variables, with switches that can be held."""
+
+    def __init__(self, terms: OdeTerms) -> None:
+        self._terms = terms
+        equations = terms.equations
+        roots, watched = _traced(equations.system)
+        self._roots = dict(zip([*equations.drift, *equations.rates], roots))
+        self._nodes = switches_in([*roots, *watched])
+
+    def which(self, test: Callable[[Node], bool]) -> Bool[np.ndarray, " switch"]:
+        sizes = [mode_type(node).size for node in self._nodes]
+        return np.repeat([test(node) for node in self._nodes], sizes)
+
+    def read(
+        self,
+        t: Scalar,
+        state: OdeState,
+        modes: BySwitch | None = None,
+        held: Array | int = 0,
+    ) -> Reading:
+        """Read them with the first `held` switches in these modes. The rest are free."""
+        holds = {}
+        first = 0
+        for node in self._nodes if modes is not None else ():
+            assert modes is not None
+            kind = mode_type(node)
+            is_held = first + np.arange(kind.size).reshape(kind.shape) < held
+            mode = modes[first : first + kind.size].reshape(kind.shape)
+            holds[node] = is_held, mode.astype(kind.dtype)
+            first += kind.size
+
+        points = []
+
+        def point_at(t: Numbers, y: Sequence[Numbers]) -> Point:
+            points.append(_Holding(t, y, self._roots, holds))
+            return points[-1]
+
+        slope = self._terms.rates(t, state, point_at)
+        point = points[-1]  # any earlier one only served to find empty compartments
+
+        def joined(arrays: list[Array]) -> BySwitch:
+            return jnp.concatenate([jnp.ravel(a).astype(state.dtype) for a in arrays])
+
+        margins = [
+            margin_of(node, list(map(point.value, node.arguments)))
+            for node in self._nodes
+        ]
+        found = joined(list(map(point.value, self._nodes)))
+        return Reading(slope, found, joined(margins))
+
+
+class _Holding(Point):
+    """A point at which some switches are held in given modes."""
+
+    def __init__(
+        self,
+        t: Numbers,
+        y: Sequence[Numbers],
+        roots: dict[Node, Node],
+        holds: dict[Node, tuple[PyTree, Array]],
+    ) -> None:
+        super().__init__(t, y)
+        self._roots = roots  # for each term, its node in the graph that is laid open
+        self._holds = holds
+
+    def value(self, node: Node) -> Array:
+        return super().value(self._roots.get(node, node))
+
+    def _apply(self, node: Node, arguments: list[Array]) -> Array:
+        free = super()._apply(node, arguments)
+        if node not in self._holds:
+            return free
+        return jnp.where(*self._holds[node], free)
+
+
+class _Step(NamedTuple):
+    first: Scalar
+    last: Scalar
+    before: OdeState
+    after: OdeState
+
+
+class AcrossSwitches(diffrax.AbstractAdaptiveSolver):
+    """Wraps a Runge-Kutta method, and gives its steps the derivatives of any jumps.
+
+    Its methods have diffrax's signatures. Its state is the method's, and whether the
+    last step held a switch.
+    """
+
+    method: PyTree
+    terms_with: Callable[..., OdeTerms]  # of diffrax's `args`
+    rooms: OfState | None  # to the levels of any rules
+    duration: Scalar
+
+    term_structure = diffrax.ODETerm
+    interpolation_cls = property(lambda self: self.method.interpolation_cls)  # type: ignore[assignment]
+
+    def order(self, terms: PyTree) -> PyTree:
+        return self.method.order(terms)
+
+    def error_order(self, terms: PyTree) -> PyTree:
+        return self.method.error_order(terms)
+
+    def func(self, terms: PyTree, t0: PyTree, y0: PyTree, args: PyTree) -> PyTree:
+        return self.method.func(terms, t0, y0, args)
+
+    def init(
+        self, terms: PyTree, t0: PyTree, t1: PyTree, y0: PyTree, args: PyTree
+    ) -> PyTree:
+        return self.method.init(terms, t0, t1, y0, args), jnp.array(False)
+
+    def step(
+        self,
+        terms: PyTree,
+        t0: PyTree,
+        t1: PyTree,
+        y0: PyTree,
+        args: PyTree,
+        solver_state: PyTree,
+        made_jump: PyTree,
+    ) -> PyTree:
+        # After a switch the method must not reuse its last slope, which lacks the term.
+        method_state, has_crossed = solver_state
+        y1, error, dense, method_state, result = self.method.step(
+            terms, t0, t1, y0, args, method_state, made_jump | has_crossed
+        )
+        step = _Step(jnp.asarray(t0, y0.dtype), jnp.asarray(t1, y0.dtype), y0, y1)
+
+        share = lax.stop_gradient((t1 - t0) / self.duration)
+        has_switch = self._has_switch(*lax.stop_gradient((step, args)), share)
+        crosses = has_switch & (share <= CROSSING_STEP[y0.dtype.name])
+        error = jnp.where(has_switch & ~crosses, jnp.inf, error)  # so it is rejected
+
+        term = lax.cond(
+            eqxi.unvmap_any(crosses),
+            lambda: self._jump_term(step, dense["k"], args, crosses),
+            lambda: jnp.zeros_like(y1),
+        )
+        y1 = y1 + term
+        dense = dense | {"y1": y1, "k": dense["k"] + term[None]}
+        return y1, error, dense, (method_state, crosses), result
+
+    def _has_switch(self, step: _Step, args: PyTree, share: Scalar) -> Bool[Array, ""]:
+        switches = Switches(self.terms_with(*args))
+        before = switches.read(step.first, step.before).modes
+        after = switches.read(step.last, step.after).modes
+        smooth_change = share / _SUDDEN * jnp.maximum(jnp.abs(before), jnp.abs(after))
+        allowed = jnp.where(switches.which(is_hidden), smooth_change, 0)
+        return (jnp.abs(after - before) > allowed).any()
+
+    def _jump_term(
+        self, step: _Step, stages: Array, args: PyTree, crosses: Bool[Array, ""]
+    ) -> OdeState:
+        """Return zeros, with the derivative that the method's own step lacks."""
+        fixed, fixed_args = lax.stop_gradient((step, args))
+        switches = Switches(self.terms_with(*fixed_args))
+        at_end = switches.read(fixed.last, fixed.after)
+        effects, counts = _effects_of_margins(switches, fixed, at_end)
+        counts &= crosses
+
+        moving = Switches(self.terms_with(*args))
+        margins = moving.read(
+            step.first, step.before, at_end.modes, len(counts)
+        ).margins
+        effects = jnp.where(counts[:, None], effects, 0)
+        margins = jnp.where(counts, margins, 0)
+
+        # A longer step adds time after the switch, and not a mixture of both sides.
+        length = step.last - step.first
+        weights = jnp.asarray(self.method.tableau.b_sol, stages.dtype)
+        mixture = (weights[:, None] * stages).sum(0) / jnp.where(crosses, length, 1)
+        of_length = jnp.where(crosses, at_end.slope - mixture, 0)
+
+        of_state = jnp.zeros_like(of_length)
+        if self.rooms is not None:
+            # The time of a rule is differentiated as a smooth root, which here it is not.
+            was_waiting = self.rooms(fixed.first, fixed.before, fixed_args).min() > 0
+            is_due = self.rooms(fixed.last, fixed.after, fixed_args).min() <= 0
+            of_state = jnp.where(crosses & was_waiting & is_due, jnp.nan, of_state)
+
+        slopes = jnp.concatenate([effects, of_length[None], of_state[None]])
+        any_input = margins.sum() + step.before.sum()
+        causes = jnp.concatenate([margins, length[None], any_input[None]])
+        return _zeros_with_slopes(lax.stop_gradient(slopes), causes)
+
+
+def _effects_of_margins(
+    switches: Switches, step: _Step, at_end: Reading
+) -> tuple[Float[Array, "switch entries+1"], Bool[Array, " switch"]]:
+    """Return how the state moves with each margin, and which switches make a jump.
+
+    Several may come at once, and each has its own time. So they are thrown one by one,
+    all at the start of the step, where a kink then makes no jump.
+    """
+    count = len(at_end.modes)
+    read = functools.partial(switches.read, modes=at_end.modes)
+    slopes = lax.map(
+        lambda held: read(step.first, step.before, held=held).slope,
+        jnp.arange(count + 1),
+    )
+    # The far side's formula, such as a root, may have no value on this side.
+    slopes = jnp.where(jnp.isfinite(slopes), slopes, at_end.slope[None])
+    jumps = slopes[:-1] - slopes[1:]
+
+    def margins_along(slope: OdeState) -> tuple[BySwitch, BySwitch]:
+        return jax.jvp(
+            lambda t, state: read(t, state, held=count).margins,
+            (step.first, step.before),
+            (jnp.ones_like(step.first), slope),
+        )
+
+    margins, arriving = margins_along(slopes[0])
+    _, leaving = margins_along(slopes[-1])
+    # A count that fills from nothing may start with no slope.
+    over_step = (at_end.margins - margins) / (step.last - step.first)
+    speed = jnp.where(arriving == 0, over_step, arriving)
+
+    # Where the far side pushes the state back, it slides along the switch.
+    is_known = switches.which(has_margin) & (arriving * leaving >= 0)
+    delay = jnp.where(is_known, -1 / speed, jnp.nan)
+    return jumps * delay[:, None], (jumps != 0).any(1)
+
+
+@jax.custom_jvp
+def _zeros_with_slopes(slopes: Array, causes: Array) -> Array:
+    """Return zeros that change by `slopes` with `causes`. A slope may be NaN."""
+    return jnp.zeros(slopes.shape[1], slopes.dtype)
+
+
+@_zeros_with_slopes.defjvp
+def _change_of_zeros(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    slopes, _ = primals
+    _, changes = tangents
+    return _zeros_with_slopes(*primals), (slopes * changes[:, None]).sum(0)
+
+
+def with_derivatives_of(
+    careful: Callable[..., PyTree], plain: Callable[..., PyTree], *arguments: PyTree
+) -> PyTree:
+    """Return `plain(*arguments)`. Only if that is differentiated, call `careful`."""
+
+    @eqx.filter_custom_jvp
+    def either(inputs: PyTree) -> PyTree:
+        return plain(*inputs)
+
+    @either.def_jvp
+    def _(primals: PyTree, tangents: PyTree) -> PyTree:
+        return eqx.filter_jvp(lambda inputs: careful(*inputs), primals, tangents)
+
+    return either(arguments)
