@@ -1,7 +1,8 @@
 """The equations without noise or jumps, solved by diffrax."""
 
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterable
 from typing import Literal, NamedTuple
 
 import diffrax
@@ -52,7 +53,9 @@ from mpoxjax.system.structure import USER_FORCING_SAMPLES, Structure
 from mpoxjax.system.system import System
 
 MAX_ODE_STEPS = 2**16
+_MAX_COARSE_STEPS = MAX_ODE_STEPS // 8
 _FEWEST_STEPS = 200
+_SUSPECTS = 8  # of the values with no result, that are examined for the cause
 _SHORTEST_STEP = 1e-20  # as a share of the whole time, so that a blow-up fails soon
 
 
@@ -126,6 +129,36 @@ def failure_advice(system: System, tried_implicit: bool) -> str:
     return "Try stiff=True."
 
 
+def sliding_among(system: System, suspects: Iterable[Values]) -> str | None:
+    """Look at some values for which a search got no result, and describe any sliding.
+
+    A switch that holds the state at its threshold stalls an adaptive solver, although
+    the solution exists. As many fixed steps get through it, but not through stiffness.
+    """
+    structure = system.structure
+    if not structure.uses.switches_on_state:
+        return None
+
+    def fails(at: System, solver: Solver) -> bool:
+        solver = solver._replace(differentiable=False, repeats=most_repeats(at))
+        solve = stored_solves(integrate, structure, structure, solver)
+        solved = solve(at.values, at.start, np.array([at.horizon]), at.horizon)
+        return bool(np.isnan(solved.states).any())
+
+    adaptive = Solver(False, coarse=_FEWEST_STEPS)
+    fixed = Solver(False, fixed_steps=_MAX_COARSE_STEPS)
+    for values in itertools.islice(suspects, _SUSPECTS):
+        at = system.with_values(values)
+        if fails(at, adaptive) and not fails(at, fixed):
+            place = ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
+            return (
+                "a switch in the model's own code holds the state at its threshold for "
+                f"some values, such as {place}. The solver fails there, so those were "
+                "left out. Write the switch as a When with until, or smooth it"
+            )
+    return None
+
+
 @functools.partial(jax.jit, static_argnames=("structure", "solver"))
 def integrate(
     structure: Structure,
@@ -190,7 +223,7 @@ def _integrate(
     controller = _with_stops(error_control, solver, times, switches)
 
     cases = np.flatnonzero(structure.layout.mask(structure.cases))
-    max_steps = MAX_ODE_STEPS // 8 if solver.coarse else MAX_ODE_STEPS
+    max_steps = _MAX_COARSE_STEPS if solver.coarse else MAX_ODE_STEPS
     max_steps += 4 * len(switches) + len(times)
     if solver.across_switches:
         max_steps *= 4  # for closing in on switches at which the solution is smooth

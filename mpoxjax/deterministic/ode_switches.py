@@ -110,7 +110,7 @@ class Switches:
         modes: BySwitch | None = None,
         held: Array | int = 0,
     ) -> Reading:
-        """Read them with the first `held` switches in these modes. The rest are free."""
+        """Read them with the first `held` switches in these modes, the rest free."""
         holds = {}
         first = 0
         for node in self._nodes if modes is not None else ():
@@ -265,7 +265,7 @@ class AcrossSwitches(diffrax.AbstractAdaptiveSolver):
 
         of_state = jnp.zeros_like(of_length)
         if self.rooms is not None:
-            # The time of a rule is differentiated as a smooth root, which here it is not.
+            # A rule's time is differentiated as a smooth root, which here it is not.
             was_waiting = self.rooms(fixed.first, fixed.before, fixed_args).min() > 0
             is_due = self.rooms(fixed.last, fixed.after, fixed_args).min() <= 0
             of_state = jnp.where(crosses & was_waiting & is_due, jnp.nan, of_state)

@@ -10,7 +10,7 @@ import xarray as xr
 
 from mpoxjax import compat
 from mpoxjax.core.scenario import Scenario
-from mpoxjax.core.support.arrays import Columns, Scalar
+from mpoxjax.core.support.arrays import Scalar
 from mpoxjax.core.support.checks import MAX_SEED, positive_number, whole_number
 from mpoxjax.core.support.errors import InputError, unknown_name, warn
 from mpoxjax.ensemble.draws import DrawsLike, make_draws
@@ -18,10 +18,15 @@ from mpoxjax.ensemble.execution.resources import Resources
 from mpoxjax.ensemble.grid import Grid, make_grid
 from mpoxjax.ensemble.storage.checkpoint import Folder
 from mpoxjax.kernels.events.timetable import timing_parameters
-from mpoxjax.kernels.rng.threefry import seed_keys
 from mpoxjax.study.control.fingerprint import objective_record
 from mpoxjax.study.control.objectives import Deterministic, MonteCarlo, Objective
-from mpoxjax.study.control.search import Found, Search, design
+from mpoxjax.study.control.search import (
+    MOST_WITHOUT_DERIVATIVES,
+    Found,
+    Search,
+    design,
+    spread,
+)
 from mpoxjax.study.control.space import CostLike, Point, Points, read_space
 from mpoxjax.study.fingerprint import identity
 from mpoxjax.study.methods.choice import MethodLike
@@ -35,7 +40,6 @@ from mpoxjax.verbs.branching import branching
 if TYPE_CHECKING:
     from distributed import Client
 
-_OBJECTIVES = ("survival", "infections", "peak")
 _SEARCH_PATHS = 1024
 _DRAWS = 64  # over which a deterministic objective is averaged
 _STARTS = 4
@@ -71,8 +75,9 @@ def optimize(
             array, such as "beta.values" of an `Interpolated`, varies in every entry.
         minimize: "infections", "peak", "survival", which is 1 less the extinction
             probability, or a JAX function of the scenario.
-        cost: A JAX function of the dict of values, or a dict of the price of one unit
-            of each. With no budget it is added to the objective.
+        cost: A function of the dict of values, or a dict of the price of one unit of
+            each, which for an array may differ by entry. With no budget it is added to
+            the objective.
         budget: The most that the cost may be. With no `cost`, it limits the sum of the
             values.
         method: "ode", "branching" for survival, or a method of `simulate`.
@@ -81,8 +86,9 @@ def optimize(
         draws: The uncertain parameters, as for `simulate`. The objective is then the
             mean over them.
         paths: The random paths behind each value of the objective, by default 1,024.
-            The result is measured on four times as many fresh ones. With "ode" and
-            "branching" it is the number of draws, by default 64.
+            With "ode" and "branching" it is the number of draws, by default 64. The
+            result is measured on four times as many fresh ones. A table of draws that
+            has no more rows is used whole.
         seed: A whole number. The same seed gives the same result.
         threshold: The infection counts as extinct once fewer than this many are
             infected.
@@ -138,11 +144,9 @@ def optimize(
     else:
         count = whole_number("paths", _DRAWS if paths is None else paths, 1)
         drawn = make_draws(system, make_grid(system, tried), draws, seed, count, False)
-        columns: Columns = {}
-        if drawn:
-            columns = drawn.columns(seed_keys(seed), np.arange(count, dtype=np.uint32))
-        quantity = read_quantity(_QUANTITIES.get(minimize, minimize), scenario)
-        objective = Deterministic(quantity, space, columns, resources)
+        function = minimize if callable(minimize) else _QUANTITIES[minimize]
+        quantity = read_quantity(function, scenario)
+        objective = Deterministic(quantity, space, drawn, count, seed, resources)
 
     options = {
         "vary": dict(vary),
@@ -164,8 +168,11 @@ def optimize(
             about["objective code"] = objective_record(space, objective, points)
         return Described(identity(system, Grid({}), about), compat.Upgrade(system))
 
-    found = _best_of_starts(search, points, cheapest, starts, resources, description)
-    reason = search.why_not_converged(found, cheapest)
+    tried_points, values = _search_all(
+        search, points, cheapest, starts, seed, resources, description
+    )
+    found = Found(tried_points[values.argmin()], values.min())
+    reason = search.why_not_converged(found, cheapest, tried_points[np.isinf(values)])
     if reason:
         warn(f"The search has not converged: {reason}.")
 
@@ -191,17 +198,19 @@ def survival(scenario: Scenario) -> Scalar:
     return 1 - branching(scenario)
 
 
-_QUANTITIES: dict[object, QuantityLike] = {
+_QUANTITIES: dict[str, QuantityLike] = {
     "survival": survival,
     "infections": "final_size",
+    "peak": "peak",
 }
 
 
 def _check_objective(
     minimize: object, method: MethodLike, is_random: bool, established: float | None
 ) -> None:
-    if not callable(minimize) and minimize not in _OBJECTIVES:
-        raise unknown_name("objective", minimize, _OBJECTIVES)
+    is_known = isinstance(minimize, str) and minimize in _QUANTITIES
+    if not is_known and not callable(minimize):
+        raise unknown_name("objective", minimize, _QUANTITIES)
     if is_random and callable(minimize):
         raise InputError(
             "A function of the scenario has no random paths. Use method='ode', or "
@@ -222,15 +231,22 @@ def _check_objective(
             )
 
 
-def _best_of_starts(
+def _search_all(
     search: Search,
     points: Points,
     cheapest: Point,
     starts: int,
+    seed: int,
     resources: Resources,
     description: Callable[[], Described],
-) -> Found:
-    """Try the design, and then search from each of its best points in turn."""
+) -> tuple[Points, np.ndarray]:
+    """Return the design and the result of each search, with the objective there.
+
+    The searches are from the design's best points, and then from coarse to fine.
+    """
+    starts = min(starts, len(points))
+    has_many = search.space.size > MOST_WITHOUT_DERIVATIVES
+    coarser = search.space.coarser() if has_many else []
 
     def try_design() -> Stage:
         values = search.values(points)
@@ -244,20 +260,23 @@ def _best_of_starts(
 
     def search_once(stage: Stage, number: int) -> Stage:
         values = stage["values"]
-        design_values = values[: len(points)]
-        spread = np.ptp(design_values[np.isfinite(design_values)])
-        if not spread or not np.isfinite(values[number]):
+        row = number if number < starts else -1  # each refinement goes on from the last
+        start = Found(stage["points"][row], values[row])
+        scale = spread(values[: len(points)])
+        found = None
+        if starts <= number < starts + len(coarser):
+            found = search.in_coarser(coarser[number - starts], start.point, seed)
+        elif scale and np.isfinite(start.value):
+            found = search.from_start(start, cheapest, scale)
+        if found is None:
             return stage
-        start = Found(stage["points"][number], values[number])
-        found = search.from_start(start, cheapest, spread)
         return {
             "points": np.vstack([stage["points"], found.point]),
             "values": np.append(values, found.value),
         }
 
-    rounds = min(starts, len(points))
+    rounds = starts + len(coarser) + bool(coarser)
     stage = in_rounds(
         "optimize", description, resources, rounds, try_design, search_once
     )
-    best = stage["values"].argmin()
-    return Found(stage["points"][best], stage["values"][best])
+    return stage["points"], stage["values"]

@@ -101,8 +101,8 @@ def _moving_with_corner(times: jax.Array, totals: jax.Array, gap: float) -> jax.
         return totals[near] + slope * distance, known_slope
 
     (left, rise), (right, fall) = line(-1), line(1)
-    is_between = (rise > 0) & (fall <= 0)
-    weight = jnp.where(is_between, rise / (rise - fall), 0)
+    is_between = (rise > 0) & ~(fall > 0)  # at the horizon there is only the left
+    weight = jnp.where(is_between & (fall <= 0), rise / (rise - fall), 0)
     meeting = (1 - weight) * left + weight * right
     moving = jax.lax.stop_gradient(totals[top] - meeting) + meeting
     return jnp.where(is_between, moving, totals[top])

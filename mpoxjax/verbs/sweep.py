@@ -80,8 +80,8 @@ def _warn_of_undefined_cells(
     undefined = np.isnan(value)
     if undefined.any():
         warn(
-            f"{quantity.name} is undefined in {undefined.sum():,} cells, which are NaN. "
-            "Run one alone to see why."
+            f"{quantity.name} is undefined in {undefined.sum():,} cells, which are "
+            "NaN. Run one alone to see why."
         )
     if derivative is not None:
         kinks = np.isnan(derivative).any(axis=1) & ~undefined

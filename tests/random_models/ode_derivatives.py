@@ -9,6 +9,7 @@ near the horizon or one another. Models of one kind share their compiled code.
 
 import collections
 import functools
+import itertools
 import sys
 import warnings
 
@@ -31,7 +32,9 @@ KINDS = (
 )
 STEP = 1e-6  # of a difference, as a share of the parameter's scale
 TOLERANCE = 1e-4  # of a derivative
-FLOOR = 1e-6  # an elasticity that counts as 0
+# An elasticity that counts as 0. A smooth peak's is taken at the nearest output time,
+# which may be 5e-6 of the horizon away.
+FLOOR = {"final_size": 1e-6, "peak": 1e-4}
 
 
 def random_numbers(kind, rng):
@@ -97,7 +100,7 @@ def model_class(kind, fields):
     def events(self):
         if "Transfer" not in kind:
             return []
-        return [mx.Transfer("S", "R", fraction=self.share, at=self.at)]
+        return [mx.Transfer("S", "R", self.share, at=self.at)]
 
     namespace = {
         "__annotations__": dict.fromkeys(fields, float),
@@ -133,7 +136,7 @@ def solved(p):
     y = np.array([PEOPLE - 10, 10, 0, 0])
     is_on = {"level": False, "beds": False, "rule": False}
     highest = y[1]
-    for t, last in zip(edges, edges[1:]):
+    for t, last in itertools.pairwise(edges):
         if t == p.get("at"):
             y = y + p["share"] * y[0] * np.array([-1, 0, 1, 0])
         middle = (t + last) / 2
@@ -207,7 +210,7 @@ def one_sided(p, name, quantity, value):
 
 
 def check(seed):
-    """Return each parameter's verdict: right, one-sided, warned or wrong."""
+    """Return each parameter's verdict: right, kink, warned or wrong."""
     kind = KINDS[seed % len(KINDS)]
     quantity = ("final_size", "peak")[seed // len(KINDS) % 2]
     p = random_numbers(kind, np.random.default_rng(seed))
@@ -220,14 +223,14 @@ def check(seed):
     verdicts = {}
     for name in p:
         sides = np.array(one_sided(p, name, quantity, value))
-        allowed = TOLERANCE * np.abs(sides).max() + FLOOR * value / (p[name] or 0.01)
-        is_close = np.abs(found[name] - sides) <= allowed
+        allowed = TOLERANCE * np.abs(sides).max()
+        allowed += FLOOR[quantity] * value / (p[name] or 0.01)
         if np.isnan(found[name]) and name in said:
             verdicts[name] = "warned"
-        elif is_close.all():
+        elif (np.abs(found[name] - sides) <= allowed).all():
             verdicts[name] = "right"
-        elif is_close.any():  # at a kink, such as a tie of two times
-            verdicts[name] = "one-sided"
+        elif sides.min() - allowed <= found[name] <= sides.max() + allowed:
+            verdicts[name] = "kink"  # such as a tie of two times, with no derivative
         else:
             verdicts[name] = "wrong"
             print(f"{seed}: d {quantity} / d {name} is {found[name]}, not {sides}: {p}")

@@ -22,7 +22,7 @@ from mpoxjax.inference.data import Problem
 from mpoxjax.inference.fitting.search import starting_points
 from mpoxjax.inference.identity import describing
 from mpoxjax.inference.likelihoods.filtering import Filtering, Purpose
-from mpoxjax.inference.likelihoods.ode import ode_likelihood, value_at
+from mpoxjax.inference.likelihoods.ode import ode_likelihood, value_at, warn_of_sliding
 from mpoxjax.kernels.rng.threefry import Stream, child_key, seed_keys
 from mpoxjax.study.rounds import Stage, in_rounds
 
@@ -58,12 +58,13 @@ class _Nuts(_Sampler):
         likelihood, inputs = ode_likelihood(problem, bounds)
         tables = np.array(list(priors.values()))
         self._value = functools.partial(value_at, likelihood, inputs)
+        self._warn_of_sliding = functools.partial(warn_of_sliding, problem, priors)
         self.run_round = functools.partial(nuts_round, likelihood, inputs, tables)
 
     def log_likelihoods(self, points: np.ndarray) -> list[float]:
-        return [
-            float(value) for value in self._resources.map(self._value, list(points))
-        ]
+        values = np.array(self._resources.map(self._value, list(points)))
+        self._warn_of_sliding(points, values)
+        return values.tolist()
 
 
 class _Pmmh(_Sampler):

@@ -1,6 +1,7 @@
 """Maximum likelihood for the ODE, by BFGS from several starts."""
 
 import functools
+import itertools
 import warnings
 
 import jax
@@ -13,6 +14,7 @@ from mpoxjax.core.support.errors import warn
 from mpoxjax.core.support.progress import progress_bar
 from mpoxjax.ensemble.execution.resources import Resources
 from mpoxjax.inference.data import Problem
+from mpoxjax.inference.fitting.jumps import jumps_near, observes_with_switch
 from mpoxjax.inference.fitting.profile import Peak, ProfileEnd, highest, profile_end
 from mpoxjax.inference.fitting.quadratic import Quadratic, refitted
 from mpoxjax.inference.fitting.search import SearchResult, starting_points
@@ -20,8 +22,9 @@ from mpoxjax.inference.likelihoods.ode import (
     OdeInputs,
     OdeLikelihood,
     ode_likelihood,
+    value_and_forward_gradient,
     values_at,
-    with_forward_gradient,
+    warn_of_sliding,
 )
 from mpoxjax.inference.transform import (
     EDGE,
@@ -35,6 +38,7 @@ _TRIES_PER_PARAMETER = 64
 _MOST_RESTARTS = 3  # from a higher peak that a profile has found
 _REFITS = 10  # of the quadratic, which starts narrow and can only double each time
 _FARTHEST_START = 7.0  # a logit. Past it there is no slope, so a search cannot return
+_DIFFERENCE_STEP = 1e-4  # of a logit, where the solver gives no derivative
 
 
 def fit_by_gradient(
@@ -48,11 +52,16 @@ def fit_by_gradient(
     given = surface.transform.to_logits(values)
     tries = _TRIES_PER_PARAMETER * len(bounds)
 
+    def at_tries(logits: np.ndarray) -> np.ndarray:
+        found = log_likelihood(logits)
+        warn_of_sliding(problem, bounds, surface.transform.from_logits(logits), found)
+        return found
+
     with progress_bar(resources.progress, "Fit", 2) as show, warnings.catch_warnings():
         # At the maximum, rounding leaves the line search nothing to gain.
         warnings.filterwarnings("ignore", ".*line search")
         surface.start_compiling(given)
-        points = starting_points(given, log_likelihood, starts, tries, seed)
+        points = starting_points(given, at_tries, starts, tries, seed)
         peaks = resources.map(surface.climb, list(points))
         peak = surface.climb(highest(peaks).logits)
         show(1)
@@ -71,17 +80,32 @@ def fit_by_gradient(
             )
 
     by_side = (2, len(bounds))
+    logits = np.reshape([end.logit for end in ends], by_side)
+    if observes_with_switch(problem):
+        _warn_of_jumps(bounds, jumps_near(log_likelihood, peak.logits, logits))
+
     is_open = np.reshape([end.is_open for end in ends], by_side)
     is_flat = np.reshape([end.is_flat for end in ends], by_side)
     is_unidentified = is_open.all(axis=0) | is_flat.any(axis=0)
     at_bounds = log_likelihood(at_nearer_bounds(peak.logits))
     return SearchResult(
         quadratic=quadratic,
-        ends=np.reshape([end.logit for end in ends], by_side),
+        ends=logits,
         at_bound=at_bounds > peak.log_likelihood - 1e-3,
         identified=np.asarray(~is_unidentified),
         maxima=np.array([each.log_likelihood for each in peaks]),
     )
+
+
+def _warn_of_jumps(bounds: Bounds, has_jump: np.ndarray) -> None:
+    if has_jump.any():
+        names = ", ".join(itertools.compress(bounds, has_jump))
+        warn(
+            f"The likelihood jumps as {names} changes, where a switch in observe "
+            "passes a row of the data. The search cannot see a jump, so the estimates "
+            "and intervals may be wrong. Smooth the switch, as with jax.nn.sigmoid, or "
+            "make it a Piecewise whose start is not estimated."
+        )
 
 
 class _Surface:
@@ -107,8 +131,14 @@ class _Surface:
         return values_at(self._likelihood, self._inputs, points, resources)
 
     def value_and_gradient(self, logits: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = self._with_gradient(self._inputs, self.transform, logits)
-        return float(value), np.asarray(gradient)
+        at = functools.partial(self._with_gradient, self._inputs, self.transform)
+        value, gradient = jax.device_get(at(logits))
+        if not np.isfinite(gradient).all():  # as at a switch that cannot be followed
+            steps = _DIFFERENCE_STEP * np.eye(self._size)
+            rises = [at(logits + step)[0] - at(logits - step)[0] for step in steps]
+            gradient = np.array(rises) / (2 * _DIFFERENCE_STEP)
+            gradient = np.where(np.isfinite(gradient), gradient, 0)
+        return float(value), gradient
 
     def quadratic_at(
         self, peak: Peak, rng: np.random.Generator, resources: Resources
@@ -190,8 +220,7 @@ def _value_and_gradient(
     transform: ParameterTransform,
     logits: Array,
 ) -> tuple[Scalar, Array]:
-    @with_forward_gradient
     def log_likelihood(logits: Array) -> Scalar:
         return likelihood(inputs, transform.from_unit_cube(jax.nn.sigmoid(logits)))
 
-    return jax.value_and_grad(log_likelihood)(logits)
+    return value_and_forward_gradient(log_likelihood, logits)

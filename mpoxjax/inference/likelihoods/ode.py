@@ -1,7 +1,7 @@
 """The likelihood of the data under the ODE, which has no noise but the reports'."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,8 +13,9 @@ from jaxtyping import PyTree
 
 from mpoxjax.core.observations import Observation
 from mpoxjax.core.support.arrays import Scalar, Values
+from mpoxjax.core.support.errors import warn
 from mpoxjax.core.tracing.graph import Point
-from mpoxjax.deterministic.ode import Solver, integrate
+from mpoxjax.deterministic.ode import Solver, integrate, sliding_among
 from mpoxjax.deterministic.ode_compilation import map_solves, stored_solves
 from mpoxjax.ensemble.execution.resources import Resources
 from mpoxjax.ensemble.grid import Grid
@@ -158,25 +159,44 @@ def ode_likelihood(problem: Problem, bounds: Bounds) -> tuple[OdeLikelihood, Ode
     return likelihood, inputs
 
 
-def with_forward_gradient(
-    function: Callable[[Array], Scalar],
-) -> Callable[[Array], Scalar]:
-    """Make `jax.grad` of the function use forward mode.
+def warn_of_sliding(
+    problem: Problem, names: Iterable[str], points: np.ndarray, values: np.ndarray
+) -> None:
+    """Warn if any of these log-likelihoods is lost to a switch, and not to the data."""
+    suspects = (dict(zip(names, point)) for point in points[~np.isfinite(values)])
+    if cause := sliding_among(problem.ode_system(), suspects):
+        warn(f"The estimates may be wrong: {cause}.")
+
+
+def value_and_forward_gradient(
+    function: Callable[[Array], Scalar], x: Array
+) -> tuple[Scalar, Array]:
+    """Like `jax.value_and_grad`, but in forward mode.
 
     For a few parameters that is quicker, to compile and to run, than going back through
-    the solver. Where the value or the gradient is not finite, they are minus infinity
-    and 0.
+    the solver. A value that is not finite becomes minus infinity, with the gradient 0.
     """
 
     def twice(x: Array) -> tuple[Scalar, Scalar]:
         value = function(x)
         return value, value
 
+    gradient, value = jax.jacfwd(twice, has_aux=True)(x)
+    is_finite = jnp.isfinite(value)
+    return jnp.where(is_finite, value, -jnp.inf), jnp.where(is_finite, gradient, 0)
+
+
+def with_forward_gradient(
+    function: Callable[[Array], Scalar],
+) -> Callable[[Array], Scalar]:
+    """Make `jax.grad` of a log-density use forward mode, and give 0 in place of NaN.
+
+    A wrong gradient slows Hamiltonian Monte Carlo, but does not bias it.
+    """
+
     def jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Scalar, Scalar]:
-        gradient, value = jax.jacfwd(twice, has_aux=True)(primals[0])
-        is_finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
-        value = jnp.where(is_finite, value, -jnp.inf)
-        gradient = jnp.where(is_finite, gradient, 0)
+        value, gradient = value_and_forward_gradient(function, primals[0])
+        gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)
         return value, gradient @ tangents[0]
 
     wrapped = jax.custom_jvp(function)

@@ -3,6 +3,8 @@
 import abc
 import dataclasses
 import functools
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,9 +14,11 @@ import pandas as pd
 from jax import Array
 from jaxtyping import PyTree
 
-from mpoxjax.core.groups import split_entry
-from mpoxjax.core.support.arrays import Columns, Scalar
+from mpoxjax.core.support.arrays import Columns, Scalar, Values
+from mpoxjax.core.support.errors import warn
+from mpoxjax.deterministic.ode import sliding_among
 from mpoxjax.deterministic.ode_compilation import compiled_solves
+from mpoxjax.ensemble.draws import Draws
 from mpoxjax.ensemble.execution.driver import accumulate
 from mpoxjax.ensemble.execution.job import Job, Statistic
 from mpoxjax.ensemble.execution.path_batch import PathBatch
@@ -24,8 +28,8 @@ from mpoxjax.ensemble.grid import make_grid
 from mpoxjax.ensemble.statistics.partials import Partial, mean_and_error, moments
 from mpoxjax.kernels.kernel import LaneState
 from mpoxjax.kernels.observers import Course, EpidemicCourse, FirstPassage
-from mpoxjax.kernels.rng.threefry import Stream, stream_keys
-from mpoxjax.study.control.space import Point, Points, Space
+from mpoxjax.kernels.rng.threefry import Stream, seed_keys, stream_keys
+from mpoxjax.study.control.space import Point, Points, Space, explaining_errors
 from mpoxjax.study.estimators.extinctions import (
     warn_of_no_randomness,
 )
@@ -68,16 +72,20 @@ class Objective(abc.ABC):
         """Return it for each row of values."""
 
     @abc.abstractmethod
-    def gradient(self, values: Point) -> Point | None:
-        """Return its derivatives in the values, or None if differences must do."""
+    def gradient(self, values: Point) -> Point:
+        """Return its derivatives in the values. Any that it cannot give are NaN."""
 
     def traceable(self, values: Array) -> Scalar | None:
         """Return it at one point as JAX code, if a user's function may be in it."""
         return None
 
+    @abc.abstractmethod
     def afresh(self, values: Points) -> Measured:
         """Return it on other random numbers than the search has seen."""
-        return self.at(values)
+
+    def why_missing(self, values: Points) -> str | None:
+        """Say why it is not finite at these values, if the best may be among them."""
+        return None
 
 
 class Deterministic(Objective):
@@ -86,19 +94,38 @@ class Deterministic(Objective):
     is_random = False
 
     def __init__(
-        self, quantity: Quantity, space: Space, draws: Columns, resources: Resources
+        self,
+        quantity: Quantity,
+        space: Space,
+        draws: Draws | None,
+        count: int,
+        seed: int,
+        resources: Resources,
     ) -> None:
+        """The search averages over `count` draws."""
+        self._system = quantity.system
         self._names = [quantity.system.canonical_name(name) for name in space.names]
         self._resources = resources
-        self._has_gradient = not _is_compared_in_users_code(quantity, self._names)
-        self._mean = functools.partial(_mean_over_draws, quantity, self._names, draws)
-        quantity({})  # untraced, so that a model that does not suit it can raise
-        self._value = compiled_solves(self._mean)
+        keys = seed_keys(seed)
+        self._draws = _sample(draws, keys, count)
+        self._fresh_draws = _sample(
+            draws, stream_keys(keys[:, Stream.RESAMPLING]), _FINAL_PATHS_FACTOR * count
+        )
+
+        self._each = functools.partial(_for_each_draw, quantity, self._names)
+        self._mean = functools.partial(
+            _mean_over_draws, self._each, self._draws.columns
+        )
+        self._value = compiled_solves(self._each)
         self._gradient = compiled_solves(jax.grad(self._mean))
+        with explaining_errors("minimize"):
+            quantity({})  # untraced, so that a model that does not suit it can raise
+            self._value(self._draws.columns, space.low)
 
     def at(self, values: Points) -> Measured:
         if self._resources.client is None:
-            means = self._resources.map(self._value, list(values))
+            at_draws = functools.partial(self._value, self._draws.columns)
+            means = np.mean(self._resources.map(at_draws, list(values)), axis=1)
         else:
             # A task for each worker, since each task compiles the function again.
             mean = self._mean
@@ -106,32 +133,83 @@ class Deterministic(Objective):
                 values, min(len(values), self._resources.tasks_at_once)
             )
             by_part = self._resources.map(lambda rows: jax.lax.map(mean, rows), parts)
-            means = list(np.concatenate(by_part))
+            means = np.concatenate(by_part)
         return Measured(np.array(means, float), np.zeros(len(values)))
 
     def traceable(self, values: Array) -> Scalar:
         return self._mean(values)
 
-    def gradient(self, values: Point) -> Point | None:
-        return np.asarray(self._gradient(values)) if self._has_gradient else None
+    def afresh(self, values: Points) -> Measured:
+        fresh = self._fresh_draws
+        # In batches of the size that is compiled. The last is filled up.
+        size = self._draws.size
+        batches = [
+            {
+                name: np.resize(each[first:], size)
+                for name, each in fresh.columns.items()
+            }
+            for first in range(0, fresh.size, size)
+        ]
+        by_batch = [[self._value(batch, row) for row in values] for batch in batches]
+        outcomes = np.concatenate(by_batch, axis=1)[:, : fresh.size]
+        if fresh.columns and not np.isfinite(outcomes[0]).all():
+            warn(
+                "The objective has no value for some draws, so its mean is not finite. "
+                "Check the best values with solve."
+            )
+        if fresh.is_whole:
+            return Measured(outcomes.mean(axis=1), np.zeros(len(values)))
+        with np.errstate(invalid="ignore"):
+            error = outcomes.std(axis=1, ddof=1) / np.sqrt(fresh.size)
+        return Measured(outcomes.mean(axis=1), error)
+
+    def gradient(self, values: Point) -> Point:
+        return np.asarray(self._gradient(values))
+
+    def why_missing(self, values: Points) -> str | None:
+        def suspects() -> Iterator[Values]:
+            for row in values:
+                outcomes = self._value(self._draws.columns, row)
+                for i in np.flatnonzero(~np.isfinite(outcomes))[:1]:
+                    drawn = {
+                        name: each[i] for name, each in self._draws.columns.items()
+                    }
+                    yield dict(zip(self._names, row)) | drawn
+
+        return sliding_among(self._system, suspects())
+
+
+class _Sample(NamedTuple):
+    """Values of the uncertain parameters."""
+
+    columns: Columns
+    size: int
+    is_whole: bool  # whether these are all there are, so that their mean has no error
+
+
+def _sample(draws: Draws | None, keys: np.ndarray, count: int) -> _Sample:
+    """Return `count` random draws, or the whole of a table that has no more."""
+    if draws is None:
+        return _Sample({}, 1, True)
+    rows = max(map(len, draws.rows.values()), default=math.inf)
+    if rows <= count:
+        return _Sample(draws.rows, int(rows), True)
+    return _Sample(draws.columns(keys, np.arange(count, dtype=np.uint32)), count, False)
+
+
+def _for_each_draw(
+    quantity: Quantity, names: list[str], draws: Columns, values: Array
+) -> Array:
+    chosen = dict(zip(names, values))
+    if not draws:
+        return quantity(chosen)[None]
+    return jax.vmap(lambda drawn: quantity({**drawn, **chosen}))(draws)
 
 
 def _mean_over_draws(
-    quantity: Quantity, names: list[str], draws: Columns, values: Array
+    for_each: Callable[[Columns, Array], Array], draws: Columns, values: Array
 ) -> Scalar:
-    chosen = dict(zip(names, values))
-    if not draws:
-        return quantity(chosen)
-    return jax.vmap(lambda drawn: quantity({**drawn, **chosen}))(draws).mean()
-
-
-def _is_compared_in_users_code(quantity: Quantity, names: list[str]) -> bool:
-    """Whether a value may move a switch that the solver does not know of."""
-    structure = quantity.system.structure
-    switches = {split_entry(name)[0] for name in names} & structure.uses.switches
-    return bool(switches) and (
-        structure.user_forcing or structure.uses.switches_on_state
-    )
+    return for_each(draws, values).mean()
 
 
 class MonteCarlo(Objective):

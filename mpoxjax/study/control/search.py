@@ -5,6 +5,10 @@ few values are searched without derivatives, by COBYQA, which copes with kinks a
 the small jumps of a Monte Carlo mean (Ragonneau, "Model-based derivative-free
 optimization methods and software"). Many are searched with gradients, by SLSQP (Kraft,
 "A software package for sequential quadratic programming").
+
+Among many values, random points are all much alike, and a search from them can settle
+far from the best. So an array is also searched as a constant, and then with more and
+more knots, each time from the result before.
 """
 
 from typing import NamedTuple
@@ -14,7 +18,7 @@ from scipy import optimize, stats
 
 from mpoxjax.core.support.errors import InputError
 from mpoxjax.study.control.objectives import Objective
-from mpoxjax.study.control.space import Point, Points, Space
+from mpoxjax.study.control.space import Point, Points, Space, differences
 
 MOST_WITHOUT_DERIVATIVES = 6  # values that vary
 _FIRST_RADIUS = 0.15  # of a range, for the first steps
@@ -44,19 +48,19 @@ class Search:
     """The steps of a search. Points are in the unit cube."""
 
     def __init__(self, space: Space, objective: Objective) -> None:
-        self._space = space
+        self.space = space
         self._objective = objective
         self._effort = _RANDOM if objective.is_random else _DETERMINISTIC
 
     def values(self, points: Points) -> np.ndarray:
         """Return the objective with any cost, or infinity where it has no value."""
-        means = self._objective.at(self._space.values(points)).mean
-        totals = means + [self._space.penalty(point) for point in points]
+        means = self._objective.at(self.space.values(points)).mean
+        totals = means + [self.space.penalty(point) for point in points]
         return np.where(np.isfinite(totals), totals, np.inf)
 
     def from_start(self, start: Found, cheapest: Point, scale: float) -> Found:
         """Search from one point. `scale` is the spread of the objective's values."""
-        space = self._space
+        space = self.space
         best = start
 
         def scaled(point: Point) -> float:
@@ -79,10 +83,7 @@ class Search:
         else:
             options = {"maxiter": self._effort.iterations, "ftol": 1e-10}
             settings = {"method": "SLSQP", "options": options}
-            if self._objective.gradient(space.values(start.point)) is None:
-                options["eps"] = 1e-5
-            else:
-                settings["jac"] = lambda point: self._gradient(point) / scale
+            settings["jac"] = lambda point: self._gradient(point) / scale
 
         bounds = optimize.Bounds(np.zeros(space.size), np.ones(space.size))
         constraints = _budget_constraint(space)
@@ -93,20 +94,48 @@ class Search:
         scaled(space.affordable(result.x, cheapest))
         return best
 
+    def in_coarser(self, coarse: Space, guess: Point, seed: int) -> Found | None:
+        """Search a coarser space, from the best of a design that holds the guess.
+
+        Both points are of this space. There is none if no point there will do.
+        """
+        search = Search(coarse, self._objective)
+        given = coarse.point(self.space.values(guess))
+        try:
+            points, cheapest = design(coarse, given, self._objective.is_random, seed)
+        except InputError:  # none is within the budget
+            return None
+        values = search.values(points)
+        found = Found(points[values.argmin()], values.min())
+        if not np.isfinite(found.value):
+            return None
+        if scale := spread(values):
+            found = search.from_start(found, cheapest, scale)
+        return Found(found.point @ coarse.basis, found.value)
+
     def _gradient(self, point: Point) -> Point:
-        space = self._space
+        space = self.space
         gradient = self._objective.gradient(space.values(point))
-        assert gradient is not None
-        gradient = gradient * (space.high - space.low)
+        if not np.isfinite(gradient).all():
+            return differences(lambda near: self.values(near[None]).item(), point)
+        gradient = space.basis @ (gradient * (space.high - space.low))
         if space.budget is None:
             return gradient + space.cost_gradient(point)
         return gradient
 
-    def why_not_converged(self, found: Found, cheapest: Point) -> str | None:
-        """Look around a point, and say why it is not a clear minimum if it is not."""
+    def why_not_converged(
+        self, found: Found, cheapest: Point, missing: Points
+    ) -> str | None:
+        """Look around a point, and say why it is not a clear minimum if it is not.
+
+        At the `missing` points the objective had no value.
+        """
+        if cause := self._objective.why_missing(self.space.values(missing)):
+            return cause
+
         probes = self._probes(found.point, cheapest)
-        measured = self._objective.at(self._space.values(probes))
-        values = measured.mean + [self._space.penalty(point) for point in probes]
+        measured = self._objective.at(self.space.values(probes))
+        values = measured.mean + [self.space.penalty(point) for point in probes]
         size = abs(found.value)
 
         # Sampling error can put a neighbour a little lower.
@@ -126,13 +155,18 @@ class Search:
 
     def _probes(self, point: Point, cheapest: Point) -> Points:
         """Return points to either side along each axis, or along a few mixtures."""
-        space = self._space
+        space = self.space
         directions = np.eye(space.size)
         if self._objective.is_random and space.size > MOST_WITHOUT_DERIVATIVES:
             signs = np.random.default_rng(0).choice([-1, 1], (4, space.size))
             directions = signs.astype(float)
         steps = self._effort.probe * np.concatenate([directions, -directions])
         return np.array([space.affordable(point + step, cheapest) for step in steps])
+
+
+def spread(values: np.ndarray) -> float:
+    """Return the range of the finite values."""
+    return np.ptp(values[np.isfinite(values)])
 
 
 def design(

@@ -2,15 +2,25 @@
 
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy import stats
 from scipy.integrate import solve_bvp
 from toy_models import BirthDeath, assert_within
 
 import mpoxjax as mx
+from mpoxjax.ensemble.draws import make_draws
+from mpoxjax.ensemble.execution.resources import Resources
+from mpoxjax.ensemble.grid import Grid
+from mpoxjax.kernels.rng.threefry import seed_keys
+from mpoxjax.study.control.objectives import Deterministic, _sample
+from mpoxjax.study.control.space import read_space
+from mpoxjax.study.quantities import read_quantity
+from mpoxjax.system.system import system_of
 
 
 class Lockdown(mx.Model):
@@ -133,6 +143,81 @@ def test_a_control_in_time_against_pontryagin_s_principle():
     assert result.converged
 
 
+class Stock(mx.Model):
+    stock: np.ndarray = 0.0
+    need: float = 1.0
+    compartments = infected = ("I",)
+
+    def flows(self, t, y):
+        return [mx.Flow("I", None, y.I)]
+
+
+def mismatch(scenario):
+    return jnp.sum((scenario.model.stock - scenario.model.need) ** 2)
+
+
+STOCK = mx.Scenario(Stock(), {"I": 1}, 1)
+STOCKING = {"vary": {"stock": (0, 10)}, "minimize": mismatch, "starts": 1}
+
+
+def test_the_error_of_a_mean_over_draws_has_its_coverage():
+    """At a stock of 4, with a need of N(5, 1), the mean is 2 and the variance 6."""
+    system = system_of(STOCK)
+    space = read_space(system, STOCKING["vary"], None, None)
+    draws = make_draws(system, Grid({}), {"need": stats.norm(5, 1)}, 0, 64, False)
+    quantity = read_quantity(mismatch, STOCK)
+    with jax.enable_x64(True):
+        objective = Deterministic(quantity, space, draws, 64, 0, Resources())
+        measured = []
+        for seed in range(2000):
+            objective._fresh_draws = _sample(draws, seed_keys(seed), 256)
+            measured.append(objective.afresh(np.array([[4.0]])))
+    mean, error = np.squeeze(measured).T
+    assert np.mean(np.abs(mean - 2) < 1.96 * error) == pytest.approx(0.95, abs=0.02)
+    assert error.mean() == pytest.approx(np.sqrt(6 / 256), rel=0.02)
+
+
+def test_the_result_is_measured_on_other_draws_than_the_search_saw():
+    """On its own one draw the search finds no mismatch at all."""
+    result = mx.optimize(STOCK, draws={"need": stats.norm(5, 1)}, paths=1, **STOCKING)
+    assert result.objective > 0.01 and result.standard_error > 0.01
+
+
+@pytest.mark.parametrize("rows", [3, 100])
+def test_a_short_table_of_draws_is_used_whole(rows):
+    needs = np.linspace(1, 3, rows) ** 2
+    result = mx.optimize(STOCK, draws=pd.DataFrame({"need": needs}), **STOCKING)
+    assert result.objective == pytest.approx(np.mean((result.best.item() - needs) ** 2))
+    assert result.standard_error == 0
+    if rows == 3:
+        assert result.best.item() == pytest.approx(needs.mean())
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [{"stock": [1, 2]}, lambda values: np.dot([1, 2], np.array(values["stock"]))],
+)
+def test_prices_by_entry_and_a_cost_in_numpy(cost):
+    """The nearest point to (1, 1) on the line x + 2 y = 2 is (0.8, 0.6)."""
+    scenario = mx.Scenario(Stock(np.zeros(2)), {"I": 1}, 1)
+    result = mx.optimize(scenario, cost=cost, budget=2, **STOCKING)
+    np.testing.assert_allclose(result.best, [0.8, 0.6], atol=1e-4)
+
+
+def test_an_array_is_searched_as_a_constant_too():
+    """A narrow well, around a constant, that no random point comes near."""
+
+    def with_well(scenario):
+        stock = scenario.model.stock
+        well = jnp.exp(-jnp.sum((stock - 7.5) ** 2) / 20)
+        return jnp.mean((stock - 1) ** 2) - 100 * well
+
+    scenario = mx.Scenario(Stock(np.zeros(80)), {"I": 1}, 1)
+    result = mx.optimize(scenario, **STOCKING | {"minimize": with_well})
+    assert result.objective < 6.5**2 - 100
+    assert result.converged
+
+
 def test_a_flat_objective_has_not_converged():
     certain = PATCHES.replace(gamma=5)
     with pytest.warns(mx.MpoxjaxWarning, match="objective is flat"):
@@ -168,6 +253,23 @@ def test_a_cost_with_no_budget_is_added():
         ({"method": "ode"}, "The ODE has no chance of extinction"),
         ({"minimize": "peak"}, "gives only minimize='survival'"),
         ({"cost": {"gamma": 1}}, "Unknown varied parameter"),
+        ({"cost": {"doses": [1, 2, 3]}}, r"one number, or an array of shape \(2,\)"),
+        ({"cost": {"doses": np.nan}}, "The price of doses"),
+        ({"cost": lambda values: values["dose"]}, "cost raised KeyError"),
+        ({"cost": lambda: 1}, "called with a dict of the values"),
+        ({"cost": lambda values: None}, "cost returned None"),
+        ({"cost": lambda values: values["doses"]}, "cost returned the shape"),
+        ({"vary": {1: (0, 1)}}, "vary = {1"),
+        ({"vary": {"doses": [(0, 1), (0, 2)]}}, "low below high"),
+        ({"vary": {"doses": (0, np.inf)}}, "doses"),
+        ({"budget": [1, 2]}, "budget"),
+        ({"budget": "all"}, "budget"),
+        ({"minimize": np.ones(2)}, "Unknown objective"),
+        ({"method": "ode", "minimize": lambda: 1}, "called with the scenario"),
+        (
+            {"method": "ode", "minimize": lambda s: np.mean(np.sqrt(s.model.doses))},
+            "NumPy",
+        ),
     ],
 )
 def test_refusals(changes, message):
