@@ -33,7 +33,7 @@ def means(day, later):
     return 100 * early + later * (1 - early)
 
 
-ARRIVALS = mx.Scenario(Arrivals(), {"I": 1}, 12)
+ARRIVALS = mx.Scenario(Arrivals(), {"I": 1000}, 12)
 COUNTS = np.random.default_rng(0).poisson(means(5.5, 20))
 BOUNDS = {"day": (1, 11), "later": (1, 90)}
 

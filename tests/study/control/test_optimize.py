@@ -204,6 +204,7 @@ def test_prices_by_entry_and_a_cost_in_numpy(cost):
     np.testing.assert_allclose(result.best, [0.8, 0.6], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_array_is_searched_as_a_constant_too():
     """A narrow well, around a constant, that no random point comes near."""
 
