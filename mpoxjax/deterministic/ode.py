@@ -34,6 +34,7 @@ from mpoxjax.deterministic.ode_rules import (
     solve_with_rules,
 )
 from mpoxjax.deterministic.ode_switches import (
+    CROSSING_STEP,
     AcrossSwitches,
     has_own_switches,
     with_derivatives_of,
@@ -220,13 +221,14 @@ def _integrate(
         method = AcrossSwitches(method, terms_with, rules_rooms, end)
     times = jnp.asarray(times, dtype)
     switches = system.switch_times()
-    controller = _with_stops(error_control, solver, times, switches)
+    controller = _with_stops(error_control, solver, times, switches, end)
 
     cases = np.flatnonzero(structure.layout.mask(structure.cases))
     max_steps = _MAX_COARSE_STEPS if solver.coarse else MAX_ODE_STEPS
     max_steps += 4 * len(switches) + len(times)
     if solver.across_switches:
-        max_steps *= 4  # for closing in on switches at which the solution is smooth
+        # For closing in on switches, even where the solution is smooth.
+        max_steps = 4 * max_steps + 32 * len(switches)
     first_step_share = 1e-3 if solver.coarse else 1e-6
 
     def run(
@@ -367,7 +369,11 @@ def _method(
 
 
 def _with_stops(
-    controller: RelativeController, solver: Solver, times: Array, switches: PyTree
+    controller: RelativeController,
+    solver: Solver,
+    times: Array,
+    switches: PyTree,
+    end: Scalar,
 ) -> diffrax.AbstractStepSizeController:
     """Make steps end where a parameter switches."""
     if not (solver.stiff or switches):
@@ -376,6 +382,13 @@ def _with_stops(
     # to each output time.
     step_ts = times if solver.stiff else None
     jump_ts = jnp.array(switches, times.dtype) if switches else None
+    if solver.across_switches and jump_ts is not None:
+        # diffrax would skip over each time, and so over any switch of the model's own
+        # at that moment. A short step holds both, and each gets its own jump term.
+        just_before = jump_ts - end * CROSSING_STEP[end.dtype.name] / 2
+        around = lax.stop_gradient(jnp.append(just_before, jump_ts))
+        step_ts = around if step_ts is None else jnp.append(step_ts, around)
+        jump_ts = None
     return diffrax.ClipStepSizeController(controller, step_ts=step_ts, jump_ts=jump_ts)
 
 

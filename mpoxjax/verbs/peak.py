@@ -113,6 +113,8 @@ def _corner_times(system: System) -> jax.Array:
     dtype = jnp.result_type(float)
     events = scheduled_times(system, most_repeats(system), dtype)
     switches = jnp.array(system.switch_times(), dtype)
+    if _may_have_unknown_corner(system) and has_own_switches(system):
+        switches = switches[:0]  # the solver then treats these as it does the others
     # Within `just_after` of an event, an output would show the state after it.
     earlier = jnp.concatenate([switches, events]) * (1 - 32 * jnp.finfo(dtype).eps)
     return jnp.concatenate([earlier, events]).clip(0, system.horizon)
