@@ -26,6 +26,7 @@ from mpoxjax.deterministic.ode_switches import SWITCH_REMEDY, has_own_switches
 from mpoxjax.ensemble.execution.parallel import every_column, in_batches
 from mpoxjax.kernels.store import StoredFunction
 from mpoxjax.study.indices import NO_DERIVATIVE
+from mpoxjax.study.kinks import kinks_in_times
 from mpoxjax.system.structure import Structure
 from mpoxjax.system.system import System, system_of
 
@@ -65,7 +66,15 @@ class Quantity:
         differentiated = system.ranked if gradient else ()
         require_underived(system.scenario.model, differentiated, "ranked")
         self._try_both_ends(columns)
+        value, derivatives = self._in_cells(columns, gradient)
+        if derivatives is not None and self._may_solve:
+            derivatives = self._without_kinks(columns, value, derivatives)
+        return value, derivatives
 
+    def _in_cells(
+        self, columns: Columns, gradient: bool
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        system = self.system
         static = _Static(
             function=self.function,
             takes_scenario=self.takes_scenario,
@@ -84,6 +93,27 @@ class Quantity:
         batch_size = _batch_size(cells, system.layout.size)
         return in_batches(evaluate, every_column(columns, system.values), batch_size)
 
+    @property
+    def _may_solve(self) -> bool:
+        return self.takes_scenario and (self.solves_ode or self.name not in NAMED)
+
+    def _without_kinks(
+        self, columns: Columns, value: np.ndarray, derivatives: np.ndarray
+    ) -> np.ndarray:
+        """Return the derivatives, with NaN in any time at which there is none."""
+
+        def values_at(changed: Columns) -> np.ndarray:
+            if columns or self.solves_ode:
+                return self._in_cells(changed, gradient=False)[0]
+            return np.array([self({name: each[0] for name, each in changed.items()})])
+
+        derivatives = np.array(derivatives)
+        names = list(self.system.scalars)
+        kinks = kinks_in_times(self.system, columns, value, values_at)
+        for name, is_kink in kinks.items():
+            derivatives[is_kink, names.index(name)] = np.nan
+        return derivatives
+
     @functools.cached_property
     def _compiled(self) -> Callable[["_Static"], StoredFunction]:
         is_verb = any(self.function is getattr(mpoxjax, name) for name in NAMED)
@@ -97,12 +127,19 @@ class Quantity:
         names = ", ".join(itertools.compress(self.system.scalars, is_missing))
         subject = f"{self.name} with respect to {names}"
 
-        may_solve = self.takes_scenario and (self.solves_ode or self.name not in NAMED)
-        if may_solve and has_own_switches(self.system):
-            warn(
-                f"The derivative of {subject} is NaN {where}. The model's own code has "
-                f"a switch whose time could not be followed. {SWITCH_REMEDY}"
+        causes = []
+        if self._may_solve and self.system.structure.scheduled_events:
+            causes.append(
+                "There is none if an event comes at the very time of a switch, of "
+                "another event or of the horizon. Move one of them a little."
             )
+        if self._may_solve and has_own_switches(self.system):
+            causes.append(
+                "The model's own code may have a switch whose time could not be "
+                f"followed. {SWITCH_REMEDY}"
+            )
+        if causes:
+            warn(f"The derivative of {subject} is NaN {where}. {' '.join(causes)}")
         else:
             warn(NO_DERIVATIVE.format(name=subject, where=where))
 

@@ -68,7 +68,8 @@ def identify_program(function: Callable[..., PyTree], *arguments: PyTree) -> Ide
     """Identify a function that is run as it is, with arguments of these shapes."""
     try:
         return Identity(_digest(*_program(jax.make_jaxpr(function)(*arguments))))
-    except Unidentified:
+    # The other errors come from a function in NumPy, which has no trace.
+    except (Unidentified, TypeError, ValueError, AttributeError):
         return _unique()
 
 

@@ -79,17 +79,18 @@ def _is_switch(node: Node) -> bool:
     if not node.equation or node.table:
         return False
     if node.operation in _LOOPS:
-        return _holds_switch(node.equation)
+        return holds_switch(node.equation)
     if node.operation in _CHOICES and _is_real(mode_type(node)):
         return False  # sorted numbers move continuously, unlike their order
-    return _can_jump(node.equation)
+    return can_jump(node.equation)
 
 
 def _is_real(array: jax.ShapeDtypeStruct) -> bool:
     return jnp.issubdtype(array.dtype, jnp.floating)
 
 
-def _can_jump(equation: JaxprEqn) -> bool:
+def can_jump(equation: JaxprEqn) -> bool:
+    """Whether the operation's result jumps as its arguments change."""
     name = equation.primitive.name
     if name not in SWITCHING or not _is_real(array_type(equation.invars[0])):
         return False
@@ -98,8 +99,9 @@ def _can_jump(equation: JaxprEqn) -> bool:
     return True
 
 
-def _holds_switch(equation: JaxprEqn) -> bool:
-    return any(map(_can_jump, operations_within(equation)))
+def holds_switch(equation: JaxprEqn) -> bool:
+    """Whether a call, a loop or a conditional holds an operation that can jump."""
+    return any(map(can_jump, operations_within(equation)))
 
 
 def laid_open(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
@@ -133,12 +135,15 @@ def _run(closed: ClosedJaxpr, inputs: Sequence[Array]) -> list[Array]:
 def _apply(equation: JaxprEqn, inputs: list[Array]) -> list[Array]:
     name = equation.primitive.name
     settings = equation.params
-    if name == "rem" and _can_jump(equation):
+    if name == "rem" and can_jump(equation):
         dividend, divisor = inputs
         # The quotient is rounded towards 0.
         quotient = lax.convert_element_type(lax.div(dividend, divisor), jnp.int32)
         return [dividend - divisor * quotient.astype(jnp.result_type(dividend))]
-    if not _holds_switch(equation):
+    if name == "abs":  # which is continuous, but makes a jump in abs(x) / x
+        (x,) = inputs
+        return [jnp.where(x >= 0, x, -x)]
+    if not holds_switch(equation):
         return apply_equation(equation, inputs)
 
     if settings.get("name") == "_interp" and len(inputs) == 3:

@@ -12,7 +12,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn
 
 from mpoxjax.core.batches import read_batches
 from mpoxjax.core.events import RandomEvent
@@ -42,24 +41,18 @@ from mpoxjax.core.rules import When, recording_rules
 from mpoxjax.core.schedules import Interpolated, Piecewise, Seasonal
 from mpoxjax.core.support.arrays import Scalar, Shape, State, Values
 from mpoxjax.core.support.errors import ModelError
-from mpoxjax.core.tracing.graph import TIME, Node, array_type, trace, walk
+from mpoxjax.core.tracing.graph import TIME, Node, trace, walk
 from mpoxjax.core.tracing.reading import (
     ParameterShapes,
     abstract_array,
     explaining_trace_errors,
     read_terms,
 )
-from mpoxjax.core.tracing.rewriting import operations_within
 from mpoxjax.core.watching import Rule, read_rules, read_watched
 from mpoxjax.system.factoring import vanishes
 from mpoxjax.system.identity import Identity, identify
 from mpoxjax.system.structure import RandomEventOutline, RuleOutline, Structure, Uses
-
-# The operations whose results jump as their arguments change.
-_DISCONTINUOUS = (
-    *("lt", "le", "gt", "ge", "lt_to", "le_to", "argmin", "argmax"),
-    *("floor", "ceil", "round", "sign", "rem"),
-)
+from mpoxjax.system.switches import can_jump, holds_switch
 
 
 class _Outline(NamedTuple):
@@ -255,16 +248,9 @@ class _Graph:
 
 def _can_jump(node: Node) -> bool:
     """Whether a node's operation, or any inside it, jumps as its arguments change."""
-
-    def jumps(equation: JaxprEqn) -> bool:
-        if equation.primitive.name != "convert_element_type":
-            return equation.primitive.name in _DISCONTINUOUS
-        before, after = map(array_type, (equation.invars[0], equation.outvars[0]))
-        return before.dtype.kind == "f" and after.dtype.kind in "iu"
-
     if node.equation is None or node.operation == "custom_jvp_call":
         return False  # the second says itself what its derivative is
-    return any(map(jumps, (node.equation, *operations_within(node.equation))))
+    return can_jump(node.equation) or holds_switch(node.equation)
 
 
 def _inputs_of(nodes: Sequence[Node]) -> frozenset[int]:

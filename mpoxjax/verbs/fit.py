@@ -48,9 +48,9 @@ def fit(
 
     For the solution without noise the search follows the gradient, and the intervals
     come from the profile likelihood. For a stochastic method the search is by iterated
-    filtering, and the intervals come from a quadratic that is fitted to the
-    log-likelihoods of further particle filters. Either way `sample` is drawn in
-    proportion to the likelihood, by importance sampling.
+    filtering, and the intervals come from a profile likelihood that further particle
+    filters estimate. Either way `sample` is drawn in proportion to the likelihood, by
+    importance sampling.
 
     Args:
         scenario: The model, its initial state and its horizon.

@@ -164,7 +164,7 @@ def optimize(
 
     def description() -> Described:
         about = {"verb": "optimize", **options, **settings}
-        if callable(minimize) or callable(cost):
+        if callable(minimize) or callable(cost) or (drawn and not is_random):
             about["objective code"] = objective_record(space, objective, points)
         return Described(identity(system, Grid({}), about), compat.Upgrade(system))
 

@@ -28,6 +28,7 @@ FORMS = {
     "product": (lambda x, a: x * (x < a), 3),
     "heaviside": (lambda x, a: jnp.heaviside(x - a, 0.5), -1),
     "sign": (lambda x, a: 1 + jnp.sign(x - a), -2),
+    "abs": (lambda x, a: 1 + jnp.abs(x - a) / (x - a + 1e-30), -2),
     "floor": (lambda x, a: jnp.floor(x / a), -6),
     "ceil": (lambda x, a: jnp.ceil(x / a), -6),
     "round": (lambda x, a: jnp.round(x / a), -4.5),
@@ -158,3 +159,33 @@ def test_a_parameter_that_is_a_function_can_have_a_switch():
     own = mx.Piecewise(1, lambda t: step(t, 5), start=3)
     model = Custom(lambda t, count, a: a, own)
     assert has_own_switches(system_of(mx.Scenario(model, {"I": 1}, 10)))
+
+
+class Culled(mx.Model):
+    """Cases infect at the rate `births`, and half of them are removed on `day`."""
+
+    births: float
+    day: float
+    compartments = infected = ("I",)
+
+    def flows(self, t, y):
+        return [
+            mx.Flow(None, "I", self.births, infection=True),
+            mx.Flow("I", None, y.I),
+        ]
+
+    def events(self):
+        return [mx.Transfer("I", None, 0.5, at=self.day)]
+
+
+def test_an_event_at_the_very_time_of_a_switch_has_no_derivative():
+    def last(scenario):
+        return mx.solution(scenario, [3])[0, 0]
+
+    scenario = mx.Scenario(Culled(mx.Piecewise(0.0, 2.0, 1.0), 1.0), {}, 3)
+    with pytest.warns(mx.MpoxjaxWarning, match="births.start, day is NaN in 1 cells"):
+        result = mx.sweep(last, scenario, grid={"day": [1, 1.5]}, gradient=True)
+    tied, apart = result.derivative.sel(parameter="day").values
+    assert np.isnan(tied)
+    # The cull takes half of 2 (1 - exp(1 - day)), which would decay by exp(day - 3).
+    assert apart == pytest.approx(-np.exp(1.5 - 3))
