@@ -84,8 +84,13 @@ class Independent(dict[str, Numbers]):
     A plain dict is one Brownian motion for all of them.
 
     Examples:
-        >>> def noise(self, t, y):
-        ...     return [mx.Independent({"S": 0.01 * y.S})]
+        >>> class Towns(mx.Model):
+        ...     compartments = ("S",)
+        ...     groups = (mx.Groups("town", ("north", "south")),)
+        ...     def noise(self, t, y):
+        ...         return [mx.Independent({"S": 0.01 * y.S})]
+        >>> Towns().diffusion(0, [100.0, 200.0]).round().tolist()
+        [[1.0, 0.0], [0.0, 2.0]]
     """
 
 

@@ -90,6 +90,9 @@ class Model(eqx.Module):
         ...             mx.Flow("S", "I", infections, infection=True),
         ...             mx.Flow("I", "S", 0.2 * y.I),
         ...         ]
+        >>> scenario = mx.Scenario(SIS(beta=0.5), {"S": 990, "I": 10}, horizon=100)
+        >>> round(float(mx.r0(scenario)), 2)
+        2.5
     """
 
     compartments: ClassVar[tuple[str, ...]] = ()

@@ -67,8 +67,17 @@ class Poisson(Observation):
         mean: The expected count.
 
     Examples:
-        >>> def observe(self, t, y, incidence):
-        ...     return {"cases": mx.Poisson(0.5 * incidence["onsets"])}
+        >>> import pandas as pd
+        >>> class Reported(mx.Model):
+        ...     compartments = ("I",)
+        ...     def flows(self, t, y):
+        ...         return [mx.Flow(None, "I", 20.0, name="onsets")]
+        ...     def observe(self, t, y, incidence):
+        ...         return {"cases": mx.Poisson(0.5 * incidence["onsets"])}
+        >>> scenario = mx.Scenario(Reported(), {}, horizon=1)
+        >>> data = pd.DataFrame({"cases": [8]}, index=[1])
+        >>> round(mx.likelihood(scenario, data).log_likelihood.item(), 2)
+        -2.18
     """
 
     mean: Numbers
@@ -92,8 +101,17 @@ class NegativeBinomial(Observation):
         size: The smaller it is, the more the counts scatter.
 
     Examples:
-        >>> def observe(self, t, y, incidence):
-        ...     return {"cases": mx.NegativeBinomial(0.5 * incidence["onsets"], 10)}
+        >>> import pandas as pd
+        >>> class Reported(mx.Model):
+        ...     compartments = ("I",)
+        ...     def flows(self, t, y):
+        ...         return [mx.Flow(None, "I", 20.0, name="onsets")]
+        ...     def observe(self, t, y, incidence):
+        ...         return {"cases": mx.NegativeBinomial(0.5 * incidence["onsets"], 10)}
+        >>> scenario = mx.Scenario(Reported(), {}, horizon=1)
+        >>> data = pd.DataFrame({"cases": [8]}, index=[1])
+        >>> round(mx.likelihood(scenario, data).log_likelihood.item(), 2)
+        -2.38
     """
 
     mean: Numbers
@@ -135,8 +153,17 @@ class Binomial(Observation):
         p: The probability that each is reported.
 
     Examples:
-        >>> def observe(self, t, y, incidence):
-        ...     return {"cases": mx.Binomial(incidence["onsets"], 0.5)}
+        >>> import pandas as pd
+        >>> class Reported(mx.Model):
+        ...     compartments = ("I",)
+        ...     def flows(self, t, y):
+        ...         return [mx.Flow(None, "I", 20.0, name="onsets")]
+        ...     def observe(self, t, y, incidence):
+        ...         return {"cases": mx.Binomial(incidence["onsets"], 0.5)}
+        >>> scenario = mx.Scenario(Reported(), {}, horizon=1)
+        >>> data = pd.DataFrame({"cases": [8]}, index=[1])
+        >>> round(mx.likelihood(scenario, data).log_likelihood.item(), 2)
+        -2.12
     """
 
     n: Numbers
@@ -187,8 +214,17 @@ class BetaBinomial(Observation):
             two shapes of the beta distribution.
 
     Examples:
-        >>> def observe(self, t, y, incidence):
-        ...     return {"cases": mx.BetaBinomial(incidence["onsets"], 0.5, 20)}
+        >>> import pandas as pd
+        >>> class Reported(mx.Model):
+        ...     compartments = ("I",)
+        ...     def flows(self, t, y):
+        ...         return [mx.Flow(None, "I", 20.0, name="onsets")]
+        ...     def observe(self, t, y, incidence):
+        ...         return {"cases": mx.BetaBinomial(incidence["onsets"], 0.5, 20)}
+        >>> scenario = mx.Scenario(Reported(), {}, horizon=1)
+        >>> data = pd.DataFrame({"cases": [8]}, index=[1])
+        >>> round(mx.likelihood(scenario, data).log_likelihood.item(), 2)
+        -2.27
     """
 
     n: Numbers
@@ -227,8 +263,17 @@ class Normal(Observation):
         sd: The standard deviation of the error.
 
     Examples:
-        >>> def observe(self, t, y, incidence):
-        ...     return {"cases": mx.Normal(y.I, 5.0)}
+        >>> import pandas as pd
+        >>> class Reported(mx.Model):
+        ...     compartments = ("I",)
+        ...     def flows(self, t, y):
+        ...         return [mx.Flow(None, "I", 20.0, name="onsets")]
+        ...     def observe(self, t, y, incidence):
+        ...         return {"cases": mx.Normal(y.I, 5.0)}
+        >>> scenario = mx.Scenario(Reported(), {}, horizon=1)
+        >>> data = pd.DataFrame({"cases": [8]}, index=[1])
+        >>> round(mx.likelihood(scenario, data).log_likelihood.item(), 2)
+        -5.41
     """
 
     mean: Numbers

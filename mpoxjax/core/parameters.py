@@ -64,6 +64,12 @@ def parameter(
     Examples:
         >>> class Model(mx.Model):
         ...     coverage: float = mx.parameter("share vaccinated", high=1, default=0.0)
+        ...     compartments = ("S", "V")
+        >>> try:
+        ...     Model(coverage=1.5)
+        ... except mx.MpoxjaxError as error:
+        ...     print(error)
+        coverage = 1.5 is not valid. Give a number in [0, 1].
     """
     declaration = Declaration(description, unit, low, high, above)
     return eqx.field(default=default, metadata={_METADATA_KEY: declaration})

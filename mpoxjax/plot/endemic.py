@@ -22,9 +22,14 @@ def persistence(result: xr.Dataset, compartment: str | None = None) -> Figure:
         A matplotlib Figure.
 
     Examples:
-        >>> def draw(scenario):
-        ...     result = mx.persistence(scenario, method="ssa", grid={"S": [20, 50]})
-        ...     return mx.plot.persistence(result)
+        >>> class SIS(mx.Model):
+        ...     compartments, infected = ("S", "I"), ("I",)
+        ...
+        ...     def flows(self, t, y):
+        ...         infections = mx.Flow("S", "I", 1.5 * y.S * y.I / 20, infection=True)
+        ...         return [infections, mx.Flow("I", "S", y.I)]
+        >>> scenario = mx.Scenario(SIS(), {"S": 19, "I": 1}, horizon=1)
+        >>> figure = mx.plot.persistence(mx.persistence(scenario, method="ssa"))
     """
     selection.require(result, "mean_time", "Pass a result of persistence.", 1)
     if compartment is None:

@@ -37,8 +37,16 @@ class Shock(RandomEvent):
         compensated: Whether a drift takes away the shocks' mean effect.
 
     Examples:
-        >>> def events(self):
-        ...     return [mx.Shock({"E": -0.1, "I": lambda u: 0.4 * u}, rate=0.05)]
+        >>> class Shocked(mx.Model):
+        ...     compartments = ("E", "I")
+        ...     def flows(self, t, y):
+        ...         return [mx.Flow("E", "I", y.E / 8)]
+        ...     def events(self):
+        ...         return [mx.Shock({"E": -0.1, "I": lambda u: 0.4 * u}, rate=0.05)]
+        >>> scenario = mx.Scenario(Shocked(), {"E": 100}, horizon=20)
+        >>> result = mx.simulate(scenario, times=[20])
+        >>> round(result.state_mean.sel(compartment="E").item(), 1)
+        7.4
     """
 
     sizes: Mapping[str, Numbers | SizeFunction]

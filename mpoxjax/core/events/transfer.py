@@ -36,8 +36,17 @@ class Transfer(ScheduledEvent):
             Any others come last.
 
     Examples:
-        >>> def events(self):
-        ...     return [mx.Transfer("S", "V", self.coverage, at=60, every=30)]
+        >>> class Campaigns(mx.Model):
+        ...     coverage: float
+        ...     compartments = ("S", "V")
+        ...     def flows(self, t, y):
+        ...         return []
+        ...     def events(self):
+        ...         return [mx.Transfer("S", "V", self.coverage, at=60, every=30)]
+        >>> scenario = mx.Scenario(Campaigns(0.5), {"S": 1000}, horizon=100)
+        >>> result = mx.solve(scenario, times=[50, 70, 100])
+        >>> result.state.sel(compartment="V").values.round().tolist()
+        [0.0, 500.0, 750.0]
     """
 
     source: str = eqx.field(static=True)

@@ -76,8 +76,13 @@ def read_cases(
         A DataFrame with one column, `cases`, ready for `likelihood` and `fit`.
 
     Examples:
-        >>> spain = {"country": "Spain"}
-        >>> cases = mx.read_cases("cases.csv", where=spain)  # doctest: +SKIP
+        >>> import pandas as pd
+        >>> table = {"country": ["Spain", "Peru"] * 2, "day": [1, 1, 2, 2]}
+        >>> table["cases"] = [7, 0, 12, 3]
+        >>> pd.DataFrame(table).to_csv("two-countries.csv", index=False)
+        >>> spain = mx.read_cases("two-countries.csv", where={"country": "Spain"})
+        >>> spain.cases.tolist()
+        [7.0, 12.0]
     """
     check_decimal(decimal)
     weeks = _checked_weeks(weeks)
