@@ -1,5 +1,7 @@
 """The examples in the manual and the docstrings run, and the reference is complete."""
 
+import ast
+import copy
 import doctest
 import inspect
 import re
@@ -79,18 +81,77 @@ def test_page(page, command):
         assert (page.parent / target).exists()
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("example", docstring_examples(), ids=lambda test: test.name)
-def test_docstring_example(example, tmp_path, monkeypatch):
-    """Each docstring runs on its own, in an empty folder, with only `mx` imported."""
-    monkeypatch.chdir(tmp_path)
-    example.globs = {"__name__": "example", "mx": mx}
+class Watcher(ast.NodeTransformer):
+    """Rewrites an example, so that `unused` keeps what it defines and never calls."""
+
+    def __init__(self):
+        self.unused = set()
+
+    def _strike_off(self, node):
+        """Return an expression that is None, and takes this definition off the list."""
+        definition = ast.unparse(node)
+        self.unused.add(definition)
+        return ast.parse(f"_unused.discard({definition!r})", mode="eval").body
+
+    def visit_FunctionDef(self, node):
+        first = ast.Expr(self._strike_off(node))
+        self.generic_visit(node).body.insert(0, first)
+        return node
+
+    def visit_Lambda(self, node):
+        first = self._strike_off(node)
+        node.body = ast.BoolOp(ast.Or(), [first, self.generic_visit(node).body])
+        return node
+
+    def visit_ClassDef(self, node):
+        self.unused.add(f"class {node.name}")
+        return self.generic_visit(node)
+
+    def visit_Call(self, node):
+        self.unused.discard(f"class {ast.unparse(node.func)}")
+        return self.generic_visit(node)
+
+
+def run_example(example):
+    """Run a doctest with only `mx` imported, and require it to call what it defines."""
+    example = copy.deepcopy(example)
+    watcher = Watcher()
+    for statement in example.examples:
+        assert doctest.SKIP not in statement.options, "A statement is skipped."
+        watched = watcher.visit(ast.parse(statement.source))
+        statement.source = ast.unparse(watched) + "\n"
+    example.globs = {"__name__": "example", "mx": mx, "_unused": watcher.unused}
+
     flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
     # The runner would take pytest's -v as its own.
     runner = doctest.DocTestRunner(verbose=False, optionflags=flags)
     failures = []
     result = runner.run(example, out=failures.append)
     assert result.failed == 0, "".join(failures)
+    assert not watcher.unused, f"These are never called: {watcher.unused}"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("example", docstring_examples(), ids=lambda test: test.name)
+def test_docstring_example(example, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_example(example)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ">>> def events(self): return mx.Nothing",
+        ">>> sizes = {'I': lambda u: mx.Nothing}",
+        ">>> class Model: pass",
+        ">>> class Model:\n...     def events(self): return mx.Nothing\n>>> _ = Model()",
+        ">>> mx.Nothing  # doctest: +SKIP",
+    ],
+)
+def test_an_example_that_does_not_run_all_its_code_fails(text):
+    example = doctest.DocTestParser().get_doctest(text, {}, "idle", None, 0)
+    with pytest.raises(AssertionError, match=r"never called|is skipped"):
+        run_example(example)
 
 
 def test_the_commands_that_show_the_errata_are_valid(command, monkeypatch):
