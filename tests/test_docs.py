@@ -144,7 +144,7 @@ def test_docstring_example(example, tmp_path, monkeypatch):
         ">>> def events(self): return mx.Nothing",
         ">>> sizes = {'I': lambda u: mx.Nothing}",
         ">>> class Model: pass",
-        ">>> class Model:\n...     def events(self): return mx.Nothing\n>>> _ = Model()",
+        ">>> class Model:\n...     def events(self): mx.Nothing\n>>> _ = Model()",
         ">>> mx.Nothing  # doctest: +SKIP",
     ],
 )

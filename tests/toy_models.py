@@ -17,6 +17,23 @@ def assert_within(estimate, truth, error, sigmas=4):
     )
 
 
+def assert_coverage(lower, truth, upper, at_most=0.95):
+    """95% intervals, one for each run along the first axis, cover as often as they say.
+
+    The margin is three standard errors, or 0.02 if that is more, since most formulas
+    hold only as the sample grows. So from 400 runs on, a coverage of 85% or of 99.5%
+    fails at least 99 times in 100. An interval that adds an allowance for a bias covers
+    more by design, and gives `at_most`.
+    """
+    covers = np.asarray((lower <= truth) & (truth <= upper))
+    assert len(covers) >= 400, "So few runs cannot tell a wrong interval from a right."
+    margin = max(0.02, 3 * np.sqrt(0.95 * 0.05 / len(covers)))
+    share = covers.mean(0)
+    assert np.all((0.95 - margin <= share) & (share <= at_most + margin)), (
+        f"The intervals cover {share} of {len(covers)} runs."
+    )
+
+
 def slope(steps, errors):
     return np.polyfit(np.log(steps), np.log(np.abs(errors)), 1)[0]
 
