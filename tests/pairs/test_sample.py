@@ -1,35 +1,25 @@
-"""A seeded sample of the matrix. `python -m pairs` runs all of it."""
-
-import random
+"""A sample that covers the matrix. `.ci/long pairs` runs all of it."""
 
 import pytest
 
 import mpoxjax as mx
-from pairs.matrix import CELLS, COLUMNS, METHODS, VERBS, judge, refusals
+from pairs.features import FEATURES
+from pairs.matrix import CELLS, COLUMNS, judge, refusals
+from pairs.sample import covering_sample
 
 WITHOUT_A_MODEL = {"hawkes", "parameter", "preset", "read_cases"}
 
-# The solvers of the verbs, and the integer methods, are the slowest to compile.
-QUICK = [
-    (feature, column)
-    for feature, column in CELLS
-    if column in COLUMNS and column not in (*VERBS, *METHODS)
-]
-
-
-def sample(cells, seed, count):
-    return sorted(random.Random(seed).sample(cells, count), key=cells.index)
-
-
-@pytest.mark.parametrize(("feature", "column"), sample(QUICK, seed=0, count=4))
-def test_a_few_cells(feature, column):
-    judge(feature, column)
-
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("feature", "column"), sample(CELLS, seed=1, count=8))
-def test_more_cells(feature, column):
-    judge(feature, column)
+@pytest.mark.parametrize(("feature", "column"), covering_sample())
+def test_a_cell(feature, column):
+    assert judge(feature, column) == "agrees"
+
+
+def test_the_sample_has_each_feature_verb_method_and_option():
+    features, columns = zip(*covering_sample())
+    assert set(features) == set(FEATURES) >= {"rule", "batches"}
+    assert set(columns) == {part for column in COLUMNS for part in column.split("+")}
 
 
 def test_the_manual_lists_only_cells_of_the_matrix():
