@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from fitted_models import CONSETT, INFLUENZA, MEASLES, SCHOOL, Arrivals
 from scipy import optimize, stats
-from toy_models import assert_within
+from toy_models import assert_coverage, assert_within
 
 import mpoxjax as mx
 
@@ -55,10 +55,11 @@ def test_a_product_does_not_identify_its_factors():
     assert result.estimate.prod().item() == pytest.approx(5, rel=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.calibration
 @pytest.mark.filterwarnings("ignore::mpoxjax.MpoxjaxWarning")
 def test_intervals_cover_the_truth():
-    truth, runs, rng = np.array([1.7, 0.5]), 40, np.random.default_rng(0)
+    truth, runs, rng = np.array([1.7, 0.5]), 400, np.random.default_rng(0)
     scenario = INFLUENZA.replace(beta=truth[0], gamma=truth[1], inverse_size=0.1)
     mean = mx.solve(scenario, times=SCHOOL.index).state.sel(compartment="I").values
     bounds = {name: BOUNDS[name] for name in ("beta", "gamma")}
@@ -71,9 +72,8 @@ def test_intervals_cover_the_truth():
         )
         for _ in range(runs)
     ]
-    assert np.mean(
-        [(fit.lower <= truth) & (truth <= fit.upper) for fit in fits], 0
-    ).min() > 0.95 - 3 * np.sqrt(0.95 * 0.05 / runs)
+    lower, upper = np.swapaxes([(fit.lower, fit.upper) for fit in fits], 0, 1)
+    assert_coverage(lower, truth, upper)
 
 
 @pytest.mark.slow

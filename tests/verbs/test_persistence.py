@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from toy_models import SIS, Geometric, assert_within
+from toy_models import SIS, Geometric, assert_coverage, assert_within
 
 import mpoxjax as mx
 
@@ -37,13 +37,13 @@ def test_a_grid_of_sizes_with_a_checkpoint(tmp_path):
     assert len(distribution.patches) == 2
 
 
-@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.calibration
 def test_the_intervals_cover():
-    runs = 20
     options = {"method": "ssa", "duration": 30}
-    results = [mx.persistence(SMALL, seed=seed, **options) for seed in range(runs)]
-    covers = [result.lower <= 6.001646 <= result.upper for result in results]
-    assert_within(np.mean(covers), 0.95, np.sqrt(0.95 * 0.05 / runs))
+    results = [mx.persistence(SMALL, seed=seed, **options) for seed in range(400)]
+    lower, upper = np.transpose([(each.lower, each.upper) for each in results])
+    assert_coverage(lower, 6.001646, upper)
 
 
 @pytest.mark.slow

@@ -2,7 +2,14 @@
 
 import numpy as np
 import pytest
-from toy_models import BirthDeath, Geometric, Jumping, assert_within, first_passage
+from toy_models import (
+    BirthDeath,
+    Geometric,
+    Jumping,
+    assert_coverage,
+    assert_within,
+    first_passage,
+)
 
 import mpoxjax as mx
 
@@ -77,22 +84,16 @@ def test_each_cell_stops_at_its_own_precision():
 
 
 @pytest.mark.parametrize(("start", "precision"), [(10, 0.008), (1e5, 0.0004)])
-@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.calibration
 def test_coverage_stays_near_95_percent_under_sequential_stopping(start, precision):
-    scenario, truth, runs = (
-        COMMON.replace(dt=50, X=start),
-        first_passage(0.05, 0.4, start, 50),
-        400,
-    )
+    scenario = COMMON.replace(dt=50, X=start)
     results = [
-        mx.extinction(scenario, precision=precision, seed=seed) for seed in range(runs)
+        mx.extinction(scenario, precision=precision, seed=seed) for seed in range(600)
     ]
     assert np.mean([result.paths for result in results]) > 2 * 4096
-    assert_within(
-        np.mean([r.lower <= truth <= r.upper for r in results]),
-        0.95,
-        np.sqrt(0.95 * 0.05 / runs),
-    )
+    lower, upper = np.transpose([(each.lower, each.upper) for each in results])
+    assert_coverage(lower, first_passage(0.05, 0.4, start, 50), upper)
 
 
 @pytest.mark.parametrize("dt", [0.5, 10])

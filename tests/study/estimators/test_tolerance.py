@@ -5,18 +5,34 @@ import numpy as np
 import pytest
 from grouped_models import GROUPED
 from scipy.linalg import expm
-from toy_models import SIS, BirthDeath, Geometric, Jumping, assert_within, first_passage
+from toy_models import (
+    SIS,
+    BirthDeath,
+    Geometric,
+    Jumping,
+    assert_coverage,
+    assert_within,
+    first_passage,
+)
 
 import mpoxjax as mx
 
 GEOMETRIC = mx.Scenario(Geometric(0.05, 0.4), {"X": 10}, 50)
 
 
-def covers(result, truth):
-    return (result.lower <= truth) & (truth <= result.upper)
+def assert_tolerance_covers(scenario, truth, tolerance, **options):
+    """Allowing for the step's error makes it wide, but never past the tolerance."""
+    results = [
+        mx.extinction(scenario, tolerance=tolerance, seed=seed, **options)
+        for seed in range(400)
+    ]
+    lower, upper = np.transpose([(each.lower, each.upper) for each in results])
+    assert (upper - lower <= 2 * tolerance + 1e-12).all()
+    assert_coverage(lower, truth, upper, at_most=1)
 
 
-@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.calibration
 @pytest.mark.parametrize(
     ("method", "rate"),
     [("auto", 0.05), ("euler", 0.05), ("auto", 0.7), ("auto", -0.15)],
@@ -27,17 +43,8 @@ def test_coverage_on_the_inverse_gaussian_law(method, rate):
     Euler's first step is badly biased, and the last two rates give probabilities near 0
     and 1.
     """
-    runs = 40
-    scenario = GEOMETRIC.replace(r=rate)
-    results = [
-        mx.extinction(scenario, tolerance=0.01, method=method, seed=seed)
-        for seed in range(runs)
-    ]
-    assert all(result.upper - result.lower <= 0.02 + 1e-12 for result in results)
-    covered = np.mean(
-        [covers(result, first_passage(rate, 0.4, 10, 50)) for result in results]
-    )
-    assert covered >= 0.95 - 3 * np.sqrt(0.95 * 0.05 / runs)
+    truth = first_passage(rate, 0.4, 10, 50)
+    assert_tolerance_covers(GEOMETRIC.replace(r=rate), truth, 0.01, method=method)
 
 
 class Gompertz(mx.Model):
@@ -68,19 +75,12 @@ def gompertz_passage(start, horizon):
     return 1 - np.interp(np.log(start), z[1:], expm(horizon * generator).sum(1))
 
 
-@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.calibration
 def test_coverage_under_demographic_noise():
     """Here the error of long steps falls more slowly than the step."""
-    runs = 40
     scenario = mx.Scenario(Gompertz(), {"X": 8}, 60)
-    truth = gompertz_passage(8, 60)
-    covered = np.mean(
-        [
-            covers(mx.extinction(scenario, tolerance=0.005, seed=seed), truth)
-            for seed in range(runs)
-        ]
-    )
-    assert covered >= 0.95 - 3 * np.sqrt(0.95 * 0.05 / runs)
+    assert_tolerance_covers(scenario, gompertz_passage(8, 60), 0.005)
 
 
 @pytest.mark.slow
