@@ -9,9 +9,17 @@ from scipy.stats import norm
 import mpoxjax as mx
 
 
-def assert_within(estimate, truth, error, sigmas=4):
-    """Four standard errors: a right estimator is outside once in 16,000 comparisons."""
+def assert_within(estimate, truth, error, sigmas=4, *, at_most=None):
+    """Four standard errors: a right estimator is outside once in 16,000 comparisons.
+
+    Any estimate is within a large enough error, so `error` may be `at_most` this large.
+    The default is 5% of the largest truth. For an error that a verb reports, give about
+    twice what the number of paths should leave.
+    """
     estimate, truth, error = np.broadcast_arrays(estimate, truth, error)
+    if at_most is None:
+        at_most = 0.05 * np.abs(truth).max()
+    assert np.all(error <= at_most), f"The error {error} is not at most {at_most}."
     assert np.all(np.abs(estimate - truth) <= sigmas * error), (
         f"{estimate} is not {truth} +- {sigmas} x {error}"
     )

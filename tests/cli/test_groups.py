@@ -80,7 +80,7 @@ def test_flags_a_study_file_and_a_rerun_agree(command):
     assert "S[high]" in command(f"show {MODELS}:GROUPED")[1]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_panel_for_each_group():
     def panels(figure):
         return [axes.get_ylabel().partition(" ")[0] for axes in figure.axes]

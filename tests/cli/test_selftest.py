@@ -5,7 +5,7 @@ import pytest
 from mpoxjax.cli.diagnosis import exact, speed
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_this_machine_passes(command):
     status, out, err = command("selftest")
     assert (status, err) == (0, "")

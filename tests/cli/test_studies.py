@@ -206,7 +206,7 @@ def test_info(command):
         ("liu", range(2, 5), 0),
     ],
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_reproduce(command, paper, figures, disagreements):
     assert command(f"reproduce {paper} --out made --paths 20")[0] == 0
     contents = pd.read_csv("made/contents.csv")

@@ -34,7 +34,7 @@ def test_r0_is_the_radius_of_the_contact_matrix(float64):
     assert mx.r0(SCENARIO) == pytest.approx(np.linalg.eigvals(CONTACTS).max() / 0.1)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_ensemble_follows_the_solution():
     solution = mx.solve(SCENARIO).state
     assert (

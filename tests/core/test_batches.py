@@ -63,7 +63,7 @@ def test_extinction(method, law):
     r, batch, exact = LAWS[law]
     scenario = from_one_case(r, batch).replace(dt=0.01)
     result = mx.extinction(scenario, method=method, established=100, times=[200])
-    assert_within(result.probability, exact, result.standard_error)
+    assert_within(result.probability, exact, result.standard_error, at_most=0.008)
 
 
 @pytest.mark.slow

@@ -34,9 +34,9 @@ def campaign(doses, priority=()):
         (25.0, (), [[15, 7.5, 2.5], [30, 15, 5]]),
         (55.0, ("high",), [[30, 15, 10], [60, 30, 10]]),
         pytest.param(
-            25.0, ("high", "low"), [[15, 0, 10], [40, 0, 10]], marks=pytest.mark.slow
+            25.0, ("high", "low"), [[15, 0, 10], [40, 0, 10]], marks=pytest.mark.long
         ),
-        pytest.param([5, 0, 8], (), [[5, 0, 8], [10, 0, 10]], marks=pytest.mark.slow),
+        pytest.param([5, 0, 8], (), [[5, 0, 8], [10, 0, 10]], marks=pytest.mark.long),
     ],
 )
 def test_who_gets_the_doses(doses, priority, expected):

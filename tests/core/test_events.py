@@ -58,7 +58,9 @@ def test_pulses_come_at_their_times_in_every_cell(method):
     ).sel(compartment="V")
     variance = truth * (1 - truth / 100) * (method != "auto")
     assert_within(result.state_mean, truth, np.sqrt(variance / 4000) + 1e-9)
-    assert_within(result.state_std**2, variance, variance * np.sqrt(2 / 4000) + 1e-9)
+    assert_within(
+        result.state_std**2, variance, variance * np.sqrt(2 / 4000) + 1e-9, at_most=1
+    )
 
 
 @pytest.mark.usefixtures("float64")
@@ -66,7 +68,7 @@ def test_pulses_come_at_their_times_in_every_cell(method):
     "path",
     [mx.solution, lambda s, times: mx.trajectory(s, jax.random.key(0), times=times)],
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_pure_functions_have_derivatives_in_a_pulse(path):
     value, slope = jax.value_and_grad(
         lambda day: path(CAMPAIGN.replace(day=day), [9])[0, 1]
@@ -76,7 +78,7 @@ def test_pure_functions_have_derivatives_in_a_pulse(path):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_pulse_and_a_shock_by_group():
     class Targeted(Mpox):
         def events(self):
@@ -128,7 +130,7 @@ def test_compensated_shocks_keep_the_mean_and_hit_together(rate):
     result = mx.simulate(
         shocked(lambda u: 0.6 * u**2 - 0.4, rate, True), times=[4], keep=50
     )
-    assert_within(result.state_mean[0], [1, 2], result.state_std[0] / 100)
+    assert_within(result.state_mean[0], [1, 2], result.state_std[0] / 100, at_most=0.02)
     np.testing.assert_allclose(
         result.trajectories[..., 1], 2 * result.trajectories[..., 0]
     )
@@ -139,7 +141,10 @@ def test_compensated_shocks_keep_the_mean_and_hit_together(rate):
 def test_shocks_add_to_the_exponent(compensated):
     result = mx.lyapunov(shocked(-0.3, 0.8, compensated), duration=200, paths=256)
     assert_within(
-        result.exponent, 0.8 * (np.log(0.7) + 0.3 * compensated), result.standard_error
+        result.exponent,
+        0.8 * (np.log(0.7) + 0.3 * compensated),
+        result.standard_error,
+        at_most=0.003,
     )
 
 
@@ -149,13 +154,21 @@ def test_a_mean_reverting_rate():
     )
     result = mx.simulate(linear, times=[6], paths=40_000)
     variance = 0.2**2 / 0.5**2 * (6 + 2 * np.expm1(-3) / 0.5 - np.expm1(-6))
-    assert_within(result.state_mean, np.exp(0.6 + variance / 2), result.state_std / 200)
+    assert_within(
+        result.state_mean,
+        np.exp(0.6 + variance / 2),
+        result.state_std / 200,
+        at_most=0.02,
+    )
     growth = mx.lyapunov(
         mx.Scenario(BirthDeath(mx.MeanReverting(0.3, 0.5, 0.6), 0.2), {"I": 1}, 1),
         paths=128,
     )
     assert_within(
-        growth.exponent, 0.3 * np.exp(0.6**2 / 2) - 0.2, growth.standard_error
+        growth.exponent,
+        0.3 * np.exp(0.6**2 / 2) - 0.2,
+        growth.standard_error,
+        at_most=0.002,
     )
 
 
@@ -163,7 +176,7 @@ RATES = np.array([[-0.5, 0.4, 0.1], [1.0, -1.0, 0], [0.3, 0.3, -0.6]])
 
 
 @pytest.mark.parametrize("method", ["auto", "ssa", "leap"])
-@pytest.mark.slow
+@pytest.mark.long
 def test_parameters_that_switch_together(method):
     births, deaths = np.array([0.1, 0.7, 0.2]), np.array([0.3, 0.1, 0.2])
     model = BirthDeath(
@@ -176,6 +189,7 @@ def test_parameters_that_switch_together(method):
         result.state_mean,
         20 * expm(4 * (RATES + np.diag(births - deaths)))[0].sum(),
         result.state_std / 5000**0.5,
+        at_most=0.8,
     )
 
 
@@ -190,6 +204,7 @@ def test_the_exponent_under_switching_is_the_stationary_mean():
         result.exponent,
         np.array([[0.3, -0.5, 0.1], [0.5, -0.5, 0.1]]) @ expm(100 * RATES)[0] - 0.08,
         result.standard_error,
+        at_most=0.004,
     )
 
 

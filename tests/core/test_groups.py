@@ -47,7 +47,7 @@ def test_the_solution(float64):
 @pytest.mark.parametrize(
     "verb", [mx.r0, mx.peak, mx.final_size, mx.endemic], ids=lambda f: f.__name__
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_pure_functions(float64, verb):
     assert verb(GROUPED) == pytest.approx(float(verb(SPELT)), rel=1e-7)
 
@@ -64,7 +64,7 @@ def test_pure_functions(float64, verb):
     ],
 )
 @pytest.mark.filterwarnings("ignore:This model's noise does not commute")
-@pytest.mark.slow
+@pytest.mark.long
 def test_every_method_follows_the_scalar_spelling_path_by_path(method, rtol):
     pair = (
         s.without_noise() if method == "ssa" else s.replace(dt=0.25)
@@ -83,7 +83,7 @@ def test_every_method_follows_the_scalar_spelling_path_by_path(method, rtol):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_extinction_its_derivative_and_the_exponent():
     grouped, canonical_name = (
         mx.extinction(s.replace(beta=0.02), paths=2000, gradient="beta")
@@ -94,9 +94,13 @@ def test_extinction_its_derivative_and_the_exponent():
         grouped.probability,
         canonical_name.probability,
         canonical_name.standard_error / 4,
+        at_most=0.004,
     )
     assert_within(
-        grouped.derivative, canonical_name.derivative, canonical_name.derivative_error
+        grouped.derivative,
+        canonical_name.derivative,
+        canonical_name.derivative_error,
+        at_most=4,
     )
     grouped, canonical_name = (
         mx.lyapunov(s, paths=16, duration=400) for s in (GROUPED, SPELT)
@@ -105,10 +109,11 @@ def test_extinction_its_derivative_and_the_exponent():
         grouped.exponent,
         canonical_name.exponent,
         np.hypot(grouped.standard_error, canonical_name.standard_error),
+        at_most=0.002,
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_other_verbs(tmp_path):
     grouped, canonical_name = (
         mx.outcomes(s, paths=200, burn_in=10) for s in (GROUPED, SPELT)
@@ -173,7 +178,7 @@ def test_the_finalsize_package_s_example(float64):
     np.testing.assert_allclose(attack, [0.32850, 0.10532, 0.06995], atol=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_entries_are_set_swept_and_ranked(float64):
     def exact(contacts):
         return max(
@@ -259,7 +264,7 @@ def test_several_groups_and_hosts_without_any(method):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_reservoir_is_not_counted_among_the_cases():
     scenario = ZOONOSIS.replace(spill=0, W=1e6)
     assert mx.peak(scenario) == pytest.approx(10)
@@ -270,7 +275,7 @@ def test_a_reservoir_is_not_counted_among_the_cases():
     assert extinct.values.tolist() == [0, 1]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_many_groups_use_the_library_and_more_normals_than_the_counter_holds(float64):
     class Patches(mx.Model):
         contacts: jax.Array
@@ -384,7 +389,7 @@ def test_dozens_of_scalar_compartments_get_a_hint():
         mx.simulate(mx.Scenario(Many(), {}, 1))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_entry_is_the_same_however_it_is_spelt():
     scenario, options = (
         GROUPED.replace(contacts=np.array([[1, 1], [2, 4]]), dt=1),

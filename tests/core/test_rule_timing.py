@@ -64,7 +64,7 @@ def test_a_campaign_fires_once_where_its_level_is_passed_once():
     np.testing.assert_allclose(result.state.values.reshape(6, 4), expected, rtol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_so_it_does_in_float32_and_under_a_derivative():
     def vaccinated(level):
         scenario = mx.Scenario(Campaign(level=level), START, 200)
@@ -104,7 +104,7 @@ class Imports(mx.Model):
         return [mx.Flow(None, "I", 2.0), mx.Flow(None, "V", self.rate)]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("watch", "set_off"),
     [("I", 0), (lambda t, y: jnp.where(y.I > 6, 1.0, 0.0), 3)],
@@ -193,7 +193,7 @@ def test_a_low_level_to_turn_off_at_in_float32():
     assert mx.final_size(scenario) == pytest.approx(9999 - by_scipy()[0], rel=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_peak_moves_with_the_level_and_with_a_delay_of_zero(float64):
     def peak(numbers):
         rule = mx.When("I", above=numbers[0], until=20, delay=numbers[1])
@@ -210,7 +210,7 @@ class Cull(Town):
         return [mx.Transfer("I", "R", 0.9, at=self.level)]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     "model",
     [lambda day: Town(mx.Piecewise(0.3, 0.05, day)), lambda day: Cull(level=day)],

@@ -80,7 +80,7 @@ def test_each_path_has_its_own_state_of_the_rule(method):
     scenario = mx.Scenario(BirthDeath(0.0, death, 4.0), {"I": 0}, 4, dt=0.002)
     result = mx.simulate(scenario, method=method, times=[0, 4])
     mean, share = chain_with_a_rule(4)
-    assert_within(result.state_mean[1], mean, result.state_std[1] / 100)
+    assert_within(result.state_mean[1], mean, result.state_std[1] / 100, at_most=0.03)
     assert_within(result.rule_on.squeeze(), [0, share], np.sqrt(share) / 100)
     assert result.rule.values.tolist() == ["death.start"]
 
@@ -94,7 +94,7 @@ def test_the_step_check_sees_a_late_switch():
     assert result.sel(outcome="peak") == pytest.approx(500, rel=0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_derivatives_follow_the_switches(float64):
     def infections(level):
         changed = OUTBREAK.replace(horizon=70, **{"beta.start.above": level})

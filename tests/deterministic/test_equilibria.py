@@ -17,7 +17,7 @@ def states(table, scenario):
         ("hussain-baseline", [217.0293, 2.940181, 0.03110205, 0.02791926, 3.800872]),
     ],
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_endemic_states(name, endemic):
     table = mx.equilibria(mx.preset(name))
     assert table.kind.tolist() == ["disease-free", "endemic"]

@@ -81,7 +81,7 @@ def one_case(birth):
     return mx.branching(mx.Scenario(BirthDeath(birth, 1.0), {"I": 1}, 5))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_kendall_s_law_under_a_switch_and_its_derivative():
     def exact(start):
         integral = 2 * (1 - np.exp(-start / 2)) + np.exp(-start / 2) / 2
@@ -103,7 +103,7 @@ def test_kendall_s_law_under_seasons():
     np.testing.assert_allclose(one_case(mx.Seasonal(1.5, 0.8, 7)), exact, rtol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_campaign_enters_the_branching_process():
     class Vaccinated(SIR):
         def events(self):

@@ -49,7 +49,7 @@ def test_next_generation_matrix_and_hosts():
 
 @pytest.mark.parametrize("name", ["hussain-baseline", "liu-fig4"])
 @given(seed=st.integers(0, 2**32))
-@pytest.mark.slow
+@pytest.mark.long
 def test_gradient_against_differences_at_random_parameters(name, seed):
     rng = np.random.default_rng(seed)
     with jax.enable_x64(True):

@@ -39,7 +39,7 @@ def test_reference_states(name):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", STATES)
 def test_the_default_step_follows_the_solution_to_half_a_percent(name):
     scenario = mx.preset(name).without_noise().replace(dt=None)
@@ -50,7 +50,7 @@ def test_the_default_step_follows_the_solution_to_half_a_percent(name):
     ).all()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_stiff_cells_are_solved_on_need_and_a_failed_cell_spoils_no_other():
     class Hard(Geometric):
         def flows(self, t, y):
@@ -69,7 +69,7 @@ def test_stiff_cells_are_solved_on_need_and_a_failed_cell_spoils_no_other():
     np.testing.assert_allclose(result.state[:, 0, 0], [*exact, np.nan], rtol=1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_solution_is_differentiable_in_float32():
     scenario = mx.Scenario(Geometric(0.1, 0.5), {"X": 2}, 5)
     slope = jax.grad(lambda r: mx.solution(scenario.replace(r=r), [5])[0, 0])(0.1)

@@ -43,6 +43,7 @@ def test_the_same_bits(client, verb, arguments, options):
     xr.testing.assert_identical(result, expected)
 
 
+@pytest.mark.long
 def test_a_killed_worker_loses_nothing(client, monkeypatch):
     options = FILTERS | {"replicates": 40}
     expected = mx.likelihood(SCENARIO, COUNTS, **options)

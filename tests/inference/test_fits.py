@@ -76,7 +76,7 @@ def test_intervals_cover_the_truth():
     assert_coverage(lower, truth, upper)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:.*(not identified|at a bound)")
 def test_consett_s_maximum():
     start = MEASLES.replace(beta=10.0, rho=0.5, S=5000)
@@ -91,7 +91,7 @@ def test_consett_s_maximum():
     assert beta * susceptible / 38_000 == pytest.approx(2.22, rel=0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_boarding_school_s_posterior():
     priors = {
         "beta": stats.norm(2, 1),
@@ -104,12 +104,13 @@ def test_the_boarding_school_s_posterior():
         [result[name].mean() for name in priors],
         [1.7349, 0.5420, 0.1375],
         spread / result.effective_size.values**0.5,
+        at_most=0.003,
     )
     assert result.effective_size.min() > 400
 
 
 @pytest.mark.parametrize("method", ["ode", "euler"])
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_conjugate_posterior_resumes_and_goes_into_draws(method, tmp_path):
     def run(samples, **where):
         return mx.posterior(
@@ -126,12 +127,19 @@ def test_a_conjugate_posterior_resumes_and_goes_into_draws(method, tmp_path):
     result = run(1000, checkpoint=tmp_path, workers=1)
     assert result.identical(run(1000))
     assert list(result.data_vars) == ["rate"]  # which is what ArviZ needs
-    assert_within(result.rate.mean(), 27 / 6, 27**0.5 / 6 / result.effective_size**0.5)
+    assert_within(
+        result.rate.mean(),
+        27 / 6,
+        27**0.5 / 6 / result.effective_size**0.5,
+        at_most=0.05,
+    )
     ahead = mx.simulate(ARRIVALS, draws=result, times=[1])
-    assert_within(ahead.state_mean, result.rate.mean(), ahead.state_std / 100)
+    assert_within(
+        ahead.state_mean, result.rate.mean(), ahead.state_std / 100, at_most=0.02
+    )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_preset_from_the_command_line_to_a_forecast(command, tmp_path):
     (tmp_path / "cases.csv").write_text(
         "week,cases\n2022-W20,40\n2022-W21,52\n2022-W22,\n2022-W23,61\n"
@@ -184,7 +192,10 @@ def test_the_sample_follows_the_likelihood_at_a_bound(method):
     levels = np.array([0.1, 0.5, 0.9])
     below = (result["sample"].values < stats.expon(scale=1 / 5).ppf(levels)).mean(0)
     assert_within(
-        below, levels, np.sqrt(levels * (1 - levels) / result.sample_effective_size)
+        below,
+        levels,
+        np.sqrt(levels * (1 - levels) / result.sample_effective_size),
+        at_most=0.05,
     )
 
 
@@ -197,7 +208,10 @@ def test_an_open_parameter_spreads_over_its_decades():
         result["sample"].values[:, 1:] < stats.loguniform(1e-4, 1).ppf(levels)
     ).mean(0)
     assert_within(
-        below, levels, np.sqrt(levels * (1 - levels) / result.sample_effective_size)
+        below,
+        levels,
+        np.sqrt(levels * (1 - levels) / result.sample_effective_size),
+        at_most=0.05,
     )
     with pytest.warns(mx.MpoxjaxWarning, match="depend on the bounds"):
         mx.forecast(ARRIVALS, COUNTS, result)

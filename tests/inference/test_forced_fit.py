@@ -21,7 +21,7 @@ class Arrivals(mx.Model):
         return {"cases": mx.Poisson(incidence["arrivals"])}
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_estimate_is_the_total_over_the_exposure():
     scenario = mx.Scenario(Arrivals(lambda t: jnp.exp(-t / 4)), {"I": 1}, 4)
     data = pd.DataFrame({"cases": [40, 35, 30, 20]}, index=[1, 2, 3, 4])

@@ -61,7 +61,7 @@ class Culled(mx.Model):
         return {"cases": mx.Poisson(y.I)}
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["ode", "euler"])
 def test_a_drawn_or_changed_day_of_a_campaign(method):
     scenario = mx.Scenario(Culled(50.0), {}, 4, dt=1)

@@ -18,7 +18,7 @@ def test_the_boarding_school_at_its_maximum():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_consett():
     grid = pd.DataFrame(
         {
@@ -35,6 +35,7 @@ def test_consett():
         result.log_likelihood,
         [-104.35, -117.37],
         np.hypot(result.standard_error.values, [0.05, 0.07]),
+        at_most=0.2,
     )
     np.testing.assert_allclose(result.terms.sum("time"), result.log_likelihood)
 
@@ -65,7 +66,7 @@ def test_the_filter_is_kalman_s_for_a_linear_model():
         method="auto",
         replicates=32,
     )
-    assert_within(result.log_likelihood, exact, result.standard_error)
+    assert_within(result.log_likelihood, exact, result.standard_error, at_most=0.02)
 
 
 class Counted(BirthDeath):
@@ -81,13 +82,16 @@ def test_the_chain_s_filter_and_forecast_are_its_forward_recursion():
         law = law @ step * stats.binom(n, 0.6).pmf(seen)
     scenario = mx.Scenario(Counted(0.4, 0.6), {"I": 3}, 8)
     result = mx.likelihood(scenario, data, method="ssa", replicates=32)
-    assert_within(result.log_likelihood, np.log(law.sum()), result.standard_error)
+    assert_within(
+        result.log_likelihood, np.log(law.sum()), result.standard_error, at_most=0.02
+    )
     ahead = mx.forecast(scenario, data, method="ssa", samples=40).sel(time=[4, 5, 8])
     assert ahead.attrs["particles"] == 256
     assert_within(
         ahead.extinct,
         [0, law[0] / law.sum(), (law @ np.linalg.matrix_power(step, 3))[0] / law.sum()],
         ahead.standard_error,
+        at_most=0.01,
     )
 
 
@@ -107,7 +111,7 @@ def test_earlier_incidence_does_not_leak_into_the_first_row(method):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["ode", "leap"])
 def test_nothing_is_certain_and_something_is_impossible(method):
     scenario = mx.Scenario(Arrivals(0.0), {}, 5, dt=1)
@@ -180,7 +184,7 @@ class Imported(mx.Model):
         return {"susceptible": mx.NegativeBinomial(y.S, 100)}
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_leap_that_fails_its_own_check_is_reported():
     data = pd.DataFrame({"susceptible": [12400, 12600]}, [25, 50])
     with pytest.warns(mx.MpoxjaxWarning, match="is too long"):

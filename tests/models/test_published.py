@@ -80,7 +80,7 @@ def test_human_persistence_of_dinunno(float64):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_leandry_s_printed_states_do_not_solve_the_system(float64):
     model = mx.preset("leandry-baseline").model
     assert model.R_R(N_R=1e5) == pytest.approx(5.374903, abs=5e-7)
@@ -123,7 +123,7 @@ TABLE_3 = {
 
 
 @pytest.mark.parametrize("host", TABLE_3)
-@pytest.mark.slow
+@pytest.mark.long
 def test_leandry_s_table_3(host):
     model = mx.preset("leandry-baseline").model
     tables = (

@@ -32,6 +32,9 @@ def within_error(found, expected, *errors):
 
 
 def same_mean(mean, error, samples):
+    # Any mean is within a large enough error. The floor is for a small probability.
+    largest = max(0.1 * np.abs(samples.mean(0)).max(), 0.02)
+    assert np.max(error) <= largest, f"The error {error} is not at most {largest}."
     within_error(mean, samples.mean(0), error, samples.std(0) / len(samples) ** 0.5)
 
 

@@ -55,7 +55,10 @@ def test_counting_changes_no_state():
     np.testing.assert_allclose(counted.state_mean, plain.state_mean, rtol=1e-10)
     infections = mx.outcomes(scenario, paths=200).sel(outcome="infections")
     assert_within(
-        counted.incidence_mean.sum(), infections.outcome_mean, infections.standard_error
+        counted.incidence_mean.sum(),
+        infections.outcome_mean,
+        infections.standard_error,
+        at_most=0.2,
     )
 
 

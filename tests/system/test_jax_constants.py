@@ -77,7 +77,7 @@ QUICK = ("solve", "simulate")
 @pytest.mark.parametrize(
     "verb",
     [
-        pytest.param(verb, marks=() if verb in QUICK else pytest.mark.slow)
+        pytest.param(verb, marks=() if verb in QUICK else pytest.mark.long)
         for verb in CALLS
     ],
 )

@@ -40,7 +40,7 @@ def test_a_small_model_has_one_shape():
     assert shapes == {(128, 128)}
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:.*dt = :mpoxjax.MpoxjaxWarning")
 def test_the_shape_changes_no_number(monkeypatch):
     options = {"method": "leap", "paths": 10, "times": [1]}

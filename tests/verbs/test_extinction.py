@@ -19,12 +19,17 @@ CLUSTERED = {f"lambda_{i}": 0.05 for i in range(1, 5)}
         ("dinunno-baseline", CLUSTERED, 0.5851, 0.0020),
     ],
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_reference_probabilities_at_the_default_step(name, changes, reference, error):
     result = mx.extinction(mx.preset(name).replace(**changes), paths=30_000)
     assert result.failed == 0
     assert result.dt > 0.9
-    assert_within(result.probability, reference, np.hypot(result.standard_error, error))
+    assert_within(
+        result.probability,
+        reference,
+        np.hypot(result.standard_error, error),
+        at_most=0.006,
+    )
 
 
 @pytest.mark.parametrize("dt", [None, 10.0, 7.3])
@@ -46,7 +51,9 @@ def test_threshold_and_horizon_past_the_last_time():
         threshold=5,
         times=[10],
     )
-    assert_within(result.probability, 0.6003153939, result.standard_error)
+    assert_within(
+        result.probability, 0.6003153939, result.standard_error, at_most=0.003
+    )
 
 
 @pytest.mark.parametrize("unit", [1 / 24, 365.0])

@@ -25,14 +25,14 @@ ETAS = "eta_S", "eta_E", "eta_R", "eta_V"
         ("liu-fig4", 0.198),
     ],
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_reference_exponents(name, exponent):
     result = mx.lyapunov(mx.preset(name), paths=128)
     assert result.standard_error < 0.002 * abs(exponent)
-    assert_within(result.exponent, exponent, result.standard_error)
+    assert_within(result.exponent, exponent, result.standard_error, at_most=0.0003)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_hussain_along_the_random_disease_free_state():
     result = mx.lyapunov(
         mx.preset("hussain-baseline"),
@@ -44,6 +44,7 @@ def test_hussain_along_the_random_disease_free_state():
         result.exponent,
         [0.07120692, 0.0707, 0.030, -0.064],
         np.hypot(result.standard_error.values, [0, 3e-4, 1e-3, 1e-3]),
+        at_most=0.004,
     )
 
 
@@ -55,7 +56,9 @@ def test_hawkes_jumps():
         paths=256,
     )
     assert result.standard_error < 0.002
-    assert_within(result.exponent, -0.3 - 0.08 + 0.586074, result.standard_error)
+    assert_within(
+        result.exponent, -0.3 - 0.08 + 0.586074, result.standard_error, at_most=0.002
+    )
 
 
 def test_no_overflow_or_underflow():
@@ -88,6 +91,7 @@ def test_seasonal_forcing_gives_the_floquet_exponent():
         result.exponent,
         np.log(np.linalg.eigvals(monodromy).real.max()) / 30,
         result.standard_error,
+        at_most=6e-5,
     )
 
 
@@ -102,7 +106,7 @@ def test_noise_that_crosses_between_infected_compartments():
             return [{"A": -0.5 * y.B, "B": 0.5 * y.A}]
 
     result = mx.lyapunov(mx.Scenario(Turning(), {"A": 1}, 10), paths=128)
-    assert_within(result.exponent, -0.3 + 0.125, result.standard_error)
+    assert_within(result.exponent, -0.3 + 0.125, result.standard_error, at_most=0.003)
 
 
 @pytest.mark.parametrize(
@@ -122,7 +126,7 @@ def test_critical_values():
     )
     noisy = mx.critical(scenario, "beta", of="lyapunov", paths=2)
     assert noisy.standard_error < 1e-6
-    assert_within(noisy.value, 0.245, noisy.standard_error)
+    assert_within(noisy.value, 0.245, noisy.standard_error, at_most=2e-9)
     with pytest.raises(mx.MpoxjaxError, match="not crossed"):
         mx.critical(scenario, "sigma")
 
@@ -154,7 +158,7 @@ def test_critical_values():
         ("dinunno-baseline", {}, "published_r0", 1.0116, "the infection dies out"),
     ],
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_counterexamples_are_called_out(name, changes, formula, value, verdict):
     table = mx.thresholds(mx.preset(name).replace(**changes), paths=128)
     assert table.value[formula] == pytest.approx(value, abs=0.005)
@@ -163,7 +167,7 @@ def test_counterexamples_are_called_out(name, changes, formula, value, verdict):
     assert table.value["lyapunov"] == table.lyapunov[formula]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_thresholds_under_forcing_refuse_the_constant_formulas():
     table = mx.thresholds(
         mx.preset("rahman-4.2").replace(eta_3=mx.Seasonal(0.0027, 0.5, period=50)),

@@ -16,6 +16,7 @@ def test_outcomes_of_geometric_brownian_motion():
         chosen.outcome_mean,
         [np.expm1(0.5), 0.005, np.expm1(0.5) / 0.5],
         chosen.standard_error,
+        at_most=0.006,
     )
     # The peak passes a level when 1 / X, which is geometric too, falls
     # to its reciprocal.
@@ -65,7 +66,7 @@ def test_stationary_law_of_immigration_and_death():
         result.stationary_histogram[0], exact, np.sqrt((exact + 1 / 50_000) / 50_000)
     )
     average = result.sel(outcome="average_I")
-    assert_within(average.outcome_mean, 6, average.standard_error)
+    assert_within(average.outcome_mean, 6, average.standard_error, at_most=0.02)
 
 
 def test_infections_of_the_chain_are_counted_events():
@@ -76,7 +77,7 @@ def test_infections_of_the_chain_are_counted_events():
         bins=[0, 1],
     )
     births = result.sel(outcome="infections")
-    assert_within(births.outcome_mean, 1, births.standard_error)
+    assert_within(births.outcome_mean, 1, births.standard_error, at_most=0.03)
     assert births.outcome_min == 0
     assert result.counted.sel(outcome="decay_rate") == 0
 

@@ -31,7 +31,7 @@ def test_indices_and_zeros():
     assert at_zero["index"].isna().all()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_quantity_of_the_solution_and_a_schedule_s_numbers():
     scenario = mx.Scenario(
         Geometric(mx.Piecewise(0.3, 0.1, start=4), 0.0), {"X": 1}, 10

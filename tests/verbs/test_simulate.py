@@ -90,7 +90,9 @@ def test_empty_populations():
     empty = mx.preset("rahman-4.3").replace(initial=[0] * 6, horizon=20)
     result = mx.simulate(empty, paths=4000, times=[20]).isel(time=0)
     expected = [200 * (1 - np.exp(-1)), 0, 0, 0, 500 * (1 - np.exp(-0.4)), 0]
-    assert_within(result.state_mean, expected, result.state_std / np.sqrt(4000))
+    assert_within(
+        result.state_mean, expected, result.state_std / np.sqrt(4000), at_most=0.5
+    )
 
 
 def test_never_negative_under_harsh_noise_and_long_steps():
@@ -141,7 +143,12 @@ def test_mean_under_jumps_and_noise():
         times=[3],
     )
     expected = [np.exp(3 * growth), np.expm1(3 * growth) / growth]
-    assert_within(result.state_mean[0], expected, result.state_std[0] / np.sqrt(paths))
+    assert_within(
+        result.state_mean[0],
+        expected,
+        result.state_std[0] / np.sqrt(paths),
+        at_most=0.02,
+    )
 
 
 def test_a_path_depends_only_on_the_seed_and_its_number():

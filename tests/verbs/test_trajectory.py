@@ -70,7 +70,7 @@ def test_gradient_in_the_day_of_a_switch(float64):
 
 
 @pytest.mark.parametrize("method", ["positive", "milstein"])
-@pytest.mark.slow
+@pytest.mark.long
 def test_gradients_are_finite_where_compartments_are_empty(method):
     scenarios = [
         mx.preset("rahman-4.2").replace(initial=start, dt=1)

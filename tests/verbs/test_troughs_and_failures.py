@@ -56,7 +56,7 @@ def log_infected(scenario, times):
     [(0.5, 0.1), (2.0, 0.5)],
     ids=["to 1e-111", "past float64's range"],
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_second_wave_comes_on_time(beta, gamma, stiff):
     scenario, times = (
         mx.Scenario(Vital(beta, gamma), {"S": 99, "I": 1}, 15_000),
@@ -132,7 +132,7 @@ def test_a_rate_that_holds_the_state_at_its_threshold():
         mx.solution(scenario)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_forward_and_second_derivatives(float64):
     scenario = mx.Scenario(Vital(0.0, 0.1, 0.0), {"I": 10}, 5)
 
@@ -143,7 +143,7 @@ def test_forward_and_second_derivatives(float64):
     assert jax.hessian(infected)(0.1) == pytest.approx(250 * np.exp(-0.5), rel=1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_failure_has_no_derivative(float64):
     stiff = mx.Scenario(SEIR(sigma=1e4), {"S": 990, "I": 10}, 365)
     assert np.isnan(

@@ -81,7 +81,7 @@ print(sorted(devices))
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_cluster_runs_a_model_that_it_has_never_seen_and_survives_a_kill(
     client, monkeypatch
 ):
@@ -148,7 +148,12 @@ def test_float32_is_close_to_float64():
     single, double = (
         mx.extinction(scenario, dtype=dtype) for dtype in ("float32", "float64")
     )
-    assert_within(single.probability, double.probability, double.standard_error / 10)
+    assert_within(
+        single.probability,
+        double.probability,
+        double.standard_error / 10,
+        at_most=0.0006,
+    )
 
 
 def test_time_keeps_its_precision_in_float32():
@@ -174,7 +179,7 @@ def test_a_model_s_float64_constants_reach_the_workers_unrounded(client, float64
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_job_travels_once_and_a_task_holds_only_its_own_cells(client, monkeypatch):
     sizes, submit = [], client.submit
     monkeypatch.setattr(
@@ -241,7 +246,7 @@ def test_a_library_on_pythonpath_is_not_shipped_but_the_file_beside_it_is(
     assert rate(0) == 0.1
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::mpoxjax.MpoxjaxWarning")
 @pytest.mark.parametrize("study", ["leap", "draws", "compare", "tolerance"])
 def test_a_cluster_changes_no_bit_of_an_eventful_study(client, study):
@@ -282,7 +287,7 @@ def test_a_cluster_changes_no_bit_of_an_eventful_study(client, study):
     xr.testing.assert_identical(run(client=client), run())
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::mpoxjax.MpoxjaxWarning")
 @pytest.mark.parametrize("verb", ["persistence", "optimize"])
 def test_a_cluster_changes_no_bit_with_batches_a_rule_and_doses(client, verb):

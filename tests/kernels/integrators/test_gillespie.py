@@ -103,7 +103,7 @@ def test_running_out_of_events_is_a_failure_and_establishment_is_not():
         )
     result = mx.extinction(scenario, method="ssa", paths=100_000, established=4)
     # The gambler's ruin.
-    assert_within(result.probability, 7 / 15, result.standard_error)
+    assert_within(result.probability, 7 / 15, result.standard_error, at_most=0.003)
 
 
 @pytest.mark.parametrize(
@@ -173,4 +173,6 @@ def test_branching_with_an_exposed_class(float64):
 def test_branching_agrees_with_the_chain_in_a_large_population(float64, scenario):
     result = mx.extinction(scenario, method="ssa", paths=50_000, established=60)
     assert 0.1 < result.probability < 0.9
-    assert_within(result.probability, mx.branching(scenario), result.standard_error)
+    assert_within(
+        result.probability, mx.branching(scenario), result.standard_error, at_most=0.004
+    )

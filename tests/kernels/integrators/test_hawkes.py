@@ -31,11 +31,13 @@ def test_mean_count_and_intensity(process):
         result.count_mean[1:],
         process.mean_count(times)[1:],
         result.count_std[1:] / np.sqrt(paths),
+        at_most=0.3,
     )
     assert_within(
         result.intensity_mean[1:],
         process.mean_intensity(times)[1:],
         result.intensity_std[1:] / np.sqrt(paths),
+        at_most=0.01,
     )
     assert result.intensity_mean[0] == process.baseline
 
@@ -70,7 +72,10 @@ def test_rescaled_gaps_are_independent_exponentials_and_the_paths_agree_with_the
     gaps = np.array(gaps)
     assert stats.kstest(gaps.ravel(), "expon").pvalue > 1e-4
     assert_within(
-        np.corrcoef(gaps[:, 1:].ravel(), gaps[:, :-1].ravel())[0, 1], 0, gaps.size**-0.5
+        np.corrcoef(gaps[:, 1:].ravel(), gaps[:, :-1].ravel())[0, 1],
+        0,
+        gaps.size**-0.5,
+        at_most=0.008,
     )
 
 

@@ -47,7 +47,9 @@ def test_integer_counts_with_uncertain_days(method):
     result = mx.simulate(SCENARIO, draws=draws, method=method, times=[10])
     moved = 1 + 10 * 1.5
     left = 10 * (7 - 1.5) + 2 * 3
-    assert_within(result.state_mean, [[left, moved]], result.state_std / 100)
+    assert_within(
+        result.state_mean, [[left, moved]], result.state_std / 100, at_most=0.2
+    )
 
 
 @pytest.mark.filterwarnings("ignore:.*has no noise")
@@ -58,4 +60,4 @@ def test_a_comparison_over_an_uncertain_day():
     with pytest.warns(mx.MpoxjaxWarning, match="follows the ODE"):
         result = mx.compare(start, other, draws=draws, paths=64)
     peak = result.sel(outcome="peak")
-    assert_within(peak.difference, 10 * (5 - 0.05), peak.standard_error)
+    assert_within(peak.difference, 10 * (5 - 0.05), peak.standard_error, at_most=0.06)

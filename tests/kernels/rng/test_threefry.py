@@ -71,7 +71,9 @@ def test_normals_have_the_normal_law():
     z = sample().ravel()
     assert stats.kstest(z, "norm").pvalue > 1e-4
     for power, mean, variance in [(1, 0, 1), (2, 1, 2), (3, 0, 15), (4, 3, 96)]:
-        assert_within(np.mean(z**power), mean, np.sqrt(variance / z.size))
+        assert_within(
+            np.mean(z**power), mean, np.sqrt(variance / z.size), at_most=0.006
+        )
 
 
 def test_tails():

@@ -72,7 +72,7 @@ class SecondDoses(Doses):
         return [*super().flows(t, y)[:2], mx.Flow("V", "W", 2 * self.doses)]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("model", "expected"),
     [
@@ -230,5 +230,9 @@ def test_square_root_noise_in_float32_and_under_a_derivative():
     result = mx.simulate(
         IMPORTS.replace(level=2.0, horizon=10), gradient="level", dtype="float32"
     )
-    assert_within(result.state_mean[-1], 2 + 3 / np.e, result.state_std[-1] / 100)
-    assert_within(result.derivative, 1 - 1 / np.e, result.derivative_error)
+    assert_within(
+        result.state_mean[-1], 2 + 3 / np.e, result.state_std[-1] / 100, at_most=0.05
+    )
+    assert_within(
+        result.derivative, 1 - 1 / np.e, result.derivative_error, at_most=0.005
+    )

@@ -47,10 +47,11 @@ def test_the_default_step_gives_the_chain_s_extinction():
         result.probability,
         (0.6 * (growth - 1) / (growth - 0.6)) ** 2,
         result.standard_error,
+        at_most=0.008,
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_groups_agree_with_the_chain():
     leap, chain = (
         mx.outcomes(GROUPED.without_noise(), method=method, paths=2000)
@@ -74,6 +75,7 @@ def test_noise_and_jumps_are_rounded_without_bias():
         result.state_mean[0, 0],
         2 * np.exp(0.3 * -np.expm1(-10)),
         result.state_std[0, 0] / 200,
+        at_most=0.02,
     )
 
 

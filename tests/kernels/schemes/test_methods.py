@@ -7,7 +7,7 @@ from toy_models import SIS, Geometric, Jumping, Reverting, assert_within
 import mpoxjax as mx
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     "method",
     [
@@ -32,10 +32,11 @@ def test_diffrax_solvers_solve_the_ito_model_with_its_jumps(method):
         result.state_mean,
         np.exp(2 * (-0.2 + 0.4 * (1 - np.exp(-6)))),
         result.state_std / np.sqrt(paths),
+        at_most=0.03,
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_our_kernel_follows_diffrax_path_by_path_on_dinunno():
     scenario = mx.preset("dinunno-baseline").replace(
         horizon=10, dt=0.01, lambda_1=0.2, lambda_2=0.2
@@ -120,7 +121,9 @@ def test_square_root_noise_from_zero():
 def test_check_step_measures_euler_s_known_bias():
     scenario = mx.Scenario(Geometric(0.5, 0.2), {"X": 1}, 2, dt=0.5)
     result = mx.check_step(scenario, of="simulate", method="euler", paths=20_000)
-    assert_within(result.change, 1.125**8 - 1.25**4, result.standard_error)
+    assert_within(
+        result.change, 1.125**8 - 1.25**4, result.standard_error, at_most=0.002
+    )
     assert result.standard_error < 0.002  # independent paths would give 0.009
     with pytest.warns(mx.MpoxjaxWarning, match="dt = 0.5 is too long.* changes X"):
         plain = mx.simulate(scenario, method="euler", paths=20_000)
@@ -140,7 +143,7 @@ def test_check_step_finds_no_change_where_the_scheme_is_exact():
     passage = mx.check_step(
         mx.Scenario(Geometric(0.05, 0.4), {"X": 10}, 50, dt=10), paths=50_000
     )
-    assert_within(passage.change, 0, passage.standard_error)
+    assert_within(passage.change, 0, passage.standard_error, at_most=0.0008)
     assert_within(passage.value, 0.6003153939, np.sqrt(0.24 / 50_000))
 
 

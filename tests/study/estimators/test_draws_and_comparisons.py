@@ -70,6 +70,7 @@ def test_pairing_finds_a_small_change():
         result.difference,
         first_passage(0.045, 0.4, 10, 50) - first_passage(0.05, 0.4, 10, 50),
         result.standard_error,
+        at_most=0.003,
     )
     assert result.standard_error < np.sqrt(2 * 0.24 / 10_000) / 3
 
@@ -82,7 +83,10 @@ def test_infections_averted(method):
         baseline, baseline.replace(birth=mx.Piecewise(0.5, 0.0, 1)), method=method
     ).sel(outcome="infections")
     assert_within(
-        result.difference, 25 * (np.exp(0.1) - np.exp(0.4)), result.standard_error
+        result.difference,
+        25 * (np.exp(0.1) - np.exp(0.4)),
+        result.standard_error,
+        at_most=0.2,
     )
 
 

@@ -22,7 +22,7 @@ def test_splitting_reaches_one_in_ten_million():
         mx.Scenario(Geometric(0.15, 0.3), {"X": 1000}, 200), estimator="splitting"
     )
     assert result.standard_error < 0.05 * result.probability
-    assert_within(result.probability, 9.99791e-8, result.standard_error)
+    assert_within(result.probability, 9.99791e-8, result.standard_error, at_most=4e-9)
     assert result.lower < result.probability == result["cumulative"][-1] < result.upper
 
 
@@ -40,6 +40,7 @@ def test_splitting_on_a_grid_and_at_the_ends():
         result["cumulative"][1],
         first_passage(0.05, 0.4, 10, np.array([7, 50])),
         result.standard_error[1],
+        at_most=0.008,
     )
 
 
@@ -49,7 +50,7 @@ def test_splitting_the_integer_chain():
         scenario, method="ssa", estimator="splitting", established=60, paths=1
     )
     assert result.standard_error < 0.2 * result.probability
-    assert_within(result.probability, 2.0**-20, result.standard_error)
+    assert_within(result.probability, 2.0**-20, result.standard_error, at_most=2e-7)
 
 
 def test_splitting_with_jumps_agrees_with_direct_sampling():
@@ -64,6 +65,7 @@ def test_splitting_with_jumps_agrees_with_direct_sampling():
         split.probability,
         direct.probability,
         np.hypot(split.standard_error, direct.standard_error),
+        at_most=0.005,
     )
 
 
@@ -108,7 +110,7 @@ def test_derivatives_of_the_inverse_gaussian_law(dt):
         for a, b in 1e-6 * np.eye(2)
     ]
     assert (result.derivative_error < 0.02 * np.abs(exact)).all()
-    assert_within(result.derivative, exact, result.derivative_error)
+    assert_within(result.derivative, exact, result.derivative_error, at_most=0.03)
     np.testing.assert_allclose(
         result["index"], result.derivative * [0.05, 0.4] / result.probability
     )
@@ -129,7 +131,7 @@ def test_derivatives_of_the_mean():
     in_size = 1.6 * (1 - 7 * np.exp(-6)) * mean
     in_baseline = (1 - np.exp(-6)) * mean
     exact = [2 * mean, 0, in_size, in_baseline]
-    assert_within(found.derivative, exact, found.derivative_error)
+    assert_within(found.derivative, exact, found.derivative_error, at_most=0.08)
 
 
 @pytest.mark.parametrize(

@@ -41,6 +41,7 @@ def test_the_derivative_counts_crossings_made_while_the_noise_is_off():
         result.derivative.item(),
         (exact(-0.0499) - exact(-0.0501)) / 2e-4,
         result.derivative_error.item(),
+        at_most=0.8,
     )
     assert result.derivative_error < 0.5
 

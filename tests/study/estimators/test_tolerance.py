@@ -83,7 +83,7 @@ def test_coverage_under_demographic_noise():
     assert_tolerance_covers(scenario, gompertz_passage(8, 60), 0.005)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_long_step_that_is_badly_biased_is_not_taken():
     truth = first_passage(0.05, 0.4, 10, 50)
     long = mx.check_step(GEOMETRIC.replace(dt=50 / 16), method="euler")
@@ -111,7 +111,10 @@ def test_jumps_with_no_brownian_noise_agree_with_plain_paths():
         mx.extinction(scenario, paths=40_000, seed=1),
     )
     assert_within(
-        result.probability, plain.probability, np.hypot(0.005, plain.standard_error)
+        result.probability,
+        plain.probability,
+        np.hypot(0.005, plain.standard_error),
+        at_most=0.01,
     )
 
 
@@ -121,7 +124,7 @@ def test_the_chain_has_no_step_error():
     )
     assert result.step_error == 0
     assert result.upper - result.lower <= 0.02
-    assert_within(result.probability, 3 / 4, result.standard_error)
+    assert_within(result.probability, 3 / 4, result.standard_error, at_most=0.008)
 
 
 def test_grids_groups_workers_and_checkpoints_give_the_same_bits(tmp_path):

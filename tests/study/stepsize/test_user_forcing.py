@@ -9,7 +9,7 @@ from toy_models import Geometric, assert_within
 import mpoxjax as mx
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("rate", "horizon", "integral"),
     [
