@@ -69,15 +69,27 @@ def repeated(verb, quantity, samples, paths, monkeypatch):
     return by_run([run(seed=seed) for seed in range(RUNS)])
 
 
+def independent(dimension, rng):
+    """Stands in for an evenly spread design, which the intervals do not allow for."""
+    return SimpleNamespace(random=lambda count: rng.random((count, dimension)))
+
+
 @pytest.mark.long
-@pytest.mark.parametrize(("quantity", "paths"), [(rough, 0), (smooth, 0), (rough, 64)])
-def test_prcc_errs_on_the_wide_side(quantity, paths, monkeypatch):
-    """It takes the wider of two intervals, and both take the points as independent."""
-    found = repeated(mx.prcc, quantity, 256, paths, monkeypatch)
-    lower, upper = found["lower"], found["upper"]
-    assert_coverage(lower, partial_rank_correlations(quantity), upper, at_most=1)
-    needed = 2 * 1.96 * found["prcc"].std(0)
-    assert (np.mean(upper - lower, axis=0) < 2.5 * needed).all()
+@pytest.mark.parametrize("paths", [0, 64])
+def test_prcc_on_independent_points(paths, monkeypatch):
+    monkeypatch.setattr(stats.qmc, "LatinHypercube", independent)
+    found = repeated(mx.prcc, rough, 256, paths, monkeypatch)
+    # It takes the wider of Fisher's interval and the jackknife's.
+    truth = partial_rank_correlations(rough)
+    assert_coverage(found["lower"], truth, found["upper"], at_most=0.97)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("quantity", [rough, smooth])
+def test_prcc_errs_on_the_wide_side(quantity, monkeypatch):
+    found = repeated(mx.prcc, quantity, 256, 0, monkeypatch)
+    truth = partial_rank_correlations(quantity)
+    assert_coverage(found["lower"], truth, found["upper"], at_most=1)
 
 
 def assert_sobol_covers(found, quantity, **bounds):
@@ -89,9 +101,6 @@ def assert_sobol_covers(found, quantity, **bounds):
 
 @pytest.mark.long
 def test_sobol_s_bootstrap_on_independent_points(monkeypatch):
-    def independent(dimension, rng):
-        return SimpleNamespace(random=lambda count: rng.random((count, dimension)))
-
     monkeypatch.setattr(stats.qmc, "Sobol", independent)
     assert_sobol_covers(repeated(mx.sobol, rough, 1024, 0, monkeypatch), rough)
 
