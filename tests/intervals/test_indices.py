@@ -14,7 +14,7 @@ from mpoxjax.verbs.by_paths import Sampled
 
 pytestmark = pytest.mark.calibration
 
-RUNS = 1000
+RUNS = 2000
 RANGES = dict.fromkeys(["beta", "gamma", "sigma"], (0, 1))
 
 
@@ -108,7 +108,7 @@ def test_sobol_s_bootstrap_on_independent_points(monkeypatch):
 OSCILLATES = pytest.mark.xfail(
     raises=AssertionError,
     strict=True,
-    reason="One first-order interval covers 90% where the quantity oscillates quickly.",
+    reason="One first-order interval covers 91% where the quantity oscillates quickly.",
 )
 
 
