@@ -36,8 +36,9 @@ def sobol(
     """Compute Sobol' indices, each parameter's share of a quantity's variance.
 
     They are estimated by randomised quasi-Monte Carlo, on Saltelli's design. The
-    intervals come from a bootstrap that treats the points as independent, so they err
-    on the wide side.
+    intervals come from a bootstrap that treats the points as independent, so they are
+    usually too wide. With few samples of a quantity that oscillates quickly, one can be
+    too narrow.
 
     Args:
         quantity: A function from the model or scenario to one number, or one of the

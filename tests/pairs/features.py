@@ -220,8 +220,8 @@ def _switched():
     return SIR(mx.Piecewise(0.55, 0.32, start=8))
 
 
-def _locking_down():
-    rule = mx.When("I", above=8)
+def _locking_down(**options):
+    rule = mx.When("I", above=8, **options)
     return SIR(mx.Piecewise(BETA, reference.LOCKDOWN * BETA, start=rule))
 
 
@@ -284,6 +284,13 @@ FEATURES = {
         "beta.start.above",
         (6.5, 8.5),
         lambda level: Equations(lockdown=level),
+        has_rule=True,
+    ),
+    "once": Feature(
+        lambda: _locking_down(lasting=4, once=True),
+        "beta.start.above",
+        (6.5, 8.5),
+        lambda level: Equations(lockdown=level, lasting=4.0),
         has_rule=True,
     ),
     "batches": Feature(

@@ -41,7 +41,8 @@ class Equations:
     extra_growth: float = 0.0  # what chance adds to the Lyapunov exponent
     reported: int = I
     doses: float | None = None  # the campaign moves this many, in place of a share
-    lockdown: float | None = None  # beta falls for good once this many are infected
+    lockdown: float | None = None  # beta falls once this many are infected
+    lasting: float = np.inf  # the length of that one lockdown
     batch: int = 1  # the people infected at once
     beta_binomial: bool = False  # the reports' law, in place of the negative binomial
 
@@ -98,8 +99,11 @@ class Equations:
             return free.solve(np.array([t]))[0, I].sum() - self.lockdown
 
         day = optimize.brentq(excess, 1e-6, 16, xtol=1e-12)
+        end = day + self.lasting
         return replace(
-            free, beta=lambda t: BETA if t < day else LOCKDOWN * BETA, breaks=(day,)
+            free,
+            beta=lambda t: LOCKDOWN * BETA if day <= t < end else BETA,
+            breaks=(day, end) if end < HORIZON else (day,),
         )
 
     def vaccinated(self, susceptible):
@@ -158,15 +162,16 @@ class Equations:
         y = np.repeat(self.start()[:, None], PATHS, axis=1)
         survival = np.ones(PATHS)
         states = []
-        locked = np.zeros((PATHS, 1), bool)
+        began = np.full((PATHS, 1), np.inf)
         starts = np.arange(0, HORIZON, STEP)
         for t, (factor, jump) in zip(starts, self.chance(rng)):
             before = y[I].sum(-1)
             middle = t + STEP / 2
             # A noisy path is seen to cross the level only at the end of a step.
             if self.lockdown and (not sigma or t % ENGINE_STEP == 0):
-                locked |= y[I] > self.lockdown
+                began = np.where(y[I] > self.lockdown, np.minimum(began, t), began)
             if self.lockdown:
+                locked = (began <= t) & (t < began + self.lasting)
                 factor = np.where(locked, LOCKDOWN, 1.0)
             if integer:
                 y = self._binomial_step(rng, middle, y, factor)

@@ -36,9 +36,10 @@ def test_the_birth_death_chain():
     assert_derivatives(result, slopes(line_dies, 1.5, 1.0), {"likelihood ratio"})
 
 
-@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.calibration
 def test_the_errors_of_the_likelihood_ratio_cover():
-    runs = 200
+    runs = 600
     options = {"method": "ssa", "gradient": "birth", "paths": 300, "times": [3]}
     results = [mx.extinction(LINE, seed=seed, **options) for seed in range(runs)]
     exact, _ = slopes(line_dies, 1.5, 1.0)
@@ -46,17 +47,20 @@ def test_the_errors_of_the_likelihood_ratio_cover():
     assert_within(np.mean(covers), 0.95, np.sqrt(0.95 * 0.05 / runs))
 
 
-@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.calibration
 @pytest.mark.parametrize("start", [3, 60], ids=["common", "rare"])
 def test_the_errors_of_a_diffusion_s_first_passage_cover(start):
-    runs = 150
+    runs = 400
     scenario = mx.Scenario(Geometric(0.05, 0.4), {"X": start}, 50, dt=1)
     options = {"gradient": True, "paths": 2000, "times": [50]}
     results = [mx.extinction(scenario, seed=seed, **options) for seed in range(runs)]
     exact = slopes(lambda r, s: first_passage(r, s, start, 50), 0.05, 0.4)
     errors = np.array([result.derivative - exact for result in results])
     stated = np.array([result.derivative_error for result in results])
-    assert_within(errors.mean(0), 0, errors.std(0) / np.sqrt(runs))
+    assert_within(
+        errors.mean(0), 0, errors.std(0) / np.sqrt(runs), at_most=stated.mean(0) / 10
+    )
     covers = np.abs(errors) < 1.96 * stated
     assert_within(covers.mean(0), 0.95, np.sqrt(0.95 * 0.05 / runs))
 
@@ -282,7 +286,8 @@ def test_the_table_of_sensitivities():
     assert len(panel.patches) == 2
 
 
-@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.calibration
 @pytest.mark.parametrize(
     ("verb", "columns"),
     [
