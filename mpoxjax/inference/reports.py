@@ -22,7 +22,7 @@ from mpoxjax.core.support.arrays import Counts, Scalar, Shape, State, Values
 from mpoxjax.core.support.errors import InputError, ModelError, unknown_name
 from mpoxjax.core.tracing.reading import explaining_trace_errors
 from mpoxjax.system.counters import flow_names
-from mpoxjax.system.identity import Identity, identify
+from mpoxjax.system.identity import Identity, current_trace, identify
 from mpoxjax.system.system import System
 
 Laws = Mapping[str, Observation]  # what `observe` returns
@@ -171,9 +171,8 @@ def trace_observe(system: System) -> TracedObserve:
         return observed
 
     y = tuple(jax.ShapeDtypeStruct(shape, float) for shape in counting.layout.shapes)
-    trace = jax.make_jaxpr(laws, return_shape=True)
     with explaining_trace_errors(model):
-        closed, shapes = trace(system.values, np.zeros(()), y)
+        closed, shapes = current_trace(laws, system.values, np.zeros(()), y)
 
     # A flow can also be read without its name, as by `sum(incidence.values())`.
     is_read = _inputs_read(closed)

@@ -1,8 +1,9 @@
-"""Finding where a deterministic quantity has no derivative in the time of an event.
+"""Finding where a quantity of the ODE has no derivative.
 
 If an event comes at the very moment of a switch, of another event or of the horizon,
-the quantity may turn or jump as either time moves. Automatic differentiation then gives
-a number all the same, and it need not be the slope on either side.
+the quantity may turn or jump as either time moves. It also turns where the model clips
+a parameter. Automatic differentiation then gives a number all the same, and it need not
+be the slope on either side.
 """
 
 from collections.abc import Callable
@@ -10,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
+from mpoxjax.core.groups import split_entry
 from mpoxjax.core.support.arrays import Columns
 from mpoxjax.system.system import System
 
@@ -18,25 +20,31 @@ _SAME_SLOPE = 0.02  # the share by which two slopes may differ, as curvature mak
 _SOLVER_ERROR = 1e-8  # relative, of the loosest solver
 
 
-def kinks_in_times(
+def find_kinks(
     system: System,
     columns: Columns,
     value: Float[np.ndarray, " cell"],
     values_at: Callable[[Columns], np.ndarray],
 ) -> dict[str, np.ndarray]:
-    """For each parameter that moves a time, find the cells whose two slopes differ."""
-    kinks: dict[str, np.ndarray] = {}
-    if not system.structure.scheduled_events:
-        return kinks
-    times = {
+    """For each parameter that may have one, find the cells whose two slopes differ."""
+    structure = system.structure
+
+    def is_clipped(name: str) -> bool:
+        return split_entry(name)[0] in structure.uses.clipped
+
+    has_events = bool(structure.scheduled_events)
+    suspects = {
         name: np.broadcast_to(columns.get(name, number), len(value))
         for name, number in system.scalars.items()
-        if system.structure.uses.moves_times(name)
+        if is_clipped(name) or (has_events and structure.uses.moves_times(name))
     }
-    for name, time in times.items():
+    kinks = {}
+    for name, own in suspects.items():
+        # A time of 0 cannot be earlier, but a parameter is often clipped at 0.
+        step = _STEP * np.where(own == 0, is_clipped(name), own)
         # Every call has the same columns, and so the same compiled code.
         earlier, later = (
-            values_at({**columns, **times, name: time * (1 + way * _STEP)})
+            values_at({**columns, **suspects, name: own + way * step})
             for way in (-1, 1)
         )
         changes = np.array([value - earlier, later - value])

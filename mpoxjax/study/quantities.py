@@ -26,7 +26,7 @@ from mpoxjax.deterministic.ode_switches import SWITCH_REMEDY, has_own_switches
 from mpoxjax.ensemble.execution.parallel import every_column, in_batches
 from mpoxjax.kernels.store import StoredFunction
 from mpoxjax.study.indices import NO_DERIVATIVE
-from mpoxjax.study.kinks import kinks_in_times
+from mpoxjax.study.kinks import find_kinks
 from mpoxjax.system.structure import Structure
 from mpoxjax.system.system import System, system_of
 
@@ -100,7 +100,7 @@ class Quantity:
     def _without_kinks(
         self, columns: Columns, value: np.ndarray, derivatives: np.ndarray
     ) -> np.ndarray:
-        """Return the derivatives, with NaN in any time at which there is none."""
+        """Return the derivatives, with NaN where there is none."""
 
         def values_at(changed: Columns) -> np.ndarray:
             if columns or self.solves_ode:
@@ -109,7 +109,7 @@ class Quantity:
 
         derivatives = np.array(derivatives)
         names = list(self.system.scalars)
-        kinks = kinks_in_times(self.system, columns, value, values_at)
+        kinks = find_kinks(self.system, columns, value, values_at)
         for name, is_kink in kinks.items():
             derivatives[is_kink, names.index(name)] = np.nan
         return derivatives
@@ -133,6 +133,8 @@ class Quantity:
                 "There is none if an event comes at the very time of a switch, of "
                 "another event or of the horizon. Move one of them a little."
             )
+        if self._may_solve and self.system.structure.uses.clipped:
+            causes.append("There is none at the very value where the model clips it.")
         if self._may_solve and has_own_switches(self.system):
             causes.append(
                 "The model's own code may have a switch whose time could not be "

@@ -6,9 +6,11 @@ the compiler, and every field of the objects that steer our own code. Whatever t
 cannot show, such as a call of Python, gets an identity that equals no other.
 """
 
+import contextlib
 import dataclasses
 import enum
 import hashlib
+import os
 import re
 import secrets
 from collections.abc import Callable, Iterator, Mapping
@@ -17,7 +19,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun, jaxprs_in_params
 from jaxtyping import PyTree
 
 from mpoxjax.core.model import Model
@@ -30,6 +32,11 @@ _SHOWN_BY_REPR = (
     *(type(None), bool, int, float, str, enum.Enum, np.generic, np.dtype),
     *(jax.tree_util.PyTreeDef, jax.core.ShapedArray),
 )
+
+
+# Within a new value of this, JAX finds none of the traces that it has kept.
+_trace_context = jax.make_user_context()
+_JAX_FOLDER = os.path.dirname(jax.__file__)
 
 
 class Identity(NamedTuple):
@@ -67,7 +74,8 @@ def identify(
 def identify_program(function: Callable[..., PyTree], *arguments: PyTree) -> Identity:
     """Identify a function that is run as it is, with arguments of these shapes."""
     try:
-        return Identity(_digest(*_program(jax.make_jaxpr(function)(*arguments))))
+        traced, _ = current_trace(function, *arguments)
+        return Identity(_digest(*_program(traced)))
     # The other errors come from a function in NumPy, which has no trace.
     except (Unidentified, TypeError, ValueError, AttributeError):
         return _unique()
@@ -85,6 +93,36 @@ def _digest(*parts: bytes) -> str:
 
 
 # Traced code.
+
+
+def current_trace(
+    function: Callable[..., PyTree], *arguments: PyTree
+) -> tuple[ClosedJaxpr, PyTree]:
+    """Return the trace of the code as it is now, and the shapes of its outputs.
+
+    JAX keeps the trace of a function under `jit` or `cond`, although a global that it
+    reads may have changed since. A kernel in another precision would trace it anew, and
+    be stored under the old identity. So JAX is made to forget any such stale trace.
+    """
+    make_trace = jax.make_jaxpr(function, return_shape=True)
+    traced, shapes = make_trace(*arguments)
+    if not _calls_more_than_jax(traced):
+        return traced, shapes
+    with _trace_context(secrets.token_hex()):
+        fresh, _ = make_trace(*arguments)
+    with contextlib.suppress(Unidentified):
+        if list(_program(fresh)) == list(_program(traced)):
+            return traced, shapes
+        jax.clear_caches()
+    return make_trace(*arguments)
+
+
+def _calls_more_than_jax(traced: ClosedJaxpr) -> bool:
+    return any(
+        not (inner.debug_info.func_filename or _JAX_FOLDER).startswith(_JAX_FOLDER)
+        for equation in operations_in(traced.jaxpr)
+        for inner in jaxprs_in_params(equation.params)
+    )
 
 
 def _program(traced: ClosedJaxpr) -> Iterator[bytes]:

@@ -31,9 +31,9 @@ class Uses(NamedTuple):
     event_times: frozenset[str]
     # These are compared with something, so the equations can jump as they change.
     switches: frozenset[str]
-    switch_times: frozenset[str]  # those of them that meet the time, and not the state
     switches_on_state: bool  # whether the state is compared with something too
     event_sizes: frozenset[str]
+    clipped: frozenset[str]  # as by `maximum`, with no part for the state or the time
 
     def moves_times(self, name: str) -> bool:
         """Whether this parameter or entry can move an event or a switch."""

@@ -50,9 +50,11 @@ from mpoxjax.core.tracing.reading import (
 )
 from mpoxjax.core.watching import Rule, read_rules, read_watched
 from mpoxjax.system.factoring import vanishes
-from mpoxjax.system.identity import Identity, identify
+from mpoxjax.system.identity import Identity, current_trace, identify
 from mpoxjax.system.structure import RandomEventOutline, RuleOutline, Structure, Uses
 from mpoxjax.system.switches import can_jump, holds_switch
+
+_CLIPPING = ("max", "min", "clamp", "abs", "custom_jvp_call")  # the last is for relu
 
 
 class _Outline(NamedTuple):
@@ -119,10 +121,9 @@ def structure_of(model: Model) -> Structure:
 
     state = tuple(abstract_array(shape) for shape in layout.shapes)
     numbers = {name: abstract_array(shape) for name, shape in shapes}
-    make_jaxpr = jax.make_jaxpr(all_terms, return_shape=True)
     with explaining_trace_errors(model):
-        jaxpr, outputs = make_jaxpr(abstract_array(), state, numbers)
-    outline, objects = found[0]
+        jaxpr, outputs = current_trace(all_terms, abstract_array(), state, numbers)
+    outline, objects = found[-1]
     # Where each output stands says what it is, such as the noise on one compartment.
     places = [dotted_name(path) for path, _ in jax.tree.leaves_with_path(outputs)]
     code = identify(jaxpr, objects, (outline, sorted(shapes), places))
@@ -229,20 +230,17 @@ class _Graph:
         """The parameters that each part of the equations reads."""
         nodes = walk([*self.drift_and_noise, *self.processes])
         switches = list(filter(_can_jump, nodes))
-        in_time = [
-            node
-            for node in switches
-            if _reads_time([node]) and not self.reads_state([node])
-        ]
+        clips = [node for node in nodes if node.operation in _CLIPPING]
+        clips = [n for n in clips if not (self.reads_state([n]) or _reads_time([n]))]
         switches += filter(_can_jump, walk(self.effects))
         return Uses(
             drift=self.parameters_in(self.drift),
             noise=self.parameters_in(self.coefficients),
             event_times=self.parameters_in([*self.intensities, *self.scheduled_times]),
             switches=self.parameters_in(switches),
-            switch_times=self.parameters_in(in_time),
             switches_on_state=self.reads_state(switches),
             event_sizes=self.parameters_in([*self.event_sizes, *self.batches]),
+            clipped=self.parameters_in(clips),
         )
 
 

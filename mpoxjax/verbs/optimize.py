@@ -12,7 +12,7 @@ from mpoxjax import compat
 from mpoxjax.core.scenario import Scenario
 from mpoxjax.core.support.arrays import Scalar
 from mpoxjax.core.support.checks import MAX_SEED, positive_number, whole_number
-from mpoxjax.core.support.errors import InputError, unknown_name, warn
+from mpoxjax.core.support.errors import CheckpointError, InputError, unknown_name, warn
 from mpoxjax.ensemble.draws import DrawsLike, make_draws
 from mpoxjax.ensemble.execution.resources import Resources
 from mpoxjax.ensemble.grid import Grid, make_grid
@@ -279,4 +279,14 @@ def _search_all(
     stage = in_rounds(
         "optimize", description, resources, rounds, try_design, search_once
     )
+    if resources.checkpoint is not None and search.is_exact:
+        # A checkpoint of another release knows the objective only at a few points.
+        best = stage["values"].argmin()
+        if not np.isclose(
+            search.values(stage["points"][[best]]), stage["values"][best]
+        ):
+            raise CheckpointError(
+                f"The checkpoint {resources.checkpoint} belongs to another study: the "
+                "objective at its best point has changed. Name another folder."
+            )
     return stage["points"], stage["values"]

@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import warnings
+from functools import partial
 from pathlib import Path
 
 import diffrax
@@ -85,6 +86,21 @@ def test_a_quantity_follows_the_globals_that_it_reads(monkeypatch):
     assert value() == 3
     monkeypatch.setitem(NOTEBOOK, "factor", 2.0)
     assert value() == 6
+
+
+@pytest.mark.parametrize("wrap", [jax.jit, lambda f: partial(jax.lax.cond, True, f, f)])
+def test_a_trace_that_jax_has_kept_follows_its_globals(wrap, monkeypatch):
+    births = wrap(lambda count: NOTEBOOK["factor"] * count)
+
+    class Helped(mx.Model):
+        compartments = infected = ("I",)
+
+        def flows(self, t, y):
+            return [mx.Flow(None, "I", births(y.I), True), mx.Flow("I", None, y.I)]
+
+    assert mx.r0(Helped()) == pytest.approx(1)
+    monkeypatch.setitem(NOTEBOOK, "factor", 2.0)
+    assert mx.r0(Helped()) == pytest.approx(2)
 
 
 def test_a_solver_of_the_user_s_own_is_never_reused(monkeypatch):

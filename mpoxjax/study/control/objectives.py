@@ -292,9 +292,9 @@ class MonteCarlo(Objective):
 def _stencil(value: float, low: float, high: float) -> Stencil:
     """Return a difference within the range. It only guides, so a bias does no harm."""
     step, down, up = np.array([[_STEP * (high - low)], [value - low], [high - value]])
-    no_grain, no_tie = np.zeros(1), np.zeros(1, bool)
+    no_tie = np.zeros(1, bool)
     # The search's paths already keep their own times, if any value moves one.
-    reach = Reach(step, step, down, up, no_grain, no_tie, moves_times=False)
+    reach = Reach(step, step, down, up, no_tie, moves_times=False)
     return reach.stencil(step)
 
 

@@ -52,6 +52,11 @@ class Search:
         self._objective = objective
         self._effort = _RANDOM if objective.is_random else _DETERMINISTIC
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether the objective has no random paths."""
+        return not self._objective.is_random
+
     def values(self, points: Points) -> np.ndarray:
         """Return the objective with any cost, or infinity where it has no value."""
         means = self._objective.at(self.space.values(points)).mean

@@ -8,6 +8,8 @@ for more such cases.
 
 import dataclasses
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from mpoxjax import compat
@@ -19,6 +21,7 @@ from mpoxjax.system.structure import Structure
 from mpoxjax.system.system import System
 
 _PROBE_TIMES = 9
+_NUDGE = 1e-6  # as a share of a parameter
 
 
 def choose_estimators(
@@ -39,7 +42,9 @@ def choose_estimators(
             "they are NaN. Use a new folder to get them."
         )
         moving = []
-    gradient = gradient.with_differences(moving)
+    clipped = [name for name in others if _is_at_a_kink(study, name)]
+    others = [name for name in others if name not in clipped]
+    gradient = gradient.with_differences([*moving, *clipped])
 
     if structure.rules or (structure.has_batches and study.method.integer_valued):
         # Any parameter can move a rule's times, and the score leaves out batches.
@@ -62,6 +67,37 @@ def _switches_along_paths(structure: Structure) -> bool:
     return uses.switches_on_state or any(map(structure.is_random, uses.switches))
 
 
+def switches_at_step_ends(study: Study) -> bool:
+    """Whether a path sees that it has passed a level only when a step ends."""
+    structure = study.system.structure
+    has_levels = bool(structure.rules) or structure.uses.switches_on_state
+    return has_levels and study.method.takes_steps
+
+
+def _is_at_a_kink(study: Study, name: str) -> bool:
+    """Whether the model clips the parameter at this very value.
+
+    Automatic differentiation would take half the slope there.
+    """
+    if split_entry(name)[0] not in study.system.structure.uses.clipped:
+        return False
+
+    def terms(system: System) -> np.ndarray:
+        state = system.layout.split(jnp.asarray(system.start + 1, float))
+        leaves = jax.tree.leaves(system.terms(jnp.zeros(()), state))
+        return np.concatenate([np.ravel(leaf) for leaf in leaves])
+
+    for cell in study.probe_grid.representative_cells(study.system):
+        value = np.asarray(cell.number(name))
+        values = value + _NUDGE * (abs(value) or 1) * np.array([-1, 0, 1])
+        at_values = [terms(cell.with_values({name: each})) for each in values]
+        below, above = np.diff(at_values, axis=0)
+        rounding = _NUDGE**2 * np.abs(at_values[1])
+        if not np.allclose(below, above, rtol=0.01, atol=rounding, equal_nan=True):
+            return True
+    return False
+
+
 def _has_score(study: Study, name: str) -> bool:
     """Whether the parameter acts on a path's probability through its rates alone."""
     structure = study.system.structure
@@ -76,7 +112,7 @@ def _opens_a_flow(study: Study, name: str) -> bool:
     """Whether the parameter can raise a rate from 0. No path has those events yet."""
     for cell in study.probe_grid.representative_cells(study.system):
         value = np.asarray(cell.number(name))
-        nudged = cell.with_values({name: value + 1e-6 * (abs(value) or 1)})
+        nudged = cell.with_values({name: value + _NUDGE * (abs(value) or 1)})
         is_closed = probed_rates(cell) == 0
         if is_closed.any() and probed_rates(nudged)[is_closed].any():
             return True

@@ -13,6 +13,7 @@ from jaxtyping import Float
 from scipy.special import ndtri
 
 from mpoxjax.ensemble.statistics.partials import Moments, mean_and_error
+from mpoxjax.study.gradients.grain import Grain
 
 ByQuantity = Float[np.ndarray, "cell quantity"]
 
@@ -47,6 +48,13 @@ class Stencil(NamedTuple):
     step: np.ndarray  # negative for runs that all lie below, and 0 if there is no room
     is_central: np.ndarray
     moves_times: bool  # of a switch or a scheduled event
+    grain: Grain = Grain()
+
+    @property
+    def offset(self) -> float:
+        """What every run adds, so that rounding cannot decide which stair it is on."""
+        # A count must exceed a level, but a time need only be reached.
+        return (1e-6 if self.grain.is_level else -1e-6) * self.grain.width
 
     def at(self, positions: np.ndarray) -> "Stencil":
         return self._replace(
@@ -109,12 +117,20 @@ class Evidence:
         # The standard errors past which chance takes any of the quantities once in 20.
         self._chance = -ndtri(0.025 / means.shape[-1])
 
-    @property
-    def bias(self) -> ByQuantity:
-        """The size of the bias that may remain."""
+    def bias(self, stencil: Stencil) -> ByQuantity:
+        """Return the size of the bias that may remain."""
         # The kink's contrast is noisier than the derivative, so it counts only if seen.
         is_kinked = self._kink > self._chance * self._kink_error
-        return np.hypot(self._correction, np.where(is_kinked, self._kink, 0))
+        bias = np.hypot(self._correction, np.where(is_kinked, self._kink, 0))
+
+        grain = stencil.grain
+        if not grain.width or grain.is_level:
+            return bias
+        # A time is seen about half a stair late, where the slope is another. If the
+        # stairs are uneven, a step may also miscount them by that much.
+        half_a_stair = grain.width / 2 / np.abs(stencil.step).clip(grain.width)
+        at_stake = self._bend if grain.is_even else self._steepest
+        return np.hypot(bias, half_a_stair[:, None] * at_stake)
 
     @property
     def has_unknown_bias(self) -> ByQuantity:
@@ -127,8 +143,12 @@ class Evidence:
         is_within = self._slope_error <= share * self._steepest
         return is_within.all(axis=-1) & (self._steepest > 0).any(axis=-1)
 
-    def wants_shorter_step(self, strictness: float = 0) -> np.ndarray:
+    def wants_shorter_step(self, has_teeth: bool, strictness: float = 0) -> np.ndarray:
         """Find the cells in which any quantity shows that the step is too long.
+
+        With `has_teeth`, the result may make a small jump whenever a switch moves from
+        one time step to the next. A step that fell between two such teeth would look
+        smooth, and miss the switch's effect. So only a smooth bend shortens it.
 
         `strictness` adds to the standard errors by which it must show.
         """
@@ -141,6 +161,9 @@ class Evidence:
             errors * self._bend_error, _SHARP_BEND * self._steepest
         )
         may_be_biased = self._bias_bound(errors) > negligible
+        if has_teeth:
+            is_biased = np.zeros_like(is_biased)
+            bends &= self._bend > 1.5 * (self._kink - errors * self._kink_error)
         return (is_biased | (bends & may_be_biased)).any(axis=-1)
 
     def _bias_bound(self, errors: float) -> ByQuantity:

@@ -12,12 +12,14 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import PyTree
 
+from mpoxjax.core.support.errors import warn
 from mpoxjax.ensemble.execution.driver import accumulate
 from mpoxjax.ensemble.execution.job import Job, Statistic
 from mpoxjax.ensemble.execution.path_batch import PathBatch
 from mpoxjax.ensemble.execution.task import Task
 from mpoxjax.ensemble.statistics.partials import Partial, mean_and_std
 from mpoxjax.kernels.rng.threefry import Stream, seed_keys, stream_keys
+from mpoxjax.study.gradients.choice import switches_at_step_ends
 from mpoxjax.study.gradients.differences import Evidence
 from mpoxjax.study.gradients.reach import Reach, reach_of
 from mpoxjax.study.gradients.report import (
@@ -66,6 +68,11 @@ def settled_for_all(
         reach, *others = (reach_of(run, name, name in unseen) for run in runs)
         for other in others:
             reach = reach.within(other)
+        if ((reach.stencil(reach.first).step == 0) & (reach.first > 0)).any():
+            warn(
+                f"{name} has no room to move a little and stay valid, so its "
+                "derivative is NaN. Use a grid of it."
+            )
         steps = [_Search(run, response, name, reach).steps() for run in runs]
         stencils[name] = reach.stencil(np.min(steps, axis=0))
     return runs, dataclasses.replace(gradient, stencils=stencils)
@@ -123,13 +130,14 @@ class _Search:
     def steps(self) -> np.ndarray:
         reach = self.reach
         steps = reach.first.copy()
+        has_teeth = switches_at_step_ends(self.run.study)
 
         # Near 0 the search goes upwards, since a step that is far too long can make a
         # run very slow. Stopping too soon would leave much noise, so it is strict.
         cells = np.flatnonzero(steps < reach.longest)
         while cells.size:
             evidence = self._evidence(steps, cells)
-            is_too_long = evidence.wants_shorter_step(strictness=1.5)
+            is_too_long = evidence.wants_shorter_step(has_teeth, strictness=1.5)
             cells = cells[~is_too_long & ~evidence.is_precise(_PRECISE)]
             steps[cells] = np.minimum(_GROWTH * steps[cells], reach.longest[cells])
             cells = cells[steps[cells] < reach.longest[cells]]
@@ -139,7 +147,9 @@ class _Search:
             halved = np.abs(reach.stencil(steps).step) / 2
             cells = cells[reach.stencil(halved).step[cells] != 0]
             if cells.size:
-                cells = cells[self._evidence(steps, cells).wants_shorter_step()]
+                cells = cells[
+                    self._evidence(steps, cells).wants_shorter_step(has_teeth)
+                ]
                 steps[cells] = halved[cells]
         return steps
 

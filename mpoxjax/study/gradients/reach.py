@@ -5,24 +5,21 @@ another, because the result jumps or turns there. And where paths feel the param
 only in whole units, the step must be a whole number of those.
 """
 
-import functools
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from mpoxjax.core.groups import split_entry
-from mpoxjax.core.support.arrays import Columns, Entries, Numbers, Scalar
+from mpoxjax.core.support.arrays import Columns, Numbers
 from mpoxjax.core.support.errors import MpoxjaxError, warn
 from mpoxjax.ensemble.grid import make_grid
 from mpoxjax.study.gradients.choice import probed_rates
 from mpoxjax.study.gradients.differences import Stencil
+from mpoxjax.study.gradients.grain import Grain, grain_of
 from mpoxjax.study.indices import parameter_table
 from mpoxjax.study.run import Run
 from mpoxjax.study.study import Study
-from mpoxjax.system.rules import rules_of, watched_by_rules
 from mpoxjax.system.system import System
 
 # The longest steps. The pilot run shortens them where it sees a bias.
@@ -30,6 +27,7 @@ RELATIVE_STEP = 0.04
 _TIME_STEP = 0.01  # of the horizon, for the event that moves most
 _RELATIVE_TIME_STEP = 0.1
 _ONE_SIDED_NOISE = 3  # about, as a multiple of a central difference's at the same step
+_UNEVEN_STAIRS = 8  # that a step spans at least, since it may miscount them by one
 _NUDGE = 1e-6  # of a parameter, to see what it moves
 _CLEARANCE = 0.95  # the share of the way to another event that a run may go
 
@@ -41,11 +39,11 @@ class Reach(NamedTuple):
     longest: np.ndarray
     down: np.ndarray  # how far below the value a run may lie
     up: np.ndarray
-    grain: np.ndarray  # of which a step must be a multiple, or 0
     # Whether it moves an event off the very time of another. The slopes on the two
     # sides may then differ, which only a central difference can see.
     is_at_a_tie: np.ndarray
     moves_times: bool
+    grain: Grain = Grain()
 
     def within(self, other: "Reach") -> "Reach":
         """Return the reach that keeps to the limits of both."""
@@ -54,9 +52,9 @@ class Reach(NamedTuple):
             longest=np.minimum(self.longest, other.longest),
             down=np.minimum(self.down, other.down),
             up=np.minimum(self.up, other.up),
-            grain=np.maximum(self.grain, other.grain),
             is_at_a_tie=self.is_at_a_tie | other.is_at_a_tie,
             moves_times=self.moves_times or other.moves_times,
+            grain=max(self.grain, other.grain),
         )
 
     def stencil(self, step: np.ndarray) -> Stencil:
@@ -67,12 +65,11 @@ class Reach(NamedTuple):
         is_central |= self.is_at_a_tie & (central > 0)
         one_sided = np.where(self.up >= self.down, one_sided, -one_sided)
         steps = np.where(is_central, central, one_sided)
-        return Stencil(steps, is_central, self.moves_times)
+        return Stencil(steps, is_central, self.moves_times, self.grain)
 
     def _whole(self, step: np.ndarray) -> np.ndarray:
-        has_grain = self.grain > 0
-        grains = np.floor(step / np.where(has_grain, self.grain, 1) * (1 + _NUDGE))
-        return np.where(has_grain, grains * self.grain, step)
+        width = self.grain.width
+        return np.floor(step / width + _NUDGE) * width if width else step
 
 
 def reach_of(run: Run, name: str, has_unseen_events: bool) -> Reach:
@@ -82,40 +79,45 @@ def reach_of(run: Run, name: str, has_unseen_events: bool) -> Reach:
     first, longest = _steps_by_size(study, name, np.abs(values), has_unseen_events)
 
     speed, room_down, room_up, is_at_a_tie = _room_among_times(study, name, values)
-    grain = np.zeros(len(values))
-    if _is_compared_with_time(study, name) and not speed.any():
-        speed = np.ones(len(values))
-        if study.method.takes_steps:  # which do not end at a switch in a user's code
-            grain += run.diagnostics.steps.longest
+    is_scheduled = bool(speed.any())
+    grain = grain_of(run, name, is_scheduled)
+    speed = np.maximum(speed, grain.time_speed)
     with np.errstate(divide="ignore"):
         time_step = _TIME_STEP * study.system.horizon / speed
     # A short time between repeats must stay positive.
     time_step = np.where(
         values == 0, time_step, time_step.clip(max=_RELATIVE_TIME_STEP * np.abs(values))
     )
-    first, longest = np.where(speed > 0, np.maximum(time_step, grain), [first, longest])
-
-    if study.method.integer_valued and (individual := _one_individual(study, name)):
-        grain += individual
-        is_small = longest < 2 * individual
-        first, longest = np.where(is_small, 0, [longest, longest])
-        if is_small.any():
-            warn(
-                f"{name} sets the level of a When, which integer counts pass in whole "
-                "steps, so it has no derivative. Use a grid of levels."
-            )
+    first, longest = np.where(speed > 0, time_step, [first, longest])
+    if grain.width:
+        first = longest = _steps_on_stairs(name, grain, longest)
+        grain = grain._replace(width=np.nan_to_num(grain.width))
 
     low, high = _valid_range(study, name, values, 4 * longest.max())
     down = np.minimum(values - low, _CLEARANCE * room_down)
     up = np.minimum(high - values, _CLEARANCE * room_up)
-    reach = Reach(first, longest, down, up, grain, is_at_a_tie, bool(speed.any()))
-    is_stuck = (reach.stencil(first).step == 0) & (first > 0)
-    if is_stuck.any():
+    return Reach(first, longest, down, up, is_at_a_tie, is_scheduled, grain)
+
+
+def _steps_on_stairs(name: str, grain: Grain, steps: np.ndarray) -> np.ndarray:
+    """Return steps that span enough stairs, or else 0, with a warning."""
+    if np.isnan(grain.width):
         warn(
-            f"{name} cannot move a little and stay valid, so it has no derivative. "
-            "Use a grid of it."
+            f"{name} moves a switch in the model's own code, which paths see only at "
+            "the ends of steps, so its derivative is NaN. Write the switch as a "
+            "Piecewise, or use method='ssa'."
         )
-    return reach
+        return 0 * steps
+    if not grain.is_level:
+        return np.maximum(steps, grain.width * (1 if grain.is_even else _UNEVEN_STAIRS))
+
+    is_small = steps < 2 * grain.width
+    if is_small.any():
+        warn(
+            f"{name} sets the level of a When or of a switch, which integer counts "
+            "pass in whole steps, so it has no derivative. Use a grid of levels."
+        )
+    return np.where(is_small, 0, steps)
 
 
 def _steps_by_size(
@@ -127,7 +129,14 @@ def _steps_by_size(
     individuals of a whole population, or a share of them, so it is sought between.
     """
     horizon = study.system.horizon
-    is_in_rates = split_entry(name)[0] in study.system.structure.uses.drift
+    uses = study.system.structure.uses
+    parameter, _ = split_entry(name)
+    if parameter in uses.event_times:
+        # The step of a rare event's rate must add it to some paths.
+        step = RELATIVE_STEP * np.maximum(sizes, 1 / horizon)
+        return step, step
+
+    is_in_rates = parameter in uses.drift
     moving_a_share = RELATIVE_STEP / horizon if is_in_rates else RELATIVE_STEP
     moving_a_few = RELATIVE_STEP / horizon / study.population
 
@@ -139,32 +148,6 @@ def _steps_by_size(
         np.where(is_near_zero, np.maximum(relative, moving_a_few), relative),
         np.where(is_near_zero, np.maximum(relative, moving_a_share), relative),
     )
-
-
-def _is_compared_with_time(study: Study, name: str) -> bool:
-    return split_entry(name)[0] in study.system.structure.uses.switch_times
-
-
-def _one_individual(study: Study, name: str) -> float:
-    """Return the change of a parameter that moves a rule's level by one individual.
-
-    It is 0 if the parameter moves no level of a count.
-    """
-    system = study.grid.cell(study.system, 0)
-    value = float(system.number(name))
-    nudge = _NUDGE * (abs(value) or 1)
-    nudged = system.with_values({name: value + nudge})
-
-    def watched(rule: int, y: Entries) -> Scalar:
-        return watched_by_rules(system, jnp.zeros(()), system.layout.split(y))[rule]
-
-    changes = [0.0]
-    for rule, pair in enumerate(zip(rules_of(system, 0.0), rules_of(nudged, 0.0))):
-        levels = [jax.tree.leaves((each.when.above, each.when.until)) for each in pair]
-        if shift := np.abs(np.diff(levels, axis=0)).max():
-            by_entry = jax.grad(functools.partial(watched, rule))(system.start + 1)
-            changes.append(float(np.abs(by_entry).max() * nudge / shift))
-    return float(f"{max(changes):.6g}")  # so that a level itself gets exactly 1
 
 
 # The values that the model takes.

@@ -15,9 +15,11 @@ from mpoxjax.ensemble.statistics.partials import (
     Partial,
     Record,
     mean_and_error,
+    mean_and_std,
     moments,
     stored_as,
 )
+from mpoxjax.study.gradients.choice import switches_at_step_ends
 from mpoxjax.study.gradients.differences import Evidence
 from mpoxjax.study.gradients.request import Gradient
 from mpoxjax.study.gradients.samples import Sampled
@@ -105,11 +107,14 @@ def derivative_variables(
         unreliable = np.zeros(mean.shape[:2], bool)
     unreliable = unreliable | _too_few_respond(study, gradient, summary)
     error[unreliable] = np.nan
-    # A checkpoint of an earlier release holds neither check.
-    if summary.scores.size:
+    # A checkpoint of an earlier release lacks the checks.
+    has_scores = bool(summary.scores.size) == bool(gradient.scored)
+    if has_scores and bool(summary.contrasts.size) == bool(gradient.differenced):
         _leave_out_blind_scores(gradient, summary, error)
-    if summary.contrasts.size:
+        _leave_out_teeth(study, gradient, error)
         _add_bias_of_differences(study, gradient, summary, error)
+        if study.method.integer_valued:
+            _allow_for_one_path(gradient, summary, mean, error)
     has_spread = summary.derivative[..., 0] > 1
     mean[np.isnan(error) & has_spread] = np.nan
     mean[unreliable] = np.nan
@@ -141,7 +146,8 @@ def _leave_out_blind_scores(
     gradient: Gradient, summary: Derivatives, error: np.ndarray
 ) -> None:
     """Make the error NaN where the likelihood ratio misses events, and warn of it."""
-    for name, is_blind in zip(gradient.scored, misses_events(summary).T):
+    for position, name in enumerate(gradient.scored):
+        is_blind = misses_events(summary)[:, position]
         own_error = error[:, gradient.computed.index(name)]
         if not np.isnan(own_error[is_blind]).all():
             own_error[is_blind] = np.nan
@@ -159,7 +165,7 @@ def _add_bias_of_differences(
     for position, name in enumerate(gradient.differenced):
         own_error = error[:, gradient.computed.index(name)]
         evidence = Evidence(summary.contrasts[:, position], study.dtype)
-        bias = evidence.bias.reshape(own_error.shape)
+        bias = evidence.bias(gradient.stencils[name]).reshape(own_error.shape)
         is_unknown = evidence.has_unknown_bias.reshape(own_error.shape)
         if not np.isnan(own_error[is_unknown]).all():
             warn(
@@ -169,6 +175,42 @@ def _add_bias_of_differences(
                 "little, or look at the result over a grid of it."
             )
         own_error[...] = np.where(is_unknown, np.nan, np.hypot(own_error, bias))
+
+
+def _leave_out_teeth(study: Study, gradient: Gradient, error: np.ndarray) -> None:
+    """Make the error NaN where no noise smooths over the time steps, and warn of it."""
+    if not switches_at_step_ends(study):
+        return
+    for name in gradient.differenced:
+        own_error = error[:, gradient.computed.index(name)]
+        is_noiseless = (own_error == 0).reshape(len(error), -1).all(axis=1)
+        if is_noiseless.any() and not gradient.stencils[name].grain.width:
+            own_error[is_noiseless] = np.nan
+            warn(
+                "The paths are all alike, and pass a level only at the end of a step, "
+                f"so the derivative in {name} is NaN. Without noise, use sensitivity "
+                "or sweep, which solve the ODE."
+            )
+
+
+def _allow_for_one_path(
+    gradient: Gradient, summary: Derivatives, mean: np.ndarray, error: np.ndarray
+) -> None:
+    """Where no path's count responded, state the effect of one individual on one path.
+
+    A rare event may have a derivative although no path had it.
+    """
+    paths = summary.derivative[..., 0].clip(1)
+    for column, name in enumerate(gradient.computed):
+        if name in gradient.stencils:
+            with np.errstate(divide="ignore"):
+                weight = 1 / np.abs(gradient.stencils[name].step)
+        else:
+            _, weight = mean_and_std(summary.scores[:, gradient.scored.index(name), 0])
+        weight = np.where(summary.responding[:, column] > 0, weight, 0)
+        one_path = (weight / paths[:, column].T).T
+        is_unseen = (mean[:, column] == 0) & (error[:, column] == 0)
+        error[:, column] = np.where(is_unseen, one_path, error[:, column])
 
 
 def _too_few_respond(

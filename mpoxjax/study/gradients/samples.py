@@ -185,16 +185,17 @@ class Sampler:
         stencil = self.gradient.stencils[name].at(cells)
 
         def run_at(shift: np.ndarray) -> Quantities:
-            shifted = value + (shift if by_lane else shift[0])
+            shifted = value + stencil.offset + (shift if by_lane else shift[0])
             return self._run_at(name, shifted, stencil.moves_times)
 
-        if stencil.moves_times not in self._unshifted:
-            self._unshifted[stencil.moves_times] = run_at(0 * stencil.step)
-        at_value = self._unshifted[stencil.moves_times]
+        shared = name if stencil.offset else stencil.moves_times
+        if shared not in self._unshifted:
+            self._unshifted[shared] = run_at(0 * stencil.step)
+        at_value = self._unshifted[shared]
         return stencil.samples(at_value, list(map(run_at, stencil.shifts())))
 
     @functools.cached_property
-    def _unshifted(self) -> dict[bool, Quantities]:
+    def _unshifted(self) -> dict[bool | str, Quantities]:
         """The runs that the differences share, by whether each path keeps its times."""
         return {}
 

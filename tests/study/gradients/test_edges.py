@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from random_models import chain_derivatives as chains
 from scipy import stats
+from toy_models import assert_within
 
 import mpoxjax as mx
 from mpoxjax.ensemble.statistics.partials import moments
@@ -31,7 +32,7 @@ def test_the_stated_error_covers_a_curved_mean(is_central, step):
 
     by_run = derivative.reshape(runs, paths)
     contrasts = np.moveaxis(contrasts.reshape(-1, 1, runs, paths), 2, 0)
-    bias = Evidence(moments(contrasts), "float64").bias[:, 0]
+    bias = Evidence(moments(contrasts), "float64").bias(stencil)[:, 0]
     errors = np.hypot(stats.sem(by_run, axis=1), bias)
     misses = np.abs(by_run.mean(1) + 0.5)
     assert np.mean(misses < 1.96 * errors) > 0.95 - 3 * np.sqrt(0.95 * 0.05 / runs)
@@ -85,15 +86,78 @@ class Switched(mx.Model):
 
 @pytest.mark.filterwarnings("ignore:dt = ")
 def test_a_diffusion_follows_a_switch_in_the_model_s_own_code():
-    def derivative(name, **changes):
-        scenario = mx.Scenario(Switched(**changes), {"X": 1}, 20, dt=1 / 512)
-        return mx.simulate(scenario, gradient=name, times=[20], paths=16)
+    def derivative(name, draws=None, dt=1 / 512, **changes):
+        scenario = mx.Scenario(Switched(**changes), {"X": 1}, 20, dt=dt)
+        return mx.simulate(scenario, gradient=name, times=[20], paths=64, draws=draws)
 
-    # X ends at level + (1 + 20 rate - level) / 4, or at 1 + rate (3 day + 20) / 4.
-    found = derivative("rate", level=2.0)
+    # X ends at level + (X + 20 rate - level) / 4, or at X + rate (3 day + 20) / 4.
+    found = derivative("rate", {"X": stats.uniform(0.5, 1)}, level=2.0)
     assert json.loads(found.attrs["estimators"]) == {"rate": "differences"}
-    assert found.derivative.item() == pytest.approx(5, rel=0.02)
-    assert derivative("day", day=7.3).derivative.item() == pytest.approx(0.075)
+    assert abs(found.derivative - 5) < 4 * found.derivative_error < 0.1
+    with pytest.warns(mx.MpoxjaxWarning, match="all alike.* in rate is NaN"):
+        assert derivative("rate", level=2.0).derivative.isnull().all()
+    for day in (7.0, 7.33):  # at the end of a step, and within one
+        found = derivative("day", dt=0.1, day=day)
+        assert found.derivative.item() == pytest.approx(0.075)
+
+
+class Decay(mx.Model):
+    rate: float = 0.1
+    share: float = 1.0
+    importation: float = 0.0
+    compartments, infected = ("I", "D"), ("I",)
+
+    def flows(self, t, y):
+        return [
+            mx.Flow("I", None, self.rate * jnp.clip(self.share, 0, 1) * y.I),
+            mx.Flow("I", "D", 1e-8 * y.I),
+        ]
+
+
+@pytest.mark.parametrize("times", [[120], [33.3, 120]], ids=["even", "uneven"])
+def test_how_long_a_rule_lasts_under_a_method_with_steps(times):
+    rule = mx.When("I", above=900, lasting=14.0)
+    scenario = mx.Scenario(Decay(mx.Piecewise(0.01, 0.03, rule)), {"I": 1000}, 120)
+    lasting = np.array([14, 28])
+    result = mx.simulate(
+        scenario,
+        method="leap",
+        gradient="rate.start.lasting",
+        grid={"rate.start.lasting": lasting},
+        times=times,
+        paths=1000,
+    ).sel(compartment="I")
+    exact = -20 * np.exp(-1.2 - 0.02 * lasting)
+    error = result.derivative_error.squeeze()
+    assert_within(result.derivative.squeeze(), exact, error, at_most=0.4)
+
+
+def test_a_parameter_at_the_value_where_the_model_clips_it():
+    scenario = mx.Scenario(Decay(share=0.0), {"I": 100}, 10)
+    result = mx.simulate(scenario, method="ssa", gradient="share", times=[10])
+    cases = result.sel(compartment="I")
+    assert_within(cases.derivative, -100, cases.derivative_error)  # and not half of it
+
+
+def test_an_event_that_no_path_has_leaves_an_error():
+    scenario = mx.Scenario(Decay(), {"I": 100}, 10)
+    result = mx.simulate(scenario, method="ssa", gradient="rate", times=[10])
+    deaths = result.sel(compartment="D")
+    exact = -1e-8 * 100 * (1 - 2 / np.e) / 0.1**2
+    assert_within(deaths.derivative, exact, deaths.derivative_error, at_most=0.01)
+
+
+def test_the_rate_of_a_rare_shock():
+    class Shocked(Decay):
+        def events(self):
+            return [mx.Shock({"I": 1.0}, self.importation)]
+
+    scenario = mx.Scenario(Shocked(0.0, 0.5, 1e-4), {"I": 1}, 10, dt=10)
+    result = mx.simulate(scenario, gradient="importation", times=[10]).sel(
+        compartment="I"
+    )
+    exact = 10 * np.exp(1e-3)
+    assert_within(result.derivative, exact, result.derivative_error, at_most=2)
 
 
 def test_a_rate_of_zero_in_a_rare_state_is_never_a_silent_miss():
