@@ -185,7 +185,7 @@ def outcomes(
     variables |= _histogram_variables(courses, edges, has_burn_in=bool(burn_in))
     variables["failed"] = ((), failed)
     if derivatives:
-        variables |= _derivatives(study, derivatives, totals, counted)
+        variables |= _derivatives(run, derivatives, totals, counted)
     coords = {
         "outcome": names,
         "quantile": levels,
@@ -199,10 +199,22 @@ def outcomes(
 
 
 def _derivatives(
-    study: Study, gradient: Gradient, totals: Partial, counted: np.ndarray
+    run: Run, gradient: Gradient, totals: Partial, counted: np.ndarray
 ) -> Variables:
-    mean, _ = mean_and_std(OutcomeTotals.of(totals).moments)
-    variables = derivative_variables(study, gradient, totals, mean, "outcome")
+    mean, std = mean_and_std(OutcomeTotals.of(totals).moments)
+    variables = derivative_variables(run.study, gradient, totals, mean, "outcome")
+    if run.study.method.takes_steps:
+        # Where all paths peak in about the same step, no noise averages out its length.
+        _, errors = variables["derivative_error"]
+        peak_time = _PATH_OUTCOMES.index("peak_time")
+        dt = run.diagnostics.steps.longest
+        rounding = np.where(std[:, peak_time] < dt / 2, dt / 2, 0)
+        for name, stencil in gradient.stencils.items():
+            error = errors[:, gradient.names.index(name), peak_time]
+            error[:] = np.hypot(
+                error, rounding / np.where(stencil.step, stencil.step, 1)
+            )
+
     # A mean decay rate that leaves out the extinct paths is not a mean over all paths.
     is_partial = (counted < counted[:, :1])[:, None]
     return {

@@ -115,6 +115,8 @@ class Outcomes(Ranges):
 
 
 class PathOutcomes(Response):
+    holds_a_time = True  # that of the peak
+
     def quantities(self, job: Job, lanes: LaneState) -> Quantities:
         final = job.layout.tabulate(lanes.y).astype(float)
         final = np.where(np.isfinite(final).all(0), final, np.nan)

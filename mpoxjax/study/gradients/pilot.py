@@ -130,7 +130,9 @@ class _Search:
     def steps(self) -> np.ndarray:
         reach = self.reach
         steps = reach.first.copy()
-        has_teeth = switches_at_step_ends(self.run.study)
+        study = self.run.study
+        has_teeth = switches_at_step_ends(study)
+        has_teeth |= self.response.holds_a_time and study.method.takes_steps
 
         # Near 0 the search goes upwards, since a step that is far too long can make a
         # run very slow. Stopping too soon would leave much noise, so it is strict.

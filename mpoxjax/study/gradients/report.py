@@ -111,7 +111,7 @@ def derivative_variables(
     has_scores = bool(summary.scores.size) == bool(gradient.scored)
     if has_scores and bool(summary.contrasts.size) == bool(gradient.differenced):
         _leave_out_blind_scores(gradient, summary, error)
-        _leave_out_teeth(study, gradient, error)
+        _leave_out_teeth(study, gradient, summary, error)
         _add_bias_of_differences(study, gradient, summary, error)
         if study.method.integer_valued:
             _allow_for_one_path(gradient, summary, mean, error)
@@ -177,13 +177,17 @@ def _add_bias_of_differences(
         own_error[...] = np.where(is_unknown, np.nan, np.hypot(own_error, bias))
 
 
-def _leave_out_teeth(study: Study, gradient: Gradient, error: np.ndarray) -> None:
+def _leave_out_teeth(
+    study: Study, gradient: Gradient, summary: Derivatives, error: np.ndarray
+) -> None:
     """Make the error NaN where no noise smooths over the time steps, and warn of it."""
     if not switches_at_step_ends(study):
         return
     for name in gradient.differenced:
-        own_error = error[:, gradient.computed.index(name)]
-        is_noiseless = (own_error == 0).reshape(len(error), -1).all(axis=1)
+        column = gradient.computed.index(name)
+        own_error = error[:, column]
+        largest = np.fmax.reduce(own_error.reshape(len(error), -1), axis=1)
+        is_noiseless = (largest == 0) & (summary.responding[:, column] > 0)
         if is_noiseless.any() and not gradient.stencils[name].grain.width:
             own_error[is_noiseless] = np.nan
             warn(

@@ -57,6 +57,9 @@ class Sampled(NamedTuple):
 class Response(abc.ABC):
     """The quantities whose means are differentiated."""
 
+    # Whether any is a time, which a method that takes steps knows only to a step.
+    holds_a_time = False
+
     @abc.abstractmethod
     def quantities(self, job: Job, lanes: LaneState) -> Quantities:
         """Return them from the lanes at the horizon, with NaN for one that failed."""

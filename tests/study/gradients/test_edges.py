@@ -200,3 +200,26 @@ def test_a_list_of_lists_is_refused():
     scenario = mx.Scenario(Campaign(), {"S": 1000}, 50)
     with pytest.raises(mx.MpoxjaxError, match="Give True, or a list of parameters"):
         mx.simulate(scenario, gradient=[["first"]])
+
+
+@pytest.mark.filterwarnings("ignore:The result jumps")
+def test_the_time_of_a_peak_without_noise_is_no_false_zero():
+    class Passing(mx.Model):
+        onset: float = 0.2
+        compartments, infected = ("E", "I"), ("I",)
+
+        def flows(self, t, y):
+            return [mx.Flow("E", "I", self.onset * y.E), mx.Flow("I", None, 0.1 * y.I)]
+
+    def peak_time(onset):
+        return np.log(onset / 0.1) / (onset - 0.1)
+
+    onsets = np.linspace(0.15, 0.9, 12)
+    scenario = mx.Scenario(Passing(), {"E": 100}, 20, dt=0.01)
+    result = mx.outcomes(scenario, gradient="onset", grid={"onset": onsets}, paths=16)
+    found = result.sel(outcome="peak_time").squeeze()
+    exact = (peak_time(onsets + 1e-6) - peak_time(onsets)) / 1e-6
+    is_given = found.derivative.notnull().values
+    assert is_given.sum() >= 6
+    error = found.derivative_error[is_given]
+    assert_within(found.derivative[is_given], exact[is_given], error, at_most=1.5)
