@@ -10,6 +10,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jaxtyping import PyTree
 
+from mpoxjax.core.support.devices import default_platform
 from mpoxjax.core.tracing.rewriting import (
     changed_within,
     is_loop,
@@ -39,16 +40,16 @@ def compiled_solves(
 ) -> StoredFunction:
     """Compile a function that may solve the ODE. The result takes no traced values.
 
-    It is stored if `made_from` is given, as for a `StoredFunction`.
+    It is tuned for this thread's platform, so a cache of it needs that in its key. It
+    is stored if `made_from` is given, as for a `StoredFunction`.
     """
-    platform = jax.default_backend()
+    platform = default_platform()
     function = rewritten(function, _without_checks_of_diffrax)
     if is_tuned(platform):
         function = rewritten(function, _with_solves_as_functions)
     return StoredFunction(function, made_from, options_for_many_operations(platform))
 
 
-@functools.lru_cache(maxsize=64)
 def stored_solves(
     function: Callable[..., PyTree], structure: Structure, *static: Hashable
 ) -> StoredFunction:
@@ -56,6 +57,16 @@ def stored_solves(
 
     `structure` is that of the model which it solves.
     """
+    return _stored_solves(function, structure, static, default_platform())
+
+
+@functools.lru_cache(maxsize=64)
+def _stored_solves(
+    function: Callable[..., PyTree],
+    structure: Structure,
+    static: tuple[Hashable, ...],
+    platform: str,
+) -> StoredFunction:
     made_from = (function, structure, static, _VERSIONS)
     return compiled_solves(functools.partial(function, *static), made_from)
 
@@ -72,7 +83,7 @@ def map_solves(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
     other shares the cost of XLA's runtime by taking the rows side by side.
     """
     jitted = jax.jit(function)
-    if is_tuned(jax.default_backend()):
+    if is_tuned(default_platform()):
         first_row = jax.tree.map(lambda column: column[0], rows)
         operations = operations_in(jitted.trace(first_row).jaxpr.jaxpr)
         solves = list(filter(_is_solve, operations))

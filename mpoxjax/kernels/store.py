@@ -28,6 +28,12 @@ from jaxtyping import PyTree
 
 from mpoxjax._version import __version__
 from mpoxjax.core.support.atomic import PARTIAL_PREFIX, replacing
+from mpoxjax.core.support.devices import (
+    as_default,
+    default_device,
+    is_committed,
+    on_host,
+)
 from mpoxjax.core.support.precision import float64
 from mpoxjax.kernels.backends.cpu import CompilerOptions
 from mpoxjax.system.identity import Unidentified, routines_called, text_of
@@ -78,10 +84,11 @@ class StoredFunction:
         so the caller's own work would put off the compilation, which does not.
         """
         is_traced = threading.Event()
+        device = default_device()
 
         def compile_quietly() -> None:
             # The first real call reports any error.
-            with float64(), contextlib.suppress(Exception):
+            with float64(), as_default(device), contextlib.suppress(Exception):
                 self.compiled_for(*arguments, when_traced=is_traced.set)
             is_traced.set()
 
@@ -157,12 +164,9 @@ def _remove_from_cache_of_jax(name: str) -> None:
 
 def _device_of(leaves: list[PyTree]) -> jax.Device:
     for leaf in leaves:
-        if isinstance(leaf, jax.Array) and leaf.committed:
+        if is_committed(leaf):
             return leaf.device
-    default = jax.default_device.value  # a device, the name of a platform, or None
-    if isinstance(default, jax.Device):
-        return default
-    return jax.local_devices(backend=default)[0]
+    return default_device()
 
 
 def _entry_path(
@@ -232,7 +236,8 @@ def _load_lapack() -> None:
 
     It does that only when it lowers such a call, which a stored program skips.
     """
-    jax.jit(jax.lax.linalg.lu).lower(np.eye(2, dtype=np.float32))
+    with on_host():
+        jax.jit(jax.lax.linalg.lu).lower(np.eye(2, dtype=np.float32))
 
 
 def _save(path: Path, compiled: Compiled, routines: set[str]) -> None:

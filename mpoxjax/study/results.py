@@ -50,7 +50,7 @@ def in_float64(verb: Callable[Arguments, Result]) -> Callable[Arguments, Result]
         with float64():
             return verb(*args, **kwargs)
 
-    return public_verb(scoped)
+    return public_verb(scoped, is_pure=False)
 
 
 @functools.cache

@@ -134,7 +134,7 @@ def make_study(
         paths=paths,
         seed=seed,
         dtype=precision,
-        resources=resources,
+        resources=resources.on_accelerators(),
         threshold=threshold,
         incidence=counted,
         stored_step=stored.step,

@@ -272,7 +272,8 @@ def _bin_edges(pilot: Run, bins: Bins) -> np.ndarray:
         shape = (study.grid.size, len(pilot.job.layout.rows), len(bins))
         return np.broadcast_to(bins, shape)
 
-    accumulator = accumulate(pilot.job, study.grid, PILOT_PATHS, study.resources)
+    resources = study.resources.on_cpus()
+    accumulator = accumulate(pilot.job, study.grid, PILOT_PATHS, resources)
     extent = Extent.of(accumulator.totals())
     # The range is infinite where every path failed.
     low = np.nan_to_num(extent.lowest, posinf=0, neginf=0)[..., None]

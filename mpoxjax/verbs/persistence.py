@@ -225,7 +225,8 @@ def _bin_edges(run: Run) -> np.ndarray:
     """Return edges (cell, row, edge) over the range of one replicate."""
     study = run.study
     no_edges = np.zeros((study.grid.size, len(run.job.layout.rows), 0))
-    pilot = accumulate(run.job, study.grid, SLICE, study.resources, table=no_edges)
+    resources = study.resources.on_cpus()
+    pilot = accumulate(run.job, study.grid, SLICE, resources, table=no_edges)
     highest = Settled.of(pilot.totals()).highest.max(1)[..., None]
     if study.method.integer_valued:
         # Each bin holds the same number of integers, and no edge falls on one.

@@ -94,7 +94,7 @@ def test_a_stored_kernel_leaves_no_copy_in_the_cache_of_jax(folder):
 
 
 def solved_in_a_new_process():
-    ode_compilation.stored_solves.cache_clear()
+    ode_compilation._stored_solves.cache_clear()
     return mx.solve(mx.Scenario(Dying(), {"I": 100}, 1), times=[1]).state.item()
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import ParamSpec, TypeVar, cast
 
 from mpoxjax.core.support.checks import memory_budget
+from mpoxjax.core.support.devices import on_host, on_host_unless_placed
 from mpoxjax.core.support.errors import KeywordError, unknown_name
 from mpoxjax.core.support.precision import fresh_conversions, full_precision_products
 from mpoxjax.core.support.progress import showing_progress
@@ -14,8 +15,14 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
-def public_verb(verb: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Check the keywords, judge the call's memory as a whole, and show its progress."""
+def public_verb(
+    verb: Callable[Arguments, Result], is_pure: bool = True
+) -> Callable[Arguments, Result]:
+    """Check the keywords, judge the call's memory as a whole, and show its progress.
+
+    The verb computes on the CPU, unless it is a pure JAX function that its caller has
+    placed elsewhere.
+    """
     parameters = inspect.signature(verb).parameters
     takes_any = any(p.kind == p.VAR_KEYWORD for p in parameters.values())
 
@@ -32,6 +39,7 @@ def public_verb(verb: Callable[Arguments, Result]) -> Callable[Arguments, Result
                 raise KeywordError(str(error))
         shown = cast(bool | None, kwargs.get("progress"))
         with (
+            on_host_unless_placed((args, kwargs)) if is_pure else on_host(),
             memory_budget(),
             fresh_conversions(),
             full_precision_products(),

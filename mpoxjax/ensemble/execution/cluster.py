@@ -25,14 +25,20 @@ from distributed import Client, Future, LocalCluster, WorkerPlugin, get_worker
 from jaxtyping import PyTree
 
 from mpoxjax._version import __version__
+from mpoxjax.core.support.devices import accelerators, on_host
 from mpoxjax.core.support.errors import InputError, MpoxjaxError, warn
 from mpoxjax.ensemble.execution.job import Job
 from mpoxjax.ensemble.execution.shipping import pack
 from mpoxjax.ensemble.execution.task import Task
 from mpoxjax.ensemble.execution.tiles import full_lanes
-from mpoxjax.ensemble.execution.workers import DevicePool, Pending, Workers, cores
+from mpoxjax.ensemble.execution.workers import (
+    DevicePool,
+    Hardware,
+    Pending,
+    Workers,
+    cores,
+)
 from mpoxjax.ensemble.statistics.partials import Partial
-from mpoxjax.kernels.backends.gpu import uses_gpu_kernels
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -56,15 +62,18 @@ class Cluster(Workers):
 
     is_remote = True
 
-    def __init__(self, job: Job, client: Client, limit: int | None) -> None:
+    def __init__(
+        self, job: Job, client: Client, limit: int | None, accelerated: bool
+    ) -> None:
         self._client = client
         self._limit = limit
+        self._accelerated = accelerated
         self._unfinished: set[Future] = set()
         self._submitted = 0
         self._name = f"mpoxjax-{secrets.token_hex(6)}"
         self._lanes_per_second = 0.0  # of one worker, in the latest task
 
-        self.platform, self.for_gpu = _wait_for_worker(client)
+        self.platform, self.for_gpu = _wait_for_worker(client, accelerated)
         self.batch_lanes = full_lanes(self.for_gpu, job.layout.size)
         self.count = self._count_threads()
 
@@ -97,6 +106,7 @@ class Cluster(Workers):
             _run_task,
             self._name,
             pickle.dumps(task),  # as bytes, since Dask takes tuples apart
+            self._accelerated,
             key=f"{self._name}-{self._submitted}",
             priority=-self._submitted,  # results are taken in order
         )
@@ -135,15 +145,18 @@ def map_on_cluster(
     items: Sequence[Item],
     client: Client,
     limit: int | None,
+    accelerated: bool,
 ) -> list[Result]:
     """Return `work(item)` for each item. Each task carries all that it needs."""
-    _wait_for_worker(client)
+    _wait_for_worker(client, accelerated)
     parcel = _Parcel.of(work)
     at_once = limit or max(1, len(items))
     results = []
     for first in range(0, len(items), at_once):
         packed = [pack(item) for item in items[first : first + at_once]]
-        futures = client.map(_call, packed, parcel=parcel, pure=False)
+        futures = client.map(
+            _call, packed, parcel=parcel, accelerated=accelerated, pure=False
+        )
         try:
             results += [pickle.loads(result) for result in client.gather(futures)]
         finally:
@@ -151,12 +164,12 @@ def map_on_cluster(
     return results
 
 
-def _wait_for_worker(client: Client) -> tuple[str, bool]:
+def _wait_for_worker(client: Client, accelerated: bool) -> tuple[str, bool]:
     """Return a worker's platform, and whether it runs the kernels that suit a GPU.
 
     That takes a task, for an adaptive cluster starts no worker without one.
     """
-    answer = client.submit(_platform, pure=False)
+    answer = client.submit(_platform, accelerated, pure=False)
     try:
         platform, for_gpu = answer.result(timeout=WAIT_FOR_WORKERS)
     except TimeoutError:
@@ -169,9 +182,9 @@ def _wait_for_worker(client: Client) -> tuple[str, bool]:
     return platform, for_gpu
 
 
-def _platform() -> tuple[str, bool]:
-    platform = jax.default_backend()
-    return platform, uses_gpu_kernels(platform)
+def _platform(accelerated: bool) -> tuple[str, bool]:
+    hardware = Hardware.of(accelerated)
+    return hardware.platform, hardware.for_gpu
 
 
 def _gpus_in_view() -> tuple[str, str, str]:
@@ -228,7 +241,7 @@ def _unpacked(parcel: _Parcel) -> PyTree:
         )
     # Unpickling imports the model's modules, whose constants must come out as they did
     # for the caller.
-    with _unpacking, jax.enable_x64(parcel.x64):
+    with _unpacking, on_host(), jax.enable_x64(parcel.x64):
         return pickle.loads(parcel.packed)
 
 
@@ -240,27 +253,32 @@ class _JobPlugin(WorkerPlugin):
 
 
 @functools.cache
-def _devices(threads: int) -> DevicePool:
+def _devices(threads: int, accelerated: bool) -> DevicePool:
     """Return the devices of a worker. Its threads take turns on a GPU."""
-    if jax.default_backend() == "cpu":
-        return DevicePool(max(threads, cores()))
-    return DevicePool(jax.local_device_count())
+    hardware = Hardware.of(accelerated)
+    if hardware.platform == "cpu":
+        return DevicePool(hardware.devices, max(threads, cores()))
+    return DevicePool(hardware.devices, hardware.workers())
 
 
-def _run_task(name: str, packed_task: bytes) -> tuple[list[Partial], float]:
+def _run_task(
+    name: str, packed_task: bytes, accelerated: bool
+) -> tuple[list[Partial], float]:
     """Run one task on a worker, and return its results and its seconds."""
     worker = get_worker()
     plugin = worker.plugins[name]
     assert isinstance(plugin, _JobPlugin)
     job = _unpacked(plugin.parcel)
-    with _devices(worker.state.nthreads).borrow() as device:
+    for_gpu = Hardware.of(accelerated).for_gpu
+    with _devices(worker.state.nthreads, accelerated).for_batch() as device:
         start = time.perf_counter()
-        partials = job.run(pickle.loads(packed_task), device, threading.Event())
+        task = pickle.loads(packed_task)
+        partials = job.run(task, device, threading.Event(), for_gpu)
         return partials, time.perf_counter() - start
 
 
-def _call(packed_item: bytes, parcel: _Parcel) -> bytes:
-    devices = _devices(get_worker().state.nthreads)
+def _call(packed_item: bytes, parcel: _Parcel, accelerated: bool) -> bytes:
+    devices = _devices(get_worker().state.nthreads, accelerated)
     return pack(devices.call(_unpacked(parcel), pickle.loads(packed_item)))
 
 
@@ -273,7 +291,7 @@ def connect(address: str, workers: int | None = None) -> Iterator[Client]:
     with contextlib.ExitStack() as stack:
         scheduler: str | LocalCluster = address
         if address == "local":
-            if jax.default_backend() != "cpu":
+            if accelerators():
                 raise InputError(
                     "A local cluster's processes would compete for this machine's "
                     "GPUs. Leave out the scheduler, and every GPU is used."

@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 
 from mpoxjax.core.groups import Layout, split_entry
 from mpoxjax.core.support.arrays import Values
+from mpoxjax.core.support.devices import default_device
 from mpoxjax.core.support.errors import LimitError
 from mpoxjax.core.support.precision import float64
 from mpoxjax.ensemble.draws import Draws
@@ -25,7 +26,7 @@ from mpoxjax.ensemble.statistics.partials import (
     merge_into_cells,
 )
 from mpoxjax.ensemble.time_grid import TimeGrid
-from mpoxjax.kernels.backends.gpu import TURNS_PER_WAIT, uses_gpu_kernels
+from mpoxjax.kernels.backends.gpu import TURNS_PER_WAIT
 from mpoxjax.kernels.integrators.drivers import initial_drivers
 from mpoxjax.kernels.kernel import Kernel, LaneLabels, LaneState, SharedInputs
 
@@ -82,19 +83,19 @@ class Job:
         return self.kernel.structure.layout
 
     def run(
-        self, task: Task, device: jax.Device, stop: threading.Event
+        self, task: Task, device: jax.Device, stop: threading.Event, gpu: bool
     ) -> list[Partial]:
         """Simulate and summarise a task's paths, in batches that fit the device."""
-        job = self._for_platform(device.platform)
+        job = self._for_gpu() if gpu else self
         key = (self.kernel, device)
-        most_lanes = lanes_that_fit(device, self.kernel.structure)
+        most_lanes = lanes_that_fit(device, self.kernel.structure, gpu)
         most_lanes = _reduced_batches.get(key, most_lanes)
         while True:
             try:
                 # A path that fails is counted as such, so NumPy need not warn of it.
                 with float64(), np.errstate(all="ignore"):
                     return job._run_in_batches(
-                        task, Placement(device, stop, most_lanes)
+                        task, Placement(device, stop, most_lanes, gpu)
                     )
             except jax.errors.JaxRuntimeError as error:
                 if "RESOURCE_EXHAUSTED" not in str(error):
@@ -102,10 +103,8 @@ class Job:
             most_lanes = self._halved_batch(task, most_lanes, device)
             _reduced_batches[key] = most_lanes
 
-    def _for_platform(self, platform: str) -> "Job":
+    def _for_gpu(self) -> "Job":
         """On a GPU, a chunk should be a whole number of the loops' blocks."""
-        if not uses_gpu_kernels(platform):
-            return self
         blocks = math.ceil(self.time_grid.steps_per_chunk / TURNS_PER_WAIT)
         steps = blocks * TURNS_PER_WAIT
         time_grid = dataclasses.replace(self.time_grid, steps_per_chunk=steps)
@@ -142,12 +141,13 @@ class Job:
 
     def start_compiling(self, columns: dict[str, np.ndarray]) -> None:
         """Compile while the step is being chosen: a kernel does not depend on it."""
-        device = jax.local_devices()[0]
+        device = default_device()
         structure = self.kernel.structure
-        if uses_gpu_kernels(device.platform) or not pads_to_full_batch(structure):
+        if device.platform != "cpu" or not pads_to_full_batch(structure):
             return  # its shape depends on the paths, which are not known here
         one_path = Task(np.zeros(1, int), 0, 1, columns, self.slice_size)
-        batch = self.batch(one_path, Placement(device, threading.Event(), SLICE))
+        placement = Placement(device, threading.Event(), SLICE, gpu=False)
+        batch = self.batch(one_path, placement)
         batch.start_compiling(next(self.time_grid.chunks()))
 
     def batch(self, task: Task, placement: Placement) -> PathBatch:

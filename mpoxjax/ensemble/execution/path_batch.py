@@ -25,7 +25,6 @@ from mpoxjax.core.rules import RuleState
 from mpoxjax.ensemble.execution.tiles import Tiling, cpu_tiling, from_tiles, gpu_tiling
 from mpoxjax.ensemble.time_grid import Chunk, TimeGrid
 from mpoxjax.kernels.aliases import LaneArray
-from mpoxjax.kernels.backends.gpu import uses_gpu_kernels
 from mpoxjax.kernels.kernel import (
     Kernel,
     KernelState,
@@ -55,6 +54,7 @@ class Placement(NamedTuple):
     device: jax.Device
     stop: threading.Event
     most_lanes: int  # that fit in the device's memory
+    gpu: bool  # whether it takes the kernels that suit a GPU
 
 
 class _Tiled(NamedTuple):
@@ -81,7 +81,7 @@ class PathBatch:
         placement: Placement,
     ) -> None:
         platform = placement.device.platform
-        kernel = dataclasses.replace(kernel, for_gpu=uses_gpu_kernels(platform))
+        kernel = dataclasses.replace(kernel, for_gpu=placement.gpu)
         self.kernel = kernel
         self.labels = labels
         self.size = len(labels.path)

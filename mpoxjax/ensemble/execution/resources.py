@@ -1,5 +1,6 @@
 """Where a study runs: on this machine's cores or GPUs, or on a Dask cluster."""
 
+import dataclasses
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,9 +10,9 @@ from mpoxjax.core.support.checks import whole_number
 from mpoxjax.core.support.errors import InputError
 from mpoxjax.ensemble.execution.job import Job
 from mpoxjax.ensemble.execution.workers import (
+    Hardware,
     Threads,
     Workers,
-    local_slots,
     map_on_threads,
 )
 from mpoxjax.ensemble.storage.checkpoint import Folder
@@ -25,12 +26,17 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True)
 class Resources:
-    """Where a study runs, and where its work is stored. None of it changes a result."""
+    """Where a study runs, and where its work is stored.
+
+    Work runs on CPUs unless it is `accelerated`. Nothing else here changes a result,
+    and that changes only its rounding.
+    """
 
     workers: int | None = None
     client: "Client | None" = None
     progress: bool | None = None
     checkpoint: Folder | None = None
+    accelerated: bool = False  # whether to use the GPUs, if there are any
 
     def __post_init__(self) -> None:
         if self.client is not None and not hasattr(self.client, "nthreads"):
@@ -47,13 +53,21 @@ class Resources:
                 "folder."
             )
 
+    def on_accelerators(self) -> "Resources":
+        """Return the resources for wide work, such as paths and particles."""
+        return dataclasses.replace(self, accelerated=True)
+
+    def on_cpus(self) -> "Resources":
+        """Return the resources for a pilot, whose choices must not depend on a GPU."""
+        return dataclasses.replace(self, accelerated=False)
+
     def start(self, job: Job, slices: int) -> Workers:
         """Return workers that hold the job. It has this many slices of paths."""
         if self.client is None:
-            return Threads(job, self.workers, slices)
+            return Threads(job, Hardware.of(self.accelerated), self.workers, slices)
         from mpoxjax.ensemble.execution.cluster import Cluster  # Dask is optional
 
-        return Cluster(job, self.client, self.workers)
+        return Cluster(job, self.client, self.workers, self.accelerated)
 
     def map(
         self, work: Callable[[Item], Result], items: Sequence[Item]
@@ -63,18 +77,17 @@ class Resources:
         A cluster is sent `work` and the items, so they must not hold these resources.
         """
         if self.client is None:
-            return map_on_threads(work, items, self.workers)
+            return map_on_threads(work, items, self.workers, self.accelerated)
         from mpoxjax.ensemble.execution.cluster import map_on_cluster
 
-        return map_on_cluster(work, items, self.client, self.workers)
+        return map_on_cluster(work, items, self.client, self.workers, self.accelerated)
 
     @property
     def tasks_at_once(self) -> int:
         """The number of tasks that can run side by side."""
         if self.client is None:
-            available = local_slots()
-        else:
-            available = max(1, sum(self.client.nthreads().values()))
+            return Hardware.of(self.accelerated).workers(self.workers)
+        available = max(1, sum(self.client.nthreads().values()))
         return min(available, self.workers or available)
 
 

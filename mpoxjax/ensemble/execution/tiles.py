@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from mpoxjax.core.support.checks import check_memory
+from mpoxjax.core.support.devices import devices_for
 from mpoxjax.ensemble.statistics.partials import SLICE
 from mpoxjax.kernels.backends.cpu import is_tuned
 from mpoxjax.kernels.backends.gpu import uses_gpu_kernels
@@ -77,9 +78,9 @@ def _shrinkage(entries: int) -> int:
     return 2 ** max(0, math.ceil(math.log2(entries / _SMALL_MODEL)))
 
 
-def lanes_that_fit(device: jax.Device, structure: Structure) -> int:
+def lanes_that_fit(device: jax.Device, structure: Structure, gpu: bool) -> int:
     """Return the lanes of a full batch, or fewer if the device's memory is short."""
-    lanes = full_lanes(uses_gpu_kernels(device.platform), structure.layout.size)
+    lanes = full_lanes(gpu, structure.layout.size)
     limit = (device.memory_stats() or {}).get("bytes_limit", math.inf)
     states = (_STATE_COPIES + _RECORDED_COPIES) * len(structure.layout.rows)
     rates = _STEP_COPIES * structure.lane_size / _GPU_TILES
@@ -133,7 +134,7 @@ def _narrowed(width: int, structure: Structure, room: int) -> int:
 
 def check_batch_memory(structure: Structure, lanes: int) -> None:
     """Count one task of a study of this many lanes towards the request's memory."""
-    if uses_gpu_kernels(jax.default_backend()):
+    if uses_gpu_kernels(devices_for(accelerated=True)[0].platform):
         # A GPU's batch is cut down until it fits, but it holds a slice at least.
         tiling = gpu_tiling(structure, min(lanes, SLICE))
     else:

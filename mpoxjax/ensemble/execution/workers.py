@@ -7,10 +7,11 @@ import queue
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 
+from mpoxjax.core.support.devices import as_default, devices_for
 from mpoxjax.core.support.precision import float64
 from mpoxjax.ensemble.execution.job import Job
 from mpoxjax.ensemble.execution.task import Task
@@ -65,26 +66,50 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
-def local_slots() -> int:
-    """Return the number of tasks that this machine runs at once."""
-    devices = jax.local_devices()
-    if uses_gpu_kernels(devices[0].platform) or devices[0].platform != "cpu":
-        return len(devices)
-    return max(len(devices), cores())
+class Hardware(NamedTuple):
+    """The devices of this machine that take one kind of work."""
+
+    devices: list[jax.Device]
+    for_gpu: bool  # whether they run the kernels that suit a GPU
+
+    @classmethod
+    def of(cls, accelerated: bool) -> "Hardware":
+        """Return the hardware for wide work, or else for the rest."""
+        devices = devices_for(accelerated)
+        platform = devices[0].platform
+        # Work that is meant for the CPU takes its kernels, whatever MPOXJAX_KERNELS is.
+        has_choice = accelerated or platform != "cpu"
+        return cls(devices, has_choice and uses_gpu_kernels(platform))
+
+    @property
+    def platform(self) -> str:
+        return self.devices[0].platform
+
+    @property
+    def shares_cores(self) -> bool:
+        """Whether a worker is one of the CPU's cores, and not a whole device."""
+        return self.platform == "cpu" and not self.for_gpu
+
+    def workers(self, limit: int | None = None) -> int:
+        """Return the number of cores or GPUs to use."""
+        available = len(self.devices)
+        if self.shares_cores:
+            available = max(available, cores())
+        return min(available, limit or available)
 
 
 class DevicePool:
-    """Lends this process's devices to threads. With more slots, devices are shared."""
+    """Lends devices to threads. With more slots than devices, they are shared."""
 
-    def __init__(self, slots: int) -> None:
-        devices = jax.local_devices()
+    def __init__(self, devices: Sequence[jax.Device], slots: int) -> None:
+        self._first = devices[0]
         # Last in, first out, so that a single thread always has the first device.
         self._free: queue.LifoQueue[jax.Device] = queue.LifoQueue()
         for slot in reversed(range(slots)):
             self._free.put(devices[slot % len(devices)])
 
     @contextlib.contextmanager
-    def borrow(self) -> Iterator[jax.Device]:
+    def _borrow(self) -> Iterator[jax.Device]:
         device = self._free.get()
         try:
             yield device
@@ -93,44 +118,47 @@ class DevicePool:
 
     def call(self, work: Callable[[Item], Result], item: Item) -> Result:
         """Return `work(item)`, computed in float64 on a free device, and fetched."""
-        with self.borrow() as device, float64(), _as_default(device):
+        with self._borrow() as device, float64(), as_default(device):
             return jax.device_get(work(item))
 
-
-def _as_default(device: jax.Device) -> contextlib.AbstractContextManager[object]:
-    # JAX would trace and compile again for an explicit default, even the usual one.
-    if device == jax.local_devices()[0]:
-        return contextlib.nullcontext()
-    return jax.default_device(device)
+    @contextlib.contextmanager
+    def for_batch(self) -> Iterator[jax.Device]:
+        """Borrow a device for a batch of paths, which puts its own arrays there."""
+        # All threads take the same default, so that a kernel is traced only once.
+        with self._borrow() as device, as_default(self._first):
+            yield device
 
 
 class Threads(Workers):
     """XLA releases the interpreter lock, so threads can run one kernel side by side."""
 
-    def __init__(self, job: Job, limit: int | None, slices: int = 0) -> None:
-        device = jax.local_devices()[0]
-        self.platform = device.platform
-        self.for_gpu = uses_gpu_kernels(self.platform)
-        available = local_slots()
-        self.count = min(limit or available, available)
-        self.batch_lanes = lanes_that_fit(device, job.kernel.structure)
+    def __init__(
+        self, job: Job, hardware: Hardware, limit: int | None, slices: int
+    ) -> None:
+        self.platform = hardware.platform
+        self.for_gpu = hardware.for_gpu
+        self.count = hardware.workers(limit)
+        devices = hardware.devices
+        self.batch_lanes = lanes_that_fit(
+            devices[0], job.kernel.structure, self.for_gpu
+        )
 
         threads = self.count
-        if not self.for_gpu and self.count == available and slices == self.count + 1:
+        if not self.for_gpu and self.count == hardware.workers() == slices - 1:
             # One task too many would run alone at the end, so it starts at once.
             threads += 1
 
         self._job = job
         self._stop = threading.Event()
-        self._devices = DevicePool(threads)
+        self._devices = DevicePool(devices[: self.count], threads)
         self._pool = ThreadPoolExecutor(threads, thread_name_prefix="mpoxjax")
 
     def submit(self, task: Task) -> Pending:
         return self._pool.submit(self._run, task)
 
     def _run(self, task: Task) -> list[Partial]:
-        with self._devices.borrow() as device:
-            return self._job.run(task, device, self._stop)
+        with self._devices.for_batch() as device:
+            return self._job.run(task, device, self._stop, self.for_gpu)
 
     def close(self) -> None:
         self._stop.set()
@@ -138,12 +166,15 @@ class Threads(Workers):
 
 
 def map_on_threads(
-    work: Callable[[Item], Result], items: Sequence[Item], limit: int | None = None
+    work: Callable[[Item], Result],
+    items: Sequence[Item],
+    limit: int | None = None,
+    accelerated: bool = False,
 ) -> list[Result]:
     """Return `work(item)` for each item, using all the cores or all the GPUs."""
-    available = local_slots()
-    threads = min(limit or available, available, len(items))
-    devices = DevicePool(threads)
+    hardware = Hardware.of(accelerated)
+    threads = min(hardware.workers(limit), len(items))
+    devices = DevicePool(hardware.devices, threads)
     if threads <= 1:
         return [devices.call(work, item) for item in items]
     pool = ThreadPoolExecutor(threads)

@@ -98,6 +98,7 @@ def sample_posterior(
     sampler: _Sampler
     if filtering:
         sampler = _Pmmh(filtering, priors)
+        resources = resources.on_accelerators()
     else:
         sampler = _Nuts(problem, priors, resources)
 

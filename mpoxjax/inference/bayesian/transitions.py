@@ -24,6 +24,7 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from mpoxjax.core.support.arrays import Scalar
+from mpoxjax.core.support.devices import default_platform
 from mpoxjax.inference.bayesian.priors import at_scores, log_prior
 from mpoxjax.inference.likelihoods.ode import (
     OdeInputs,
@@ -119,7 +120,7 @@ def pmmh_round(
     """`covariance` is the posterior's. Nothing adapts within a round."""
     # A little under the 2.38 that is best for a random walk on an exact density.
     root = np.linalg.cholesky(covariance) * 2.2 / len(covariance) ** 0.5
-    platform = jax.default_backend()
+    platform = default_platform()
     compiled = _compiled_pmmh_round(particle_filter.for_platform(platform), platform)
     return compiled(inputs, prior_tables, key, state, root)
 

@@ -19,6 +19,7 @@ from jaxtyping import PyTree
 from mpoxjax.core.groups import split_entry
 from mpoxjax.core.observations import Observation
 from mpoxjax.core.support.arrays import Numbers, Scalar, State, Values, total
+from mpoxjax.core.support.devices import default_platform
 from mpoxjax.ensemble.execution.job import initial_lanes
 from mpoxjax.ensemble.execution.tiles import Tiling, from_tiles
 from mpoxjax.inference.likelihoods.resampling import resample
@@ -131,8 +132,8 @@ def run_filter(
     inputs: FilterInputs,
     key_and_parameters: tuple[np.ndarray, np.ndarray | RandomWalk],
 ) -> Filtered:
-    """Run one filter on this process's device."""
-    platform = jax.default_backend()
+    """Run one filter on this thread's device."""
+    platform = default_platform()
     compiled = compiled_filter(particle_filter.for_platform(platform), platform)
     return compiled(inputs, *key_and_parameters)
 

@@ -20,6 +20,7 @@ from jax.stages import Wrapped
 from jaxtyping import PyTree
 
 from mpoxjax.core.support.checks import is_being_traced
+from mpoxjax.core.support.devices import default_platform
 from mpoxjax.core.tracing.rewriting import operation_names
 from mpoxjax.system.structure import Structure
 
@@ -181,13 +182,11 @@ def options_for_many_operations(platform: str) -> CompilerOptions:
     return options_for(platform) | _older_generator(platform)
 
 
-@functools.cache
-def unoptimised_options() -> CompilerOptions:
+def unoptimised_options(platform: str) -> CompilerOptions:
     """Return compiler options for code that takes far longer to compile than to run.
 
     They compile it four times sooner.
     """
-    platform = jax.default_backend()
     if not is_tuned(platform):
         return {}
     options: CompilerOptions = {
@@ -214,10 +213,9 @@ def jit_unoptimised(*static: int) -> Callable[[Callable[P, R]], Callable[P, R]]:
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
         optimised = jax.jit(function, static_argnums=static_argnums)
 
-        # Made on first use, because finding the options starts JAX's backend.
         @functools.cache
-        def unoptimised() -> Wrapped:
-            options = unoptimised_options()
+        def unoptimised(platform: str) -> Wrapped:
+            options = unoptimised_options(platform)
             return jax.jit(
                 function, static_argnums=static_argnums, compiler_options=options
             )
@@ -229,7 +227,7 @@ def jit_unoptimised(*static: int) -> Callable[[Callable[P, R]], Callable[P, R]]:
             structure = cast(Structure, arguments[0])
             if is_nested or structure.layout.size > _MOST_UNOPTIMISED_ENTRIES:
                 return optimised(*arguments, **keywords)
-            return unoptimised()(*arguments, **keywords)
+            return unoptimised(default_platform())(*arguments, **keywords)
 
         return call
 

@@ -174,7 +174,8 @@ def _pilot(
     )
     study = run.study
     resources = dataclasses.replace(study.resources, progress=False, checkpoint=None)
-    accumulator = accumulate(job, study.grid.subset(cells), _PILOT_PATHS, resources)
+    grid = study.grid.subset(cells)
+    accumulator = accumulate(job, grid, _PILOT_PATHS, resources.on_cpus())
     return Derivatives.of(accumulator.totals())
 
 

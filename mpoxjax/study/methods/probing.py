@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from mpoxjax.core.support.arrays import Entries, Scalar, Values
 from mpoxjax.core.support.checks import is_traced
+from mpoxjax.core.support.devices import default_platform, on_host
 from mpoxjax.core.support.precision import float64
 from mpoxjax.core.tracing.graph import RealRoots
 from mpoxjax.kernels.backends.cpu import unoptimised_options
@@ -51,8 +52,8 @@ def probe(system: System) -> Probed:
     times = _probe_times(System(structure, values), system.horizon, rng)
     states = _probe_states(structure, start, rng)
     values = {name: np.asarray(value, float) for name, value in values.items()}
-    with float64():
-        evaluate = _compiled_terms(structure)
+    with float64(), on_host():
+        evaluate = _compiled_terms(structure, default_platform())
         terms = np.asarray(evaluate(values, times, states))
     terms = np.where(np.isfinite(terms), terms, 0)
 
@@ -95,12 +96,13 @@ def _probe_states(
 
 
 @functools.lru_cache(maxsize=128)
-def _compiled_terms(structure: Structure) -> StoredFunction:
+def _compiled_terms(structure: Structure, platform: str) -> StoredFunction:
     """Compile `_terms` ahead of time, so that it gives numbers even inside a `jit`."""
     terms = functools.partial(_terms, structure)
     over_variants = jax.vmap(terms, (None, None, 0))
     over_probes = jax.vmap(over_variants, (None, 0, 0))
-    return StoredFunction(over_probes, ("probes", structure), unoptimised_options())
+    options = unoptimised_options(platform)
+    return StoredFunction(over_probes, ("probes", structure), options)
 
 
 def _terms(

@@ -8,10 +8,10 @@ phase has a step of its own.
 import functools
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 
 from mpoxjax.core.support.checks import MAX_STEPS
+from mpoxjax.core.support.devices import default_platform
 from mpoxjax.core.support.errors import LimitError
 from mpoxjax.ensemble.grid import Grid
 from mpoxjax.ensemble.time_grid import (
@@ -163,7 +163,7 @@ class _Pilots:
             stops[:-1], stops[1:], np.pad(counts, (0, padding)), states
         )
 
-        compiled = pilot(system.structure, self.scheme, jax.default_backend())
+        compiled = pilot(system.structure, self.scheme, default_platform())
         threshold = np.float64(self.threshold or 1)
         tables = compiled(system.values, system.start, spans, threshold)
         return Pilot(*(np.asarray(table)[: len(self.stops)] for table in tables))

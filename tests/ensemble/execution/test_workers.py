@@ -58,8 +58,8 @@ import mpoxjax as mx
 from mpoxjax.ensemble.execution.job import Job
 from toy_models import Jumping
 devices, run = set(), Job.run
-Job.run = lambda job, task, device, stop: (
-    devices.add(device.id), run(job, task, device, stop)
+Job.run = lambda job, task, device, *rest: (
+    devices.add(device.id), run(job, task, device, *rest)
 )[1]
 model = Jumping(r=-0.2, s=0.3, excitation=0.3, size=0.1)
 scenario = mx.Scenario(model, {{"X": 5}}, 10, dt=1)

@@ -141,7 +141,7 @@ def test_a_batch_fits_the_work_and_the_memory():
         def memory_stats(self):
             return {"bytes_limit": 2**28}
 
-    assert tiles.lanes_that_fit(SmallGpu(), structure) == 2**16
+    assert tiles.lanes_that_fit(SmallGpu(), structure, gpu=True) == 2**16
 
 
 def test_another_name_for_the_kernels_is_refused(monkeypatch):
