@@ -32,6 +32,7 @@ from mpoxjax.ensemble.execution.shipping import pack
 from mpoxjax.ensemble.execution.task import Task
 from mpoxjax.ensemble.execution.tiles import full_lanes
 from mpoxjax.ensemble.execution.workers import (
+    TASKS_PER_GPU,
     DevicePool,
     Hardware,
     Pending,
@@ -254,11 +255,11 @@ class _JobPlugin(WorkerPlugin):
 
 @functools.cache
 def _devices(threads: int, accelerated: bool) -> DevicePool:
-    """Return the devices of a worker. Its threads take turns on a GPU."""
+    """Return the devices of a worker. Any threads too many for its GPUs take turns."""
     hardware = Hardware.of(accelerated)
-    if hardware.platform == "cpu":
-        return DevicePool(hardware.devices, max(threads, cores()))
-    return DevicePool(hardware.devices, hardware.workers())
+    if hardware.shares_cores:
+        return DevicePool(hardware.devices, threads)
+    return DevicePool(hardware.devices, TASKS_PER_GPU * hardware.workers())
 
 
 def _run_task(

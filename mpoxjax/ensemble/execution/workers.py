@@ -1,9 +1,8 @@
-"""Running tasks on this machine, with a thread for each core or each GPU."""
+"""Running tasks on this machine, with a thread for each core or two for each GPU."""
 
 import abc
 import contextlib
 import os
-import queue
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -22,6 +21,9 @@ from mpoxjax.kernels.backends.gpu import uses_gpu_kernels
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+# While the kernels of one task run, the host prepares or summarises the other.
+TASKS_PER_GPU = 2
+
 
 class Pending(Protocol):
     """The future of a task's results, from a thread pool or from Dask."""
@@ -34,7 +36,7 @@ class Pending(Protocol):
 class Workers(abc.ABC):
     """Whatever runs the tasks of one job."""
 
-    count: int  # tasks that run at once
+    count: int  # of cores or GPUs, or of a cluster's threads
     batch_lanes: int  # that a device advances together
     platform: str
     for_gpu: bool  # whether they run the kernels that suit a GPU
@@ -99,22 +101,26 @@ class Hardware(NamedTuple):
 
 
 class DevicePool:
-    """Lends devices to threads. With more slots than devices, they are shared."""
+    """Lends the least busy device to each of at most `slots` threads at once."""
 
     def __init__(self, devices: Sequence[jax.Device], slots: int) -> None:
         self._first = devices[0]
-        # Last in, first out, so that a single thread always has the first device.
-        self._free: queue.LifoQueue[jax.Device] = queue.LifoQueue()
-        for slot in reversed(range(slots)):
-            self._free.put(devices[slot % len(devices)])
+        self._borrowers = dict.fromkeys(devices, 0)
+        self._counting = threading.Lock()
+        self._slots = threading.Semaphore(slots)
 
     @contextlib.contextmanager
     def _borrow(self) -> Iterator[jax.Device]:
-        device = self._free.get()
-        try:
-            yield device
-        finally:
-            self._free.put(device)
+        with self._slots:
+            with self._counting:
+                # A tie goes to the first, so a single thread compiles for one device.
+                device = min(self._borrowers, key=self._borrowers.__getitem__)
+                self._borrowers[device] += 1
+            try:
+                yield device
+            finally:
+                with self._counting:
+                    self._borrowers[device] -= 1
 
     def call(self, work: Callable[[Item], Result], item: Item) -> Result:
         """Return `work(item)`, computed in float64 on a free device, and fetched."""
@@ -144,7 +150,9 @@ class Threads(Workers):
         )
 
         threads = self.count
-        if not self.for_gpu and self.count == hardware.workers() == slices - 1:
+        if self.for_gpu:
+            threads *= TASKS_PER_GPU
+        elif self.count == hardware.workers() == slices - 1:
             # One task too many would run alone at the end, so it starts at once.
             threads += 1
 
