@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 
 from mpoxjax.kernels.aliases import LaneArray
 from mpoxjax.kernels.backends.cpu import fusion_barrier, options_for, tuned_for
+from mpoxjax.kernels.backends.gpu import by_kind
 from mpoxjax.kernels.events.rules import apply_rules
 from mpoxjax.kernels.events.scheduled import apply_scheduled_events
 from mpoxjax.kernels.integrators.base import Integrator
@@ -32,6 +33,8 @@ from mpoxjax.kernels.records import (
 from mpoxjax.kernels.rng.increments import NoiseCache
 from mpoxjax.kernels.store import StoredFunction
 from mpoxjax.kernels.tangents import advance_with_tangents
+from mpoxjax.kernels.threads.code import Unsupported
+from mpoxjax.kernels.threads.launch import on_threads
 from mpoxjax.kernels.tile import Tile
 from mpoxjax.system.structure import Structure
 
@@ -65,8 +68,6 @@ class Kernel:
     differentiated: tuple[str, ...] = ()
     # Whether tiles may hold the same paths of different grid cells.
     reuses_noise: bool = False
-    # Whether its loops have the shape that suits a GPU. The numbers are the same.
-    for_gpu: bool = False
 
     def advance(
         self,
@@ -105,7 +106,7 @@ class Kernel:
                 )
             else:
                 start = KernelState(tile_state, tables)
-                tile_state, tables = self._advance_tile(
+                tile_state, tables = self.advance_tile(
                     shared, tile_labels, chunk, segments, start, index
                 )
                 noise_cache = tile_state.noise_cache
@@ -119,16 +120,47 @@ class Kernel:
         advanced, _ = lax.fori_loop(first_turn, tiles.used, advance_one, start)
         return advanced
 
+    def advance_on_threads(
+        self,
+        shared: SharedInputs,
+        labels: LaneLabels,
+        chunk: Segment,
+        segments: Array,
+        tiles: TileOrder,
+        carried: KernelState,
+    ) -> KernelState:
+        """Do as `advance` does, with each lane as a tile on a thread of its own."""
+        if len(tiles.order) > 1:
+            raise Unsupported("more rates than one tile holds")
+
+        def advance_lane(
+            common: tuple[SharedInputs, Segment, Array],
+            labels: LaneLabels,
+            carried: KernelState,
+        ) -> tuple[KernelState, None]:
+            shared, chunk, segments = common
+            labels, lane = _entry((labels, carried.state), 0)
+            arguments = (shared, labels, chunk, segments)
+            tables = carried.tables
+            if self.differentiated:
+                lane = self._advance_tile_with_tangents(*arguments, lane)
+            else:
+                lane, tables = self.advance_tile(*arguments, KernelState(lane, tables))
+            return KernelState(
+                jax.tree.map(lambda leaf: leaf[None], lane), tables
+            ), None
+
+        common = (shared, chunk, segments)
+        advanced, _ = on_threads(advance_lane, common, labels, carried, tiles.lanes)
+        return advanced
+
     def _empty_noise_cache(self, labels: LaneLabels) -> NoiseCache | None:
         """Return room for the normals that tiles share, or None if they share none."""
-        if not self.reuses_noise or len(labels.path) <= 1:
-            return None
-        # On a GPU, reading the normals back would cost more than drawing them again.
-        if self.differentiated or self.for_gpu:
+        if not self.reuses_noise or self.differentiated or len(labels.path) <= 1:
             return None
         return self.integrator.noise_cache(self.observer, labels.path.shape[1])
 
-    def _advance_tile(
+    def advance_tile(
         self,
         shared: SharedInputs,
         labels: LaneLabels,
@@ -145,7 +177,6 @@ class Kernel:
             shared._replace(values=self._in_state_precision(shared.values)),
             labels._replace(swept=self._in_state_precision(labels.swept)),
             integrator.per_path_times,
-            self.for_gpu,
         )
 
         def advance_segment(index: Array, carried: KernelState) -> KernelState:
@@ -188,7 +219,7 @@ class Kernel:
             shared: SharedInputs, labels: LaneLabels, lanes: LaneState
         ) -> LaneState:
             start = KernelState(lanes, tables=None)
-            return self._advance_tile(shared, labels, chunk, segments, start).state
+            return self.advance_tile(shared, labels, chunk, segments, start).state
 
         lanes, tangents = state
         return advance_with_tangents(
@@ -207,7 +238,7 @@ class Kernel:
         }
 
 
-def _entry(tree: PyTree, index: Array) -> PyTree:
+def _entry(tree: PyTree, index: Array | int) -> PyTree:
     """Return the entry at `index` along the first axis of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
@@ -222,11 +253,15 @@ def _with_entry(tree: PyTree, index: Array, entry: PyTree) -> PyTree:
 
 
 @functools.lru_cache(maxsize=128)
-def jitted(kernel: Kernel, platform: str) -> StoredFunction:
-    """Return `kernel.advance`, compiled. It overwrites its argument `carried`."""
+def jitted(kernel: Kernel, platform: str, kind: str) -> StoredFunction:
+    """Return `kernel.advance`, compiled as `by_kind` makes it.
+
+    It overwrites its argument `carried`.
+    """
+    by_xla = tuned_for(platform, kernel.advance)
     return StoredFunction(
-        tuned_for(platform, kernel.advance),
-        (kernel, platform),
+        by_kind(kind, kernel.advance_on_threads, by_xla),
+        (kernel, platform, kind),
         options_for(platform),
         donate_argnums=5,
     )

@@ -58,6 +58,7 @@ class TileOrder(NamedTuple):
 
     used: Array | np.int32
     order: EitherArray
+    lanes: Array | np.int32 | None = None  # among them that need to, from the first
 
 
 class KernelState(NamedTuple):

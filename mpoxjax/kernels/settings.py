@@ -21,6 +21,9 @@ class Settings(NamedTuple):
     window: Numbers = math.inf
     # The number of candidate events at which Gillespie's method fails a path.
     max_events: Numbers = math.inf
+    # The candidates after which that method returns, so that the host can compact the
+    # lanes and answer an interrupt.
+    rounds: Numbers = 128.0
     # The infection is extinct below `threshold`, and safe once it is `established`.
     threshold: Numbers = 1.0
     established: Numbers = math.inf

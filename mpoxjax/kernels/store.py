@@ -36,6 +36,7 @@ from mpoxjax.core.support.devices import (
 )
 from mpoxjax.core.support.precision import float64
 from mpoxjax.kernels.backends.cpu import CompilerOptions
+from mpoxjax.kernels.threads.launch import PTX_CALL
 from mpoxjax.system.identity import Unidentified, routines_called, text_of
 
 FOLDER = "mpoxjax-kernels"
@@ -246,6 +247,7 @@ def _save(path: Path, compiled: Compiled, routines: set[str]) -> None:
     `routines` are those outside the program that it calls. Any but LAPACK's may need
     preparing in ways that we do not know, so a program with one is not stored.
     """
+    routines = routines - {PTX_CALL}  # whose code is part of the program
     if not all(name.startswith("lapack_") for name in routines):
         return
     unpicklable = (pickle.PicklingError, AttributeError)

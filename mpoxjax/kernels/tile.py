@@ -6,11 +6,10 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import PyTree
 
 from mpoxjax.core.support.arrays import Values
-from mpoxjax.kernels.backends.gpu import while_in_blocks
 from mpoxjax.kernels.backends.lanewise import over_lanes
 from mpoxjax.kernels.integrators.thinning import (
     CandidateWords,
@@ -35,22 +34,11 @@ class Tile:
     shared: SharedInputs
     labels: LaneLabels
     per_path_times: bool = False
-    for_gpu: bool = False
 
     @property
     def width(self) -> int:
         """The number of lanes."""
         return len(self.labels.path)
-
-    def repeat_while(
-        self,
-        goes_on: Callable[[Result], Array],
-        turn: Callable[[Result], Result],
-        state: Result,
-    ) -> Result:
-        """Run a loop of short turns. A GPU may take a few more after it is done."""
-        loop = while_in_blocks if self.for_gpu else lax.while_loop
-        return loop(goes_on, turn, state)
 
     def map_lanes(self, function: Callable[..., Result], *per_lane: PyTree) -> Result:
         """Call `function(system, *per_lane)` for every lane, as `jax.vmap` would.
@@ -65,7 +53,7 @@ class Tile:
             return function(system, *arguments)
 
         inputs = (self.labels.swept, per_lane)
-        if self.structure.layout.groups or self.for_gpu:
+        if self.structure.layout.groups:
             return over_lanes(one_lane, inputs, self.width)
         mapped = jax.vmap(one_lane, in_axes=-1, out_axes=-1, axis_size=self.width)
         return mapped(inputs)

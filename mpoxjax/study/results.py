@@ -22,6 +22,7 @@ from mpoxjax.core.support.checks import is_traced
 from mpoxjax.core.support.errors import InputError
 from mpoxjax.core.support.precision import float64
 from mpoxjax.ensemble.grid import Grid
+from mpoxjax.kernels.backends.gpu import kernels_used, noting_kernels
 
 FORMAT_VERSION = 2
 _BY_GROUP = "_by_group"  # ends the name of a variable that is broken down by group
@@ -47,7 +48,7 @@ def in_float64(verb: Callable[Arguments, Result]) -> Callable[Arguments, Result]
                 f"{verb.__name__} returns a table, so it cannot run under jit, vmap or "
                 "grad. Use the pure functions: solution, trajectory, r0 or branching."
             )
-        with float64():
+        with float64(), noting_kernels():
             return verb(*args, **kwargs)
 
     return public_verb(scoped, is_pure=False)
@@ -81,6 +82,7 @@ def attributes(
         "source": model_source(model),
         "time_unit": model.time_unit,
         **settings,
+        "kernels": kernels_used(),
         "versions": versions(),
     }
     return {

@@ -16,7 +16,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jaxtyping import PyTree
 
 from mpoxjax.core.tracing.graph import Node, apply_equation, array_type
-from mpoxjax.core.tracing.rewriting import operations_within
+from mpoxjax.core.tracing.rewriting import operations_within, scan_counts
 
 _COMPARISONS = ("lt", "le", "gt", "ge", "lt_to", "le_to")
 _ROUNDINGS = ("floor", "ceil", "round", "sign", "convert_element_type")
@@ -166,8 +166,8 @@ def _called(equation: JaxprEqn) -> ClosedJaxpr:
 
 def _unrolled(equation: JaxprEqn, inputs: list[Array]) -> list[Array]:
     settings = equation.params
-    constants, rest = inputs[: settings["num_consts"]], inputs[settings["num_consts"] :]
-    carried = settings["num_carry"]
+    fixed, carried = scan_counts(equation)
+    constants, rest = inputs[:fixed], inputs[fixed:]
     carry, columns = rest[:carried], rest[carried:]
 
     order = slice(None, None, -1 if settings["reverse"] else 1)

@@ -12,6 +12,10 @@ from mpoxjax.core.support.checks import positive_number
 from mpoxjax.core.support.errors import InputError, unknown_name
 from mpoxjax.ensemble.draws import DrawsLike
 from mpoxjax.ensemble.execution.job import Job, Statistic
+from mpoxjax.ensemble.execution.lanes import (
+    ObserverStart,
+    unobserved,
+)
 from mpoxjax.ensemble.execution.path_batch import PathBatch
 from mpoxjax.ensemble.execution.resources import Resources
 from mpoxjax.ensemble.execution.task import Task
@@ -26,9 +30,9 @@ from mpoxjax.ensemble.statistics.partials import (
 from mpoxjax.ensemble.storage.checkpoint import Folder
 from mpoxjax.ensemble.time_grid import output_times
 from mpoxjax.kernels.integrators.diffusion import JumpDiffusion
-from mpoxjax.kernels.observers import FirstPassage, Observer, Survival
+from mpoxjax.kernels.observers import FirstPassage, Observer
 from mpoxjax.study.estimators.extinctions import warn_of_no_randomness
-from mpoxjax.study.estimators.first_passage import initial_survival
+from mpoxjax.study.estimators.first_passage import weighted_survival
 from mpoxjax.study.methods.choice import MethodLike
 from mpoxjax.study.results import Variables, in_float64
 from mpoxjax.study.run import Run, prepare
@@ -173,12 +177,10 @@ class _StepHalving(Statistic):
 
     merges_slices = True
 
-    def initial_observer_state(
-        self, job: Job, path: np.ndarray, y: tuple[np.ndarray, ...]
-    ) -> Survival | None:
+    def observer_start(self, job: Job) -> ObserverStart:
         if isinstance(job.kernel.observer, FirstPassage):
-            return initial_survival(job, path, y, weighted=True)
-        return None
+            return weighted_survival
+        return unobserved
 
     def measure(self, job: Job, task: Task, batch: PathBatch) -> list[Partial]:
         coarse, fine = coarse_and_fine(batch, lambda paths: _outcomes(job, paths))

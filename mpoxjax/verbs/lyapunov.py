@@ -21,6 +21,11 @@ from mpoxjax.core.support.errors import InputError, warn
 from mpoxjax.deterministic.growth_scales import disease_free_starts, scales
 from mpoxjax.deterministic.linearisation import read_at
 from mpoxjax.ensemble.execution.job import Job, Statistic
+from mpoxjax.ensemble.execution.lanes import (
+    LaneCounts,
+    ObserverStart,
+    Origin,
+)
 from mpoxjax.ensemble.execution.path_batch import PathBatch
 from mpoxjax.ensemble.execution.resources import Resources
 from mpoxjax.ensemble.execution.task import Task
@@ -34,6 +39,7 @@ from mpoxjax.ensemble.statistics.partials import (
 )
 from mpoxjax.ensemble.storage.checkpoint import Folder
 from mpoxjax.ensemble.time_grid import StepSizes
+from mpoxjax.kernels.aliases import LaneArray
 from mpoxjax.kernels.invasion import Invasion, LogGrowth
 from mpoxjax.study.methods.choice import choose_method
 from mpoxjax.study.results import Variables, in_float64
@@ -272,10 +278,8 @@ class _Growth(Statistic):
     disease_free: Entries | None
     order: int  # of the scheme
 
-    def initial_observer_state(
-        self, job: Job, path: np.ndarray, y: tuple[np.ndarray, ...]
-    ) -> np.ndarray:
-        return np.zeros(len(path))
+    def observer_start(self, job: Job) -> ObserverStart:
+        return _no_growth
 
     def measure(self, job: Job, task: Task, batch: PathBatch) -> list[Partial]:
         infected = job.layout.mask(job.kernel.structure.infected)
@@ -320,3 +324,7 @@ class _Growth(Statistic):
             # that it took out, less a martingale that only adds variance.
             readings.append(lanes.observer_state + np.log(norm))
         return np.array(readings)
+
+
+def _no_growth(origin: Origin, path: LaneArray, y: LaneCounts) -> LaneArray:
+    return path.__array_namespace__().zeros(len(path))

@@ -1,7 +1,8 @@
 """Finding and changing the operations of a traced function, at any depth."""
 
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun, jaxprs_in_params
@@ -31,6 +32,21 @@ def operation_names(jaxpr: Jaxpr) -> frozenset[str]:
 
 def is_loop(equation: JaxprEqn) -> bool:
     return equation.primitive.name in ("while", "scan")
+
+
+def scan_counts(equation: JaxprEqn) -> tuple[int, int]:
+    """Return how many of a scan's operands are fixed, and how many more are carried.
+
+    Versions of JAX record that differently. In all of them, the body sees the arrays
+    that are scanned or stacked with one axis less.
+    """
+    body = equation.params["jaxpr"]
+
+    def unchanged(outside: Sequence[Any], inside: Sequence[Any]) -> int:
+        return sum(atom.aval.ndim == kind.ndim for atom, kind in zip(outside, inside))
+
+    carried = unchanged(equation.outvars, body.out_avals)
+    return unchanged(equation.invars, body.in_avals) - carried, carried
 
 
 def rewritten(function: Callable[..., PyTree], change: Change) -> Callable[..., PyTree]:

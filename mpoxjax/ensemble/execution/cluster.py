@@ -27,7 +27,7 @@ from jaxtyping import PyTree
 from mpoxjax._version import __version__
 from mpoxjax.core.support.devices import accelerators, on_host
 from mpoxjax.core.support.errors import InputError, MpoxjaxError, warn
-from mpoxjax.ensemble.execution.job import Job
+from mpoxjax.ensemble.execution.job import Done, Job
 from mpoxjax.ensemble.execution.shipping import pack
 from mpoxjax.ensemble.execution.task import Task
 from mpoxjax.ensemble.execution.tiles import full_lanes
@@ -39,7 +39,6 @@ from mpoxjax.ensemble.execution.workers import (
     Workers,
     cores,
 )
-from mpoxjax.ensemble.statistics.partials import Partial
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -132,10 +131,10 @@ class _TimedTask(NamedTuple):
     future: Future
     lanes: int
 
-    def result(self) -> list[Partial]:
-        partials, seconds = self.future.result()
+    def result(self) -> Done:
+        done, seconds = self.future.result()
         self.cluster.record(self.future, self.lanes / seconds)
-        return partials
+        return done
 
     def cancel(self) -> None:
         self.future.cancel()
@@ -262,9 +261,7 @@ def _devices(threads: int, accelerated: bool) -> DevicePool:
     return DevicePool(hardware.devices, TASKS_PER_GPU * hardware.workers())
 
 
-def _run_task(
-    name: str, packed_task: bytes, accelerated: bool
-) -> tuple[list[Partial], float]:
+def _run_task(name: str, packed_task: bytes, accelerated: bool) -> tuple[Done, float]:
     """Run one task on a worker, and return its results and its seconds."""
     worker = get_worker()
     plugin = worker.plugins[name]
@@ -274,8 +271,8 @@ def _run_task(
     with _devices(worker.state.nthreads, accelerated).for_batch() as device:
         start = time.perf_counter()
         task = pickle.loads(packed_task)
-        partials = job.run(task, device, threading.Event(), for_gpu)
-        return partials, time.perf_counter() - start
+        done = job.run(task, device, threading.Event(), for_gpu)
+        return done, time.perf_counter() - start
 
 
 def _call(packed_item: bytes, parcel: _Parcel, accelerated: bool) -> bytes:

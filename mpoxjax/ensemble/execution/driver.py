@@ -23,6 +23,7 @@ from mpoxjax.ensemble.grid import Grid
 from mpoxjax.ensemble.statistics.accumulator import Accumulator
 from mpoxjax.ensemble.statistics.partials import SLICE, Partial
 from mpoxjax.ensemble.storage.checkpoint import Checkpoint, saving
+from mpoxjax.kernels.backends.gpu import CPU, note_kernels
 
 # From the totals of some cells, whether each of them has enough paths.
 StoppingRule = Callable[[Partial], np.ndarray]
@@ -164,6 +165,7 @@ def _results(
     work: _Work, resources: Resources, label: str
 ) -> Generator[tuple[Task, list[Partial]], None, None]:
     """Yield each task with its results, in order, under a progress bar."""
+    note_kernels([CPU])  # which only reads, if a checkpoint has all the paths
     remaining = work.remaining
     if not remaining:
         return
@@ -178,7 +180,9 @@ def _results(
             if work.closed[task.cells].all():
                 pending.cancel()
                 continue
-            yield task, pending.result()
+            partials, kernels = pending.result()
+            note_kernels(kernels)
+            yield task, partials
 
             # A cell that has just closed skips its remaining paths.
             newly_closed = int(work.closed[task.cells].sum())

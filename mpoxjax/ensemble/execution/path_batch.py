@@ -12,19 +12,29 @@ import dataclasses
 import functools
 import math
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.stages import Compiled
+from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
 from mpoxjax.core.rules import RuleState
-from mpoxjax.ensemble.execution.tiles import Tiling, cpu_tiling, from_tiles, gpu_tiling
+from mpoxjax.ensemble.execution.tiled import (
+    Tiled,
+    first_lanes,
+    in_tiles,
+    progress,
+    running_first,
+    without_tangents,
+)
+from mpoxjax.ensemble.execution.tiles import Tiling, cpu_tiling, gpu_tiling
 from mpoxjax.ensemble.time_grid import Chunk, TimeGrid
 from mpoxjax.kernels.aliases import LaneArray
+from mpoxjax.kernels.backends.gpu import kernels_for
 from mpoxjax.kernels.kernel import (
     Kernel,
     KernelState,
@@ -42,6 +52,8 @@ _COMPACTION_STEPS = 6  # a compaction costs as much as this many steps of all la
 # The counts that one call records, unless a single time has more.
 _MOST_RECORDED = 2**21
 _MOST_RECORDED_ON_GPU = 2**27
+# The events of each path in one call of a GPU's kernel, which must outweigh the host's.
+_ROUNDS_ON_GPU = 4096
 
 
 class Cancelled(Exception):
@@ -54,15 +66,13 @@ class Placement(NamedTuple):
     device: jax.Device
     stop: threading.Event
     most_lanes: int  # that fit in the device's memory
-    gpu: bool  # whether it takes the kernels that suit a GPU
+    gpu: bool  # whether it takes the kernels of a GPU
+    kernels: set[str]  # each batch adds the kind that it has run
 
-
-class _Tiled(NamedTuple):
-    """All that compaction moves. Every array is (tile, ..., lane in the tile)."""
-
-    state: PyTree
-    labels: LaneLabels
-    index: LaneArray  # of the lane in the task. Padding comes after the task's own
+    def tiling(self, kernel: Kernel, lanes: int) -> Tiling:
+        if self.gpu:
+            return gpu_tiling(kernel.structure, lanes, self.most_lanes)
+        return cpu_tiling(kernel.structure, lanes, kernel.dispatched)
 
 
 class PathBatch:
@@ -76,45 +86,58 @@ class PathBatch:
         self,
         kernel: Kernel,
         shared: SharedInputs,
-        labels: LaneLabels,
-        lanes: LaneState,
+        tiled: Tiled,
+        size: int,
         placement: Placement,
     ) -> None:
-        platform = placement.device.platform
-        kernel = dataclasses.replace(kernel, for_gpu=placement.gpu)
         self.kernel = kernel
-        self.labels = labels
-        self.size = len(labels.path)
+        self.size = size
         self.placement = placement
 
-        self._tiled: _Tiled  # `write` sets it
-        self._advance = jitted(kernel, platform)
+        device = placement.device
+        kind = kernels_for(device, placement.gpu)
+        self._advance = jitted(kernel, device.platform, kind)
         self._compiled: Compiled | None = None  # for this batch's shapes
+        if placement.gpu:
+            settings = shared.settings._replace(rounds=np.float64(_ROUNDS_ON_GPU))
+            shared = shared._replace(settings=settings)
         # JAX runs a kernel on the device that holds any of its arguments.
-        keys = jax.device_put(shared.keys, placement.device)
+        keys = jax.device_put(shared.keys, device)
         self._shared = self._for_kernel(shared._replace(keys=keys))
-        if kernel.for_gpu:
-            self._tiling = gpu_tiling(kernel.structure, self.size, placement.most_lanes)
-        else:
-            self._tiling = cpu_tiling(kernel.structure, self.size, kernel.dispatched)
+
+        self._tiling = tiled.tiling
+        self._is_compacted = False
         if kernel.differentiated:
-            self.write((lanes, self._zero_tangents(lanes)))
-        else:
-            self.write(lanes)
+            tiled = tiled._replace(
+                state=(tiled.state, self._zero_tangents(tiled.state))
+            )
+        self._load(tiled, size)
         self._tables = self._blank_tables()
+
+    @functools.cached_property
+    def labels(self) -> LaneLabels:
+        """What tells the lanes apart, on the host."""
+        return jax.tree.map(np.array, self._by_lane(self._tiled.labels))
 
     # The same paths, changed in one way. They share their random numbers with these.
 
+    def _sibling(
+        self, kernel: Kernel, shared: SharedInputs, lanes: LaneState, labels: LaneLabels
+    ) -> "PathBatch":
+        size = len(labels.path)
+        tiled = self._in_tiles(self.placement.tiling(kernel, size), lanes, labels)
+        return PathBatch(kernel, shared, tiled, size, self.placement)
+
     def with_kernel(self, kernel: Kernel, lanes: LaneState) -> "PathBatch":
         """Return the same paths and cells under another kernel."""
-        return PathBatch(kernel, self._shared, self.labels, lanes, self.placement)
+        return self._sibling(kernel, self._shared, lanes, self.labels)
 
     def with_half_steps(self, kernel: Kernel | None = None) -> "PathBatch":
         """Return the same paths from here on, with every step taken as two halves."""
         settings = self._shared.settings._replace(halved=np.float64(1))
         shared = self._shared._replace(settings=settings)
-        kernel = kernel or self.kernel
-        return PathBatch(kernel, shared, self.labels, self.read(), self.placement)
+        lanes, labels = self._by_lane((self._tiled.state, self._tiled.labels))
+        return self._sibling(kernel or self.kernel, shared, lanes, labels)
 
     def with_parameter(
         self,
@@ -131,7 +154,7 @@ class PathBatch:
             labels = labels._replace(swept={**labels.swept, name: value})
         else:
             shared = shared._replace(values={**shared.values, name: np.float64(value)})
-        return PathBatch(kernel, shared, labels, lanes, self.placement)
+        return self._sibling(kernel, shared, lanes, labels)
 
     def subset(
         self, chosen: np.ndarray, kernel: Kernel, lanes: LaneState
@@ -139,7 +162,7 @@ class PathBatch:
         """Return the lanes with these indices alone, under another kernel."""
         labels, lanes = jax.tree.map(lambda leaf: leaf[chosen], (self.labels, lanes))
         kernel = dataclasses.replace(kernel, reuses_noise=False)
-        return PathBatch(kernel, self._shared, labels, lanes, self.placement)
+        return self._sibling(kernel, self._shared, lanes, labels)
 
     # Advancing in time.
 
@@ -155,7 +178,8 @@ class PathBatch:
             arguments = self._arguments(chunk)
             if self._compiled is None:
                 self._compiled = self._advance.compiled_for(*arguments)
-            state, self._tables = self._compiled(*arguments)
+            ((kind, (state, self._tables)),) = self._compiled(*arguments).items()
+            self.placement.kernels.add(kind)
             self._tiled = self._tiled._replace(state=state)
             running, lags = self._progress(chunk)
 
@@ -241,20 +265,20 @@ class PathBatch:
 
     def write(self, state: PyTree) -> None:
         """Replace the state of every lane."""
-        state, labels = jax.tree.map(self._padded, (state, self.labels))
-        index = np.arange(self._tiling.lanes, dtype=np.int32)
+        tiled = self._in_tiles(self._tiling, state, self.labels)
         self._is_compacted = False
-        self._load(
-            jax.tree.map(self._tiling.to_tiles, _Tiled(state, labels, index)), self.size
-        )
+        self._load(tiled, self.size)
 
     # The kernel's inputs and outputs.
 
-    def _zero_tangents(self, lanes: LaneState) -> list[np.ndarray]:
-        """Return zeros (lane, parameter, ...) for each real-valued part of a lane."""
-        leading = (self.size, len(self.kernel.differentiated))
+    def _in_tiles(self, tiling: Tiling, state: PyTree, labels: LaneLabels) -> Tiled:
+        return self._call(in_tiles, tiling, *self._for_kernel((state, labels)))
+
+    def _zero_tangents(self, lanes: LaneState) -> list[LaneArray]:
+        """Return zeros (tile, parameter, ...) for each real-valued part of a lane."""
+        leading = (self._tiling.tiles, len(self.kernel.differentiated))
         return [
-            np.zeros(leading + leaf.shape[1:], leaf.dtype)
+            self._zeros(leading + leaf.shape[1:], leaf.dtype)
             for leaf in jax.tree.leaves(lanes)
             if leaf.dtype.kind == "f"
         ]
@@ -267,12 +291,14 @@ class PathBatch:
             return None
         rows = len(kernel.structure.layout.rows) + len(kernel.structure.rules)
         shape = (rows, self._tiling.lanes)
-        room = _MOST_RECORDED_ON_GPU if kernel.for_gpu else _MOST_RECORDED
+        room = _MOST_RECORDED_ON_GPU if self.placement.gpu else _MOST_RECORDED
         slots = np.clip(room // math.prod(shape), 1, most_slots)
-        xp = jnp if kernel.for_gpu else np
-        with jax.default_device(self.placement.device):
-            blank = xp.zeros((slots, *shape), kernel.dtype)
-        return self._for_kernel(blank)
+        return self._zeros((slots, *shape), kernel.dtype)
+
+    def _zeros(self, shape: tuple[int, ...], dtype: DTypeLike) -> LaneArray:
+        if self.placement.gpu:
+            return jnp.zeros(shape, dtype, device=self.placement.device)
+        return np.zeros(shape, dtype)
 
     def _arguments(
         self, chunk: Chunk
@@ -288,62 +314,50 @@ class PathBatch:
 
     def _for_kernel(self, arrays: PyTree) -> PyTree:
         """Put arrays on a GPU. A CPU's kernel takes NumPy's sooner as they are."""
-        if self.kernel.for_gpu:
+        if self.placement.gpu:
             return jax.device_put(arrays, self.placement.device)
         return arrays
 
     def _view(self, arrays: PyTree) -> PyTree:
         """Return the device's arrays in the form in which they are handled."""
-        if self.kernel.for_gpu:
+        if self.placement.gpu:
             return arrays
         return jax.tree.map(np.asarray, arrays)
 
-    def _call(self, function: Callable[..., PyTree], *arrays: PyTree) -> PyTree:
-        """Return `function(kernel, *arrays)`, compiled if it runs on the device."""
-        if self.kernel.for_gpu:
-            return _compiled(function)(self.kernel, *arrays)
-        return function(self.kernel, *self._view(arrays))
+    def _call(
+        self, function: Callable[..., PyTree], fixed: Hashable, *arrays: PyTree
+    ) -> PyTree:
+        """Return `function(fixed, *arrays)`, compiled if it runs on the device."""
+        if self.placement.gpu:
+            return _compiled(function)(fixed, *arrays)
+        return function(fixed, *self._view(arrays))
 
-    def _progress(self, chunk: Chunk) -> tuple[int, bool | None]:
-        """Return how many lanes still run, and whether any is behind the chunk's end.
-
-        The second is None if this kernel's lanes never are.
-        """
-        lanes = _without_tangents(self.kernel, self._tiled.state)
+    def _progress(self, chunk: Chunk) -> tuple[int, int | None]:
+        """Wait for the kernel. Return the lanes that still run, and those that lag."""
+        lanes = without_tangents(self.kernel, self._tiled.state)
         jax.block_until_ready(lanes.y[0])
         arrays = (lanes.observer_state, lanes.events, self._tiled.index)
-        running, lags = self._call(_progress, *arrays, self.size, chunk.end)
-        return int(running), None if lags is None else bool(lags)
+        counts = self._call(progress, self.kernel, *arrays, self.size, chunk.end)
+        running, lags = jax.device_get(counts) if self.placement.gpu else counts
+        return int(running), lags
 
     def _by_lane(self, tiled: PyTree) -> PyTree:
         """Return tiled arrays with the task's lanes first, in their own order."""
-        if self._is_compacted:
-            by_lane = self._call(_in_own_order, tiled, self._tiled.index)
-            return jax.tree.map(lambda leaf: leaf[: self.size], by_lane)
-        used = self._tiling.tiles_for(self.size)
-        return jax.tree.map(
-            lambda leaf: from_tiles(leaf[:used])[: self.size], self._view(tiled)
-        )
+        index = self._tiled.index if self._is_compacted else None
+        return self._call(first_lanes, self.size, tiled, index)
 
-    def _padded(self, leaf: np.ndarray) -> np.ndarray:
-        padded = np.zeros((self._tiling.lanes, *leaf.shape[1:]), leaf.dtype)
-        padded[: self.size] = leaf
-        # The last tile is filled up with a real lane, whose steps are well behaved.
-        tile_end = self._tiling.tiles_for(self.size) * self._tiling.width
-        padded[self.size : tile_end] = leaf[-1:]
-        return padded
-
-    def _load(self, tiled: _Tiled, active: int) -> None:
+    def _load(self, tiled: Tiled, active: int) -> None:
         """Take the lanes for the next call. The first `active` are to advance."""
         self._active = active
         used = self._tiling.tiles_for(active)
         order = np.arange(self._tiling.tiles, dtype=np.int32)
-        if not self.kernel.for_gpu:
+        if not self.placement.gpu:
             # Tiles that hold the same paths run one after another, to share their
             # noise.
             order[:used] = np.argsort(tiled.labels.path[:used, 0], kind="stable")
-        tile_order = TileOrder(np.int32(used), order)
-        self._tiled, self._tile_order = self._for_kernel((tiled, tile_order))
+        self._tiled = tiled
+        tile_order = TileOrder(np.int32(used), order, np.int32(active))
+        self._tile_order = self._for_kernel(tile_order)
 
     # Compaction.
 
@@ -354,9 +368,12 @@ class PathBatch:
         finished = self._active - running
         # The first compaction ends the reuse of noise across cells, so it must save
         # more.
-        loses_reuse = self.kernel.reuses_noise and not self._is_compacted
+        gpu = self.placement.gpu
+        loses_reuse = self.kernel.reuses_noise and not self._is_compacted and not gpu
         least_share = 1 / 3 if loses_reuse else 1 / 8
-        if finished < max(self._tiling.width, least_share * self._active):
+        # A CPU drops whole tiles. On threads, it is warps of 32 lanes that stay full.
+        fewest = 1 if gpu else self._tiling.width
+        if finished < max(fewest, least_share * self._active):
             return False
         return finished * steps_left >= _COMPACTION_STEPS * self._tiling.lanes
 
@@ -365,55 +382,10 @@ class PathBatch:
             self._active = 0
             return
         self._is_compacted = True
-        self._load(self._call(_running_first, self._tiled, self.size), running)
-
-
-# These take NumPy's arrays or JAX's.
+        compacted = self._call(running_first, self.kernel, self._tiled, self.size)
+        self._load(compacted, running)
 
 
 @functools.cache
 def _compiled(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     return jax.jit(function, static_argnums=0)
-
-
-def _without_tangents(kernel: Kernel, state: PyTree) -> LaneState:
-    return state[0] if kernel.differentiated else state
-
-
-def _is_running(
-    kernel: Kernel, observer_state: PyTree, index: LaneArray, size: int
-) -> LaneArray:
-    is_real = index < size
-    finished = kernel.observer.finished(observer_state)
-    return is_real if finished is None else is_real & ~finished
-
-
-def _progress(
-    kernel: Kernel,
-    observer_state: PyTree,
-    events: PyTree,
-    index: LaneArray,
-    size: int,
-    end: float,
-) -> tuple[LaneArray, LaneArray | None]:
-    is_running = _is_running(kernel, observer_state, index, size)
-    lagging = kernel.integrator.lagging(events, end)
-    if lagging is None:
-        return is_running.sum(), None
-    return is_running.sum(), (lagging & is_running).any()
-
-
-def _running_first(kernel: Kernel, tiled: _Tiled, size: int) -> _Tiled:
-    """Move the lanes that still run to the front. The padding stays at the back."""
-    xp = tiled.index.__array_namespace__()
-    observer_state = _without_tangents(kernel, tiled.state).observer_state
-    is_running = _is_running(kernel, observer_state, tiled.index, size)
-    order = xp.argsort(~is_running.ravel(), stable=True)
-    tiling = Tiling(*tiled.index.shape)
-    return jax.tree.map(lambda leaf: tiling.to_tiles(from_tiles(leaf)[order]), tiled)
-
-
-def _in_own_order(kernel: Kernel, tiled: PyTree, index: LaneArray) -> PyTree:
-    xp = index.__array_namespace__()
-    positions = xp.argsort(index.ravel(), stable=True)
-    return jax.tree.map(lambda leaf: from_tiles(leaf)[positions], tiled)

@@ -24,10 +24,7 @@ _FEWEST_CPU_LANES = 64
 _NARROWEST_TILE = 4  # lanes, for the very largest models
 _CPU_BATCH = 2**14  # lanes in one call
 _GPU_BATCH = 2**20
-# A GPU's batch is one tile up to this many lanes, where launches take most of the time.
-_GPU_SINGLE_TILE = 2**16
-_GPU_TILES = 4  # of a larger batch, so that compaction can drop some
-_GPU_MEMORY_SHARE = 0.5  # that a batch plans to use
+_GPU_MEMORY_SHARE = 0.4  # that a batch plans to use. Two run at once
 _RECORDED_COPIES = 48  # of a state: 16 output times, and two copies to sort them
 _SMALL_MODEL = 32  # entries of the state. A larger model takes fewer lanes
 _MOST_PADDED_ENTRIES = 1024  # past this, empty lanes cost more than compiling again
@@ -83,8 +80,8 @@ def lanes_that_fit(device: jax.Device, structure: Structure, gpu: bool) -> int:
     lanes = full_lanes(gpu, structure.layout.size)
     limit = (device.memory_stats() or {}).get("bytes_limit", math.inf)
     states = (_STATE_COPIES + _RECORDED_COPIES) * len(structure.layout.rows)
-    rates = _STEP_COPIES * structure.lane_size / _GPU_TILES
-    bytes_per_lane = 8 * (states + rates)
+    tile_values = min(lanes * structure.lane_size, _GPU_TILE_VALUES)
+    bytes_per_lane = 8 * (states + _STEP_COPIES * tile_values / lanes)
     while lanes > SLICE and lanes * bytes_per_lane > _GPU_MEMORY_SHARE * limit:
         lanes //= 2
     return lanes
@@ -104,7 +101,7 @@ def cpu_tiling(structure: Structure, lanes: int, dispatched: bool = False) -> Ti
 
     capacity = full_lanes(False, entries)
     if not pads_to_full_batch(structure):
-        capacity = min(capacity, _bucket(max(lanes, _NARROWEST_TILE)))
+        capacity = min(capacity, bucket(max(lanes, _NARROWEST_TILE)))
         width = min(width, capacity)
     width = _narrowed(width, structure, _CPU_TILE_VALUES)
     return Tiling(math.ceil(max(capacity, lanes) / width), width)
@@ -113,14 +110,16 @@ def cpu_tiling(structure: Structure, lanes: int, dispatched: bool = False) -> Ti
 def gpu_tiling(
     structure: Structure, lanes: int, most_lanes: int = _GPU_BATCH
 ) -> Tiling:
-    """Return a few wide tiles, in the smallest of a few sizes that holds the lanes."""
-    capacity = min(_bucket(max(lanes, SLICE)), most_lanes)
-    width = capacity if capacity <= _GPU_SINGLE_TILE else capacity // _GPU_TILES
-    width = _narrowed(width, structure, _GPU_TILE_VALUES)
-    return Tiling(math.ceil(max(capacity, lanes) / width), width)
+    """Return the smallest of a few sizes that holds the lanes.
+
+    It is one tile, unless a very large model's rates would not fit in memory.
+    """
+    capacity = max(lanes, min(bucket(max(lanes, SLICE)), most_lanes))
+    width = _narrowed(capacity, structure, _GPU_TILE_VALUES)
+    return Tiling(math.ceil(capacity / width), width)
 
 
-def _bucket(lanes: int) -> int:
+def bucket(lanes: int) -> int:
     """Round up to a power of 4, which leaves few shapes to compile."""
     return 4 ** math.ceil(math.log2(lanes) / 2)
 

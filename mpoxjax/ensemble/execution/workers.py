@@ -12,10 +12,9 @@ import jax
 
 from mpoxjax.core.support.devices import as_default, devices_for
 from mpoxjax.core.support.precision import float64
-from mpoxjax.ensemble.execution.job import Job
+from mpoxjax.ensemble.execution.job import Done, Job
 from mpoxjax.ensemble.execution.task import Task
 from mpoxjax.ensemble.execution.tiles import lanes_that_fit
-from mpoxjax.ensemble.statistics.partials import Partial
 from mpoxjax.kernels.backends.gpu import uses_gpu_kernels
 
 Item = TypeVar("Item")
@@ -28,7 +27,7 @@ TASKS_PER_GPU = 2
 class Pending(Protocol):
     """The future of a task's results, from a thread pool or from Dask."""
 
-    def result(self) -> list[Partial]: ...
+    def result(self) -> Done: ...
 
     def cancel(self) -> object: ...
 
@@ -164,7 +163,7 @@ class Threads(Workers):
     def submit(self, task: Task) -> Pending:
         return self._pool.submit(self._run, task)
 
-    def _run(self, task: Task) -> list[Partial]:
+    def _run(self, task: Task) -> Done:
         with self._devices.for_batch() as device:
             return self._job.run(task, device, self._stop, self.for_gpu)
 

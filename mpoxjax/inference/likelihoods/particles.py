@@ -20,7 +20,7 @@ from mpoxjax.core.groups import split_entry
 from mpoxjax.core.observations import Observation
 from mpoxjax.core.support.arrays import Numbers, Scalar, State, Values, total
 from mpoxjax.core.support.devices import default_platform
-from mpoxjax.ensemble.execution.job import initial_lanes
+from mpoxjax.ensemble.execution.lanes import initial_lanes
 from mpoxjax.ensemble.execution.tiles import Tiling, from_tiles
 from mpoxjax.inference.likelihoods.resampling import resample
 from mpoxjax.inference.reports import Reports, log_probability
@@ -115,7 +115,7 @@ class ParticleFilter:
         """Return the filter in the shape that suits it. The numbers are the same."""
         if not uses_gpu_kernels(platform):
             return self
-        kernel = dataclasses.replace(self.kernel, for_gpu=True)
+        kernel = self.kernel
         return dataclasses.replace(
             self, kernel=kernel, tiling=Tiling(1, self.particles)
         )

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mpoxjax.kernels.backends.cpu import is_tuning
+from mpoxjax.kernels.backends.cpu import loops_are_cheap
 
 Tree = TypeVar("Tree")
 
@@ -33,8 +33,8 @@ def before_and_after(
     inner: Callable[[Tree], Tree],
     state: Tree,
 ) -> Tree:
-    """Return `outer(False, inner(outer(True, state)))`. A CPU compiles `outer` once."""
-    if not is_tuning():
+    """Return `outer(False, inner(outer(True, state)))`, compiling `outer` only once."""
+    if not loops_are_cheap():
         return outer(False, inner(outer(True, state)))
 
     def turn(progress: tuple[Array, Tree]) -> tuple[Array, Tree]:
@@ -57,10 +57,10 @@ def in_rare_lanes(
 ) -> Tree:
     """Apply `change(turn, state)` for each turn. It must do nothing without a flag.
 
-    On a CPU, a tile skips the work if none of its lanes has a flag. As for
-    `only_if`, `change` must use `turn`.
+    A tile skips the work if none of its lanes has a flag. As for `only_if`,
+    `change` must use `turn`.
     """
-    if not is_tuning():
+    if not loops_are_cheap():
         for turn in range(turns):
             state = change(turn, state)
         return state

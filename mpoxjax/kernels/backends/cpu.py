@@ -41,8 +41,8 @@ BARRIER_NAME = "stored"
 # A model with more entries in its state than this is always optimised.
 _MOST_UNOPTIMISED_ENTRIES = 32
 
-# Whether the code that is now being traced will be compiled with the tuning.
-_tuning_is_on = contextvars.ContextVar("tuning_is_on", default=False)
+# What the code that is now being traced will run on: a platform, or "threads".
+_target = contextvars.ContextVar("target", default="")
 
 _CPU_OPTIONS: CompilerOptions = {
     "xla_cpu_prefer_vector_width": 512,
@@ -97,16 +97,24 @@ def _marked(values: PyTree, **attributes: str) -> PyTree:
 @contextlib.contextmanager
 def tracing_for(platform: str) -> Iterator[None]:
     """Turn the tuning on for code traced in this block, if the platform takes it."""
-    token = _tuning_is_on.set(is_tuned(platform))
+    token = _target.set(platform)
     try:
         yield
     finally:
-        _tuning_is_on.reset(token)
+        _target.reset(token)
 
 
 def is_tuning() -> bool:
     """Return whether the code that is now being traced gets the tuning."""
-    return _tuning_is_on.get()
+    return is_tuned(_target.get())
+
+
+def loops_are_cheap() -> bool:
+    """Return whether a loop in the code that is now being traced is a plain jump.
+
+    Elsewhere each turn goes back to XLA's runtime, so skipping work does not pay.
+    """
+    return is_tuning() or _target.get() == "threads"
 
 
 def fusion_barrier(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:

@@ -1,26 +1,23 @@
-"""Loops in the shape that suits a GPU.
+"""Choosing the kind of kernel that runs, and remembering which did."""
 
-There each fused operation is a kernel launch. A loop whose number of turns is not known
-when it is compiled also copies its condition to the host on every turn, and waits. So
-these loops look at their condition only after a fixed number of turns, and a lane that
-has nothing to do in a turn keeps its state.
-"""
-
+import contextlib
+import logging
 import os
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Iterable, Iterator
+from contextvars import ContextVar
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.extend.core import JaxprEqn, Literal, Var
+from jaxtyping import PyTree
 
 from mpoxjax.core.support.errors import InputError
-from mpoxjax.core.tracing.graph import apply_equation
+from mpoxjax.kernels.threads.code import Unsupported
+from mpoxjax.kernels.threads.trial import threads_work_on
 
-Tree = TypeVar("Tree")
+CPU = "cpu"
+GPU_THREADS = "gpu-threads"
+GPU_XLA = "gpu-xla"
 
-TURNS_PER_WAIT = 16
+_kinds_used: ContextVar[set[str]] = ContextVar("kinds of kernel used")
 
 
 def uses_gpu_kernels(platform: str) -> bool:
@@ -36,76 +33,55 @@ def uses_gpu_kernels(platform: str) -> bool:
     return chosen == "gpu"
 
 
-def while_in_blocks(
-    goes_on: Callable[[Tree], Array],
-    turn: Callable[[Tree], Tree],
-    state: Tree,
-    turns: int = TURNS_PER_WAIT,
-) -> Tree:
-    """Return `lax.while_loop(goes_on, turn, state)`, asking once in `turns` turns.
+def kernels_for(device: jax.Device, gpu: bool) -> str:
+    """Return the kind of kernel to try on a device."""
+    if not gpu:
+        return CPU
+    return GPU_THREADS if threads_work_on(device) else GPU_XLA
 
-    So `turn` must change nothing that matters once `goes_on` is false.
+
+def by_kind(
+    kind: str, by_threads: Callable[..., PyTree], by_xla: Callable[..., PyTree]
+) -> Callable[..., dict[str, PyTree]]:
+    """Return a function to be compiled, which is `by_xla` unless threads can run it.
+
+    Its result is keyed by the kind that runs. So that is known for a stored kernel too,
+    which is never traced.
     """
-    turn = _with_invariants_hoisted(turn, state)
-    if turns == 1:
-        return lax.while_loop(goes_on, turn, state)
 
-    def block(state: Tree) -> Tree:
-        return lax.fori_loop(0, turns, lambda _, state: turn(state), state)
+    def advance(*arguments: PyTree) -> dict[str, PyTree]:
+        if kind != GPU_THREADS:
+            return {kind: by_xla(*arguments)}
+        try:
+            return {kind: by_threads(*arguments)}
+        except Unsupported as obstacle:
+            log = logging.getLogger("mpoxjax")
+            log.info("XLA runs this kernel, because it has %s.", obstacle)
+        return {GPU_XLA: by_xla(*arguments)}
 
-    return lax.while_loop(goes_on, block, state)
+    return advance
 
 
-def _with_invariants_hoisted(
-    turn: Callable[[Tree], Tree], state: Tree
-) -> Callable[[Tree], Tree]:
-    """Compute now what does not depend on the state, and return the rest of `turn`.
+@contextlib.contextmanager
+def noting_kernels() -> Iterator[None]:
+    """The scope of a verb. What a verb inside it runs counts for both."""
+    used: set[str] = set()
+    token = _kinds_used.set(used)
+    try:
+        yield
+    finally:
+        _kinds_used.reset(token)
+        note_kernels(used)
 
-    XLA leaves such values in the loop, where a sum of two parameters can cost a launch
-    in every turn. Those with an entry for each lane stay, since computing them again is
-    cheaper than reading them.
+
+def note_kernels(kinds: Iterable[str]) -> None:
+    _kinds_used.get(set()).update(kinds)
+
+
+def kernels_used() -> str | None:
+    """Return a result's attribute `kernels`, or None if its verb has run no paths.
+
+    The CPU always runs the pilots, and a single slow kernel can set a GPU's pace.
     """
-    closed = jax.make_jaxpr(turn)(state)
-    jaxpr = closed.jaxpr
-    lanes = max(leaf.shape[-1] for leaf in jax.tree.leaves(state) if leaf.ndim)
-    known: dict[Var, Array] = dict(zip(jaxpr.constvars, closed.consts))
-
-    def read(values: dict[Var, Array], atom: Var | Literal) -> Array:
-        return atom.val if isinstance(atom, Literal) else values[atom]
-
-    def evaluate(values: dict[Var, Array], equation: JaxprEqn) -> None:
-        inputs = [read(values, atom) for atom in equation.invars]
-        values.update(zip(equation.outvars, apply_equation(equation, inputs)))
-
-    varying = []
-    for equation in jaxpr.eqns:
-        inputs = [atom for atom in equation.invars if isinstance(atom, Var)]
-        is_invariant = all(variable in known for variable in inputs)
-        if is_invariant and not _has_lanes(equation, lanes):
-            evaluate(known, equation)
-        else:
-            varying.append(equation)
-
-    def rest_of_turn(state: Tree) -> Tree:
-        leaves, tree = jax.tree.flatten(state)
-        values = known | dict(zip(jaxpr.invars, leaves))
-        for equation in varying:
-            evaluate(values, equation)
-        return jax.tree.unflatten(tree, [read(values, atom) for atom in jaxpr.outvars])
-
-    return rest_of_turn
-
-
-def _has_lanes(equation: JaxprEqn, lanes: int) -> bool:
-    return any(lanes in getattr(each.aval, "shape", ()) for each in equation.outvars)
-
-
-def where_lanes(condition: Array, new: Tree, old: Tree) -> Tree:
-    """Return `new` in the lanes where the condition holds, and `old` in the others."""
-
-    def choose(new: Array, old: Array) -> Array:
-        if not new.ndim:
-            return new  # all lanes share it
-        return jnp.where(jnp.broadcast_to(condition, new.shape), new, old)
-
-    return jax.tree.map(choose, new, old)
+    used = _kinds_used.get(set())
+    return next((kind for kind in (GPU_XLA, GPU_THREADS, CPU) if kind in used), None)

@@ -76,7 +76,7 @@ def random_state_for_moves(
     if not integer_valued:
         return None
     key = tile.shared.keys[:, Stream.TRANSFERS]
-    return RandomState(key, path, jnp.int32(0), for_gpu=tile.for_gpu)
+    return RandomState(key, path, jnp.int32(0))
 
 
 def with_new_counts(

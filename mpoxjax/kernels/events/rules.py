@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Sequence
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from mpoxjax.core.events import Chance, Means
 from mpoxjax.core.rules import RuleState, after_delay, after_seeing
 from mpoxjax.core.support.arrays import Scalar, State
-from mpoxjax.kernels.backends.gpu import where_lanes
 from mpoxjax.kernels.events.moves import (
     IntegerDraws,
     after_move,
@@ -106,6 +106,9 @@ def apply_rules(
     without_cache = lanes._replace(noise_cache=None)
     changed = tile.map_lanes(apply, without_cache, tile.labels.path, times)
     if chosen is not None:
-        chosen = jnp.broadcast_to(chosen, times.shape)
-        changed = where_lanes(chosen, changed, without_cache)
+
+        def if_chosen(new: Array, old: Array) -> Array:
+            return jnp.where(jnp.broadcast_to(chosen, new.shape), new, old)
+
+        changed = jax.tree.map(if_chosen, changed, without_cache)
     return changed._replace(noise_cache=lanes.noise_cache)

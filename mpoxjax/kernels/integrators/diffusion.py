@@ -16,7 +16,6 @@ from jax import Array, lax
 
 from mpoxjax.core.support.arrays import Counts, Numbers, Shape, State
 from mpoxjax.core.tracing.graph import finite_slope_sqrt
-from mpoxjax.kernels.backends.gpu import TURNS_PER_WAIT, where_lanes, while_in_blocks
 from mpoxjax.kernels.events.rules import apply_rules
 from mpoxjax.kernels.events.scheduled import apply_scheduled_events
 from mpoxjax.kernels.integrators.base import Integrator
@@ -118,24 +117,14 @@ class JumpDiffusion(Integrator):
             return None
         return NoiseCache.empty(len(pair_numbers(shapes)), lanes)
 
-    def _step_noise(self, observer: Observer, for_gpu: bool = False) -> StepNoise:
-        return StepNoise(
-            len(self.motions),
-            self.normal_shapes,
-            observer.spares,
-            self.bridged,
-            for_gpu,
-        )
-
-    @property
-    def _turns_per_wait(self) -> int:
-        """On a GPU, an idle turn of tau-leaping would cost more than a wait does."""
-        return 1 if self.integer_valued else TURNS_PER_WAIT
+    def _step_noise(self, observer: Observer) -> StepNoise:
+        motions = len(self.motions)
+        return StepNoise(motions, self.normal_shapes, observer.spares, self.bridged)
 
     def advance_segment(
         self, tile: Tile, segment: Segment, lanes: LaneState
     ) -> LaneState:
-        half = self._step_noise(tile.observer, tile.for_gpu).first_half(tile)
+        half = self._step_noise(tile.observer).first_half(tile)
         start = grid_time(segment, segment.first)
         lanes = apply_rules(tile, self.integer_valued, start, lanes)
         if self.bridged:
@@ -150,7 +139,7 @@ class JumpDiffusion(Integrator):
         self, tile: Tile, segment: Segment, lanes: LaneState, half: HalfStep
     ) -> LaneState:
         """Advance lanes that have no events, and so all take the same steps."""
-        noise = self._step_noise(tile.observer, tile.for_gpu)
+        noise = self._step_noise(tile.observer)
 
         def step(
             turn: Array, state: tuple[LaneState, HalfStep]
@@ -169,25 +158,7 @@ class JumpDiffusion(Integrator):
         last = jnp.where(tile.running(lanes).any(), segment.last, segment.first)
         first_turn = segment.first << half.halved
         end_turn = last << half.halved
-        if not tile.for_gpu:
-            lanes, _ = lax.fori_loop(first_turn, end_turn, step, (lanes, half))
-            return lanes
-
-        def step_unless_done(state: tuple[Array, LaneState]) -> tuple[Array, LaneState]:
-            turn, lanes = state
-            this_half = half._replace(is_second=(turn & half.halved) == 1)
-            stepped, _ = step(turn, (lanes, this_half))
-            return where_lanes(turn < end_turn, (turn + 1, stepped), state)
-
-        # Each lane counts its own turns, because arithmetic on a number that they all
-        # share would take launches of its own.
-        start = (jnp.full(tile.width, first_turn), lanes)
-        _, lanes = while_in_blocks(
-            lambda state: state[0][0] < end_turn,
-            step_unless_done,
-            start,
-            self._turns_per_wait,
-        )
+        lanes, _ = lax.fori_loop(first_turn, end_turn, step, (lanes, half))
         return lanes
 
     def _advance_with_events(
@@ -210,22 +181,10 @@ class JumpDiffusion(Integrator):
             can_step = functools.partial(_can_step, segment)
             return lax.while_loop(can_step, step, progress._replace(lanes=lanes))
 
-        def step_then_thin(progress: _Progress) -> _Progress:
-            """A lane that does not know its next event sits out the step."""
-            moves = (progress.steps < segment.last) & ~progress.lanes.events.pending
-            progress = where_lanes(moves, step(progress), progress)
-            events = next_candidates(tile, progress.lanes.events)
-            return progress._replace(lanes=_with_events(progress.lanes, events))
-
         # A lane that has finished starts at the end.
         steps = jnp.where(running, segment.first, segment.last)
         time = grid_time(segment, steps)
         start = _Progress(steps, time, jnp.ones_like(running), lanes, half)
-        if tile.for_gpu:
-            own_halves = half._replace(is_second=jnp.zeros_like(running))
-            start = start._replace(half=own_halves)
-            turns = self._turns_per_wait
-            return while_in_blocks(is_unfinished, step_then_thin, start, turns).lanes
         return lax.while_loop(is_unfinished, advance_to_an_event, start).lanes
 
     def _step_to_next_stop(
@@ -245,7 +204,7 @@ class JumpDiffusion(Integrator):
         number = segment.before + steps
         after_event_draw = AFTER_EVENT + events.draws.astype(number.dtype)
         draw = jnp.where(on_grid, number, after_event_draw)
-        noise = self._step_noise(tile.observer, tile.for_gpu)
+        noise = self._step_noise(tile.observer)
         z, half, lanes = noise.draw(tile, draw, start, end, half, lanes)
 
         # Marking the event as pending makes this step apply it at its end.
@@ -281,7 +240,7 @@ class JumpDiffusion(Integrator):
     ) -> LaneState:
         """Take one step in every lane, and show it to the observer.
 
-        With events, or on a GPU, `interval` and `draw` have an entry for each lane.
+        With events, `interval` and `draw` have an entry for each lane.
         """
         observer = tile.observer
         common_timing = _Timing(interval, draw, half.is_second)
@@ -300,7 +259,7 @@ class JumpDiffusion(Integrator):
             if self.integer_valued:
                 key = tile.shared.keys[:, Stream.LEAPS]
                 base = timing.is_second_half.astype(jnp.int32)
-                random_state = RandomState(key, path, timing.draw, base, tile.for_gpu)
+                random_state = RandomState(key, path, timing.draw, base)
 
             tilt = tile.shared.settings.tilt if self.tilts else None
             equations, piece, drivers = self.step_path(

@@ -37,9 +37,6 @@ from mpoxjax.system.bounds import Span
 from mpoxjax.system.equations import Equations
 from mpoxjax.system.system import System
 
-# After this many candidates the kernel returns, so that the host can compact the lanes
-# and answer an interrupt.
-ROUNDS_PER_CALL = 128
 # The factor by which a bound from three samples of the total rate is raised.
 _BOUND_MARGIN = 1.1
 # The total rate may exceed its bound by this share, through rounding alone.
@@ -88,7 +85,7 @@ class Gillespie(Integrator):
 
         def goes_on(state: tuple[Array, LaneState]) -> Array:
             rounds, lanes = state
-            return (rounds < ROUNDS_PER_CALL) & active_lanes(lanes).any()
+            return (rounds < tile.shared.settings.rounds) & active_lanes(lanes).any()
 
         def try_candidate(
             system: System, lane: LaneState, random: Sequence[Words], is_active: Array
@@ -121,7 +118,7 @@ class Gillespie(Integrator):
         lanes = apply_rules(tile, self.integer_valued, now, lanes, now == segment.start)
 
         start = (jnp.zeros((), int), lanes)
-        _, lanes = tile.repeat_while(goes_on, one_round, start)
+        _, lanes = lax.while_loop(goes_on, one_round, start)
         return lanes
 
     def _try_candidate(
@@ -167,7 +164,7 @@ class Gillespie(Integrator):
 
         def choose() -> tuple[Scalar, Array]:
             level = uniform(choice_word, t.dtype) * bound
-            index, total_rate, none_negative = _search(rates, level, t, tile.for_gpu)
+            index, total_rate, none_negative = _search(rates, level, t)
             is_bounded = total_rate <= bound * (1 + _BOUND_TOLERANCE)
             in_limits = is_bounded & (bound < jnp.inf) & (draws < settings.max_events)
             valid = none_negative & in_limits
@@ -255,7 +252,7 @@ def _wait(rate: Scalar, word: Words, dtype: np.dtype) -> Scalar:
 
 
 def _search(
-    rates: list[Counts], level: Scalar, t: Scalar, for_gpu: bool
+    rates: list[Counts], level: Scalar, t: Scalar
 ) -> tuple[Scalar, Scalar, Array]:
     """Find the entry at which the cumulative sum of all the rates reaches `level`.
 
@@ -268,7 +265,7 @@ def _search(
     none_negative = jnp.array(True)
     for rate in rates:
         if rate.ndim:
-            cumulative = total_rate + _cumulative_sum(rate.ravel(), for_gpu)
+            cumulative = total_rate + _cumulative_sum(rate.ravel())
             total_rate = cumulative[-1]
         else:
             cumulative = total_rate + rate
@@ -279,14 +276,12 @@ def _search(
     return index, total_rate, none_negative
 
 
-def _cumulative_sum(rates: Array, for_gpu: bool) -> Array:
+def _cumulative_sum(rates: Array) -> Array:
     """Sum strictly in order, so that sums never fall and a rate of 0 adds nothing.
 
     `jnp.cumsum` may add in any order, and its rounding could then choose an event whose
-    rate is 0. A GPU, which would launch a kernel for each term, mends that afterwards.
+    rate is 0.
     """
-    if for_gpu:
-        return lax.cummax(jnp.where(rates == 0, 0, jnp.cumsum(rates)))
 
     def add(running: Scalar, rate: Scalar) -> tuple[Scalar, Scalar]:
         running = running + rate

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from mpoxjax.core.support.arrays import Scalar
 from mpoxjax.kernels.aliases import LaneArray
@@ -70,7 +70,7 @@ class HawkesCounter(Integrator):
             return jnp.asarray(process.baseline + sum(terms))
 
         start = (lanes.y[0], lanes.events)
-        count, history = tile.repeat_while(any_uncounted, count_next, start)
+        count, history = lax.while_loop(any_uncounted, count_next, start)
         failed = jnp.isnan(history.upcoming.time)
         count = jnp.where(failed, jnp.nan, count)
         intensity = tile.map_lanes(intensity_at_end, history)

@@ -10,7 +10,6 @@ from jax import Array
 from mpoxjax.core.support.arrays import Scalar, Shape
 from mpoxjax.kernels.aliases import EitherArray
 from mpoxjax.kernels.backends.branching import only_if
-from mpoxjax.kernels.backends.gpu import where_lanes
 from mpoxjax.kernels.records import LaneState, Segment
 from mpoxjax.kernels.rng.increments import (
     KNOTS,
@@ -40,7 +39,6 @@ class StepNoise:
     scheme_shapes: tuple[Shape, ...]  # of the motions, and then of the scheme's spares
     observer_spares: int
     bridged: tuple[int, ...] | None  # see `JumpDiffusion.bridged`
-    for_gpu: bool = False
 
     @property
     def whole_step_shapes(self) -> tuple[Shape, ...]:
@@ -52,10 +50,9 @@ class StepNoise:
     def always_draws_extra(self) -> bool:
         """Whether the normals that halve a step are drawn in every turn.
 
-        With a tolerance, even a whole step looks at the middle of its bridge. On a GPU,
-        drawing them costs less than asking whether they are needed.
+        With a tolerance, even a whole step looks at the middle of its bridge.
         """
-        return self.bridged is not None or self.for_gpu
+        return self.bridged is not None
 
     @property
     def drawn_shapes(self) -> tuple[Shape, ...]:
@@ -99,7 +96,7 @@ class StepNoise:
         shapes = self.drawn_shapes
         noise_cache = lanes.noise_cache
         if noise_cache is None:
-            drawn = normals(key, path, number, shapes, for_gpu=self.for_gpu)
+            drawn = normals(key, path, number, shapes)
         else:
             pairs = pair_numbers(shapes)
             generate = functools.partial(normal_pairs, key, path, pairs=pairs)
@@ -121,7 +118,7 @@ class StepNoise:
             for index, k in enumerate(self.bridged):
                 z[k], increment = bridge.conditioned(z[k], remaining[index])
                 # Both halves start from the same whole step, so only the last uses it.
-                remaining[index] -= where_lanes(half.is_last, increment, 0 * increment)
+                remaining[index] -= jnp.where(half.is_last, increment, 0 * increment)
 
         z = half.normals(z, self.motions, lanes.y[0].dtype)
         drivers = lanes.drivers._replace(bridge_remainders=remaining)

@@ -4,19 +4,12 @@ A small mean is drawn by inversion. A larger one is drawn by transformed rejecti
 (Hörmann, "The generation of binomial random variates"). Its probabilities are in the
 saddle-point form, which keeps its digits however large the counts are (Loader, "Fast
 and accurate computation of binomial probabilities").
-
-On a CPU each sampler loops until all entries are drawn. A GPU would wait for the host
-on every turn of such a loop, so there they do a fixed amount of work, which is enough
-for all but one draw in 1e15. That one is NaN, and fails its path. The numbers are the
-same on both.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -35,10 +28,6 @@ _LARGEST_INVERTED_MEAN = 30
 _TERMS_PER_CHECK = 8
 # Inversion stops at a smaller term, in case rounding has left the sum short of 1.
 _NEGLIGIBLE_PROBABILITY = 1e-20
-# The probability of a count above this is negligible at every mean that is inverted.
-_MOST_TERMS = 96
-# Rejection accepts over 3 in 4 attempts, so this many all fail once in 1e15 draws.
-_MOST_ATTEMPTS = 25
 # With this many trials, a binomial number is a Poisson one to within rounding.
 POISSON_TRIALS = 2.0**80
 # Marks an entry that rejection has still to fill.
@@ -50,7 +39,7 @@ _BASES_PER_SITE = 4
 _ARTANH_SERIES = [1 / (2 * k + 1) for k in range(15)]
 _ARTANH_REMAINDER_SERIES = [1 / (2 * k + 3) for k in range(12)]
 
-Sites = Array | np.ndarray | int
+Sites = Array | int
 # Gives two random words for each entry, from the number of an attempt.
 _RandomWords = Callable[[Array], tuple[Words, Words]]
 
@@ -80,20 +69,12 @@ class RandomState(NamedTuple):
     path: Array
     draw: Array  # the number of the step or event
     base: Array | int = 0  # from 0 to 3, for uses that have the same draw and site
-    for_gpu: bool = False
 
-    def binomial(
-        self, site: Sites, n: Counts, p: Counts, entries: np.ndarray | None = None
-    ) -> Counts:
-        """Draw the successes in `n` trials of probability `p`.
-
-        To draw for several sites at once, give each number's site and its position
-        among the entries of that site.
-        """
+    def binomial(self, site: Sites, n: Counts, p: Counts) -> Counts:
+        """Draw the successes in `n` trials of probability `p`."""
         n, p = jnp.broadcast_arrays(n, p)
-        inputs = self.generator_inputs(site, n.shape, entries)
-        sample = functools.partial(binomial, for_gpu=self.for_gpu)
-        return with_lanes_last(sample)(inputs, n, p)
+        inputs = self.generator_inputs(site, n.shape)
+        return with_lanes_last(binomial)(inputs, n, p)
 
     def poisson(self, site: int, mean: Counts) -> Counts:
         """Draw Poisson numbers, as the limit of binomial ones."""
@@ -113,12 +94,9 @@ class RandomState(NamedTuple):
         word, _ = threefry(key, inputs.counter, inputs.path)
         return uniform(word, dtype)
 
-    def generator_inputs(
-        self, site: Sites, shape: Shape, entries: np.ndarray | None = None
-    ) -> GeneratorInputs:
+    def generator_inputs(self, site: Sites, shape: Shape) -> GeneratorInputs:
         """Give each entry of an array, at each site, a key of its own."""
-        if entries is None:
-            entries = np.arange(math.prod(shape)).reshape(shape)
+        entries = np.arange(math.prod(shape)).reshape(shape)
         offset = _BASES_PER_SITE * site + self.base
         key_low = self.key[1] + jnp.asarray(offset).astype(jnp.uint32)
         key_high = self.key[0] + entries.astype(np.uint32)
@@ -127,7 +105,7 @@ class RandomState(NamedTuple):
         return GeneratorInputs(key_high, key_low, self.path, counter)
 
 
-def binomial(inputs: GeneratorInputs, n: Array, p: Array, for_gpu: bool) -> Array:
+def binomial(inputs: GeneratorInputs, n: Array, p: Array) -> Array:
     """Draw binomial numbers. They are NaN unless n >= 0 and p is in [0, 1]."""
     key_high, key_low, path, counter, n, p = jnp.broadcast_arrays(*inputs, n, p)
 
@@ -147,24 +125,17 @@ def binomial(inputs: GeneratorInputs, n: Array, p: Array, for_gpu: bool) -> Arra
 
     def draw_small(zero: Array, _: Array) -> Array:
         small_trials = jnp.where(is_large, 0, trials)
-        return _by_inversion(small_trials, chance + zero, *random_words(zero), for_gpu)
+        return _by_inversion(small_trials, chance + zero, *random_words(zero))
 
     def draw_large(zero: Array, count: Array) -> Array:
         rejection = _Rejection(trials, chance + zero, random_words)
         first_attempt = zero + 1  # inversion has used the words of attempt 0
-        if for_gpu:
-            return jnp.where(is_large, rejection.first_accepted(first_attempt), count)
         return rejection.fill(jnp.where(is_large, _UNDRAWN, count), first_attempt)
 
-    count = jnp.zeros_like(n)
-    if for_gpu:
-        zero = jnp.zeros((), jnp.int32)
-        count = draw_large(zero, draw_small(zero, count))
-    else:
-        # Each sampler runs only if some entry needs it.
-        is_small = (mean > 0) & ~is_large
-        count = only_if(is_small.any(), draw_small, count)
-        count = only_if(is_large.any(), draw_large, count)
+    # Each sampler runs only if some entry needs it.
+    is_small = (mean > 0) & ~is_large
+    count = only_if(is_small.any(), draw_small, jnp.zeros_like(n))
+    count = only_if(is_large.any(), draw_large, count)
     # The subtraction also passes on the NaN of an invalid entry.
     return jnp.where((p > 0.5) | jnp.isnan(trials), trials - count, count)
 
@@ -179,9 +150,7 @@ class _Search(NamedTuple):
     probability: Array  # of k
 
 
-def _by_inversion(
-    n: Array, p: Array, first_word: Words, second_word: Words, for_gpu: bool
-) -> Array:
+def _by_inversion(n: Array, p: Array, first_word: Words, second_word: Words) -> Array:
     """Draw binomial numbers by summing P(0), P(1), ... until they pass a uniform."""
 
     def probability_of_zero() -> Array:
@@ -218,12 +187,7 @@ def _by_inversion(
     start = _Search(0.0, coarse + fine, fusion_barrier(probability_of_zero))
 
     # The first turn is outside the loop, where its divisors are constants.
-    search = search_further(start)
-    if for_gpu:
-        for _ in range(1, _MOST_TERMS // _TERMS_PER_CHECK):
-            search = search_further(search)
-    else:
-        search = lax.while_loop(any_searching, search_further, search)
+    search = lax.while_loop(any_searching, search_further, search_further(start))
     return at_most(jnp.abs(search.remainder), n)
 
 
@@ -271,19 +235,6 @@ class _Rejection:
 
         _, count = lax.while_loop(any_undrawn, try_once, (first_attempt, count))
         return count
-
-    def first_accepted(self, first_attempt: Array) -> Array:
-        """Make all attempts at once, and return the first accepted candidate."""
-        end = first_attempt + _MOST_ATTEMPTS
-
-        def number_if_accepted(attempt: Array) -> Array:
-            _, accepted = self._candidate(attempt)
-            return jnp.where(accepted, attempt, end)
-
-        attempts = first_attempt + jnp.arange(_MOST_ATTEMPTS, dtype=jnp.int32)
-        first = jax.vmap(number_if_accepted)(attempts).min(axis=0)
-        k, _ = self._candidate(first)
-        return jnp.where(first < end, k, jnp.nan)
 
     def _candidate(self, attempt: Array) -> tuple[Array, Array]:
         """Return an attempt's candidate k, and whether it is accepted."""

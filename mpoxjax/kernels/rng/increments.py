@@ -45,7 +45,7 @@ class HalfStep(NamedTuple):
     """
 
     halved: Array  # 1 or 0
-    is_second: Array  # on a GPU, for each lane
+    is_second: Array
     # The further normals that halving needs: one for each Brownian motion's bridge, and
     # then the scheme's spares for the second half.
     extra_normals: list[Array]
@@ -80,11 +80,11 @@ class HalfStep(NamedTuple):
         pairs = list(zip(whole, self.extra_normals))
 
         brownian = [
-            (z.astype(dtype) + _like(z, sign) * bridge.astype(dtype)) * scale
+            (z.astype(dtype) + sign * bridge.astype(dtype)) * scale
             for z, bridge in pairs[:motions]
         ]
         scheme_spares = [
-            jnp.where(_like(first, self.is_second), second, first)
+            jnp.where(self.is_second, second, first)
             for first, second in pairs[motions:]
         ]
         observer_spares = whole[len(self.extra_normals) :]

@@ -5,12 +5,10 @@ part of those who are left, and the last exit takes the rest. So there are as ma
 stages as exits.
 
 All the sources of a step share one sampler, so the time to compile a step hardly grows
-with their number. A CPU takes the chains one after another, and stops each draw as soon
-as it can. A GPU takes them side by side, in as few launches as it can.
+with their number.
 """
 
 import functools
-import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -28,8 +26,6 @@ from mpoxjax.kernels.backends.lanewise import with_lanes_last
 from mpoxjax.kernels.rng.discrete import GeneratorInputs, RandomState, binomial
 
 _TINY = 1e-300  # stands in for a divisor of 0
-# A loop launches further kernels of its own, so a GPU unrolls up to this many stages.
-_MOST_UNROLLED_STAGES = 4
 
 
 class Source(NamedTuple):
@@ -58,11 +54,6 @@ def draw_exits(
     random_state: RandomState, sources: Sequence[Source]
 ) -> list[list[Array]]:
     """Return by source and flow the numbers that take the exits, as (exit, *shape)."""
-    if not sources:
-        return []
-    if random_state.for_gpu:
-        return _side_by_side(random_state, sources)
-
     exits: dict[int, list[Array]] = {}
     for shape in dict.fromkeys(source.size.shape for source in sources):
         alike = [source for source in sources if source.size.shape == shape]
@@ -150,7 +141,7 @@ def _one_after_another(
         trials, share = fusion_barrier(trials_and_share)
         probability = only_if(opens_chain, leaves, share)
         at_site = inputs.sites_later(jnp.asarray(sites)[row])
-        drawn = binomial(at_site, trials, probability, for_gpu=False)
+        drawn = binomial(at_site, trials, probability)
         pool = jnp.where(opens_chain, drawn, trials - drawn)
         exits = lax.dynamic_update_index_in_dim(exits, drawn, previous, 0)
         return lax.dynamic_update_index_in_dim(exits, pool, row, 0)
@@ -183,56 +174,3 @@ def _sums_to_the_ends(terms: Array, is_last: np.ndarray) -> Array:
     rows = (jnp.asarray(is_last), terms)
     _, sums = lax.scan(add, jnp.zeros_like(terms[0]), rows, reverse=True)
     return sums
-
-
-def _side_by_side(
-    random_state: RandomState, sources: Sequence[Source]
-) -> list[list[Array]]:
-    """Draw each stage for every entry of every source at once."""
-    lengths = [source.exit_count for source in sources]
-    depth = max(lengths)
-    widths = [source.size.size for source in sources]
-    first_sites = np.repeat([source.site for source in sources], widths)
-    entries = np.concatenate([np.arange(width) for width in widths])
-
-    # A chain that has ended goes on with the probability 0, which leaves its pool.
-    columns = []
-    for source, length, width in zip(sources, lengths, widths):
-        by_entry = _stage_probabilities(source).reshape(length, width)
-        columns.append(jnp.pad(by_entry, ((0, depth - length), (0, 0))))
-    probabilities = jnp.concatenate(columns, axis=1)
-    sizes = jnp.concatenate([source.size.ravel() for source in sources])
-
-    def draw(pool: Counts, row: tuple[Array | int, Counts]) -> tuple[Counts, Counts]:
-        stage, probability = row
-        drawn = random_state.binomial(first_sites + stage, pool, probability, entries)
-        return jnp.where(stage == 0, drawn, pool - drawn), drawn
-
-    if depth > _MOST_UNROLLED_STAGES:
-        pools, drawn = lax.scan(draw, sizes, (jnp.arange(depth), probabilities))
-    else:
-        pools = sizes
-        by_stage = []
-        for row in enumerate(probabilities):
-            pools, stage_drawn = draw(pools, row)
-            by_stage.append(stage_drawn)
-        drawn = jnp.stack(by_stage)
-
-    exits = []
-    for source, length, width, end in zip(sources, lengths, widths, np.cumsum(widths)):
-        own = slice(end - width, end)
-        by_entry = jnp.concatenate([drawn[1:length, own], pools[None, own]])
-        exits.append(source.by_flow(by_entry.reshape(length, *source.size.shape)))
-    return exits
-
-
-def _stage_probabilities(source: Source) -> Array:
-    """Return the probability of each stage of a source's chain."""
-    expected = source.checked_expected()
-    if len(expected) <= 2 * _MOST_UNROLLED_STAGES:
-        from_the_last = itertools.accumulate(reversed(list(expected)))
-        remaining = jnp.stack(list(from_the_last)[::-1])
-    else:
-        remaining = _sums_to_the_ends(expected, np.zeros(len(expected), bool))
-    leaves = _chance_of_leaving(_share(remaining[0], source.size))
-    return jnp.concatenate([leaves[None], _share(expected[:-1], remaining[:-1])])

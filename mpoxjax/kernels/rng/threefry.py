@@ -169,7 +169,6 @@ def normals(
     draw: Array | int,
     shapes: Sequence[Shape],
     skip: int = 0,
-    for_gpu: bool = False,
 ) -> list[Array]:
     """Return standard normals for each path, of shape (*shape, path) for each shape.
 
@@ -179,14 +178,6 @@ def normals(
     if not shapes:
         return []
     pairs = pair_numbers(shapes, skip)
-    if for_gpu and _are_scalars(shapes):
-        # Pairs that are drawn apart can be fused into the step that uses them.
-        drawn = [
-            _normal_pairs(key, path, draw, np.uint32(n), pairs.stop) for n in pairs
-        ]
-        sequence = [member for pair in drawn for member in pair]
-        first = skip % 2
-        return sequence[first : first + len(shapes)]
     return in_shapes(normal_pairs(key, path, draw, pairs), shapes, skip)
 
 
@@ -200,10 +191,23 @@ def normal_pairs(
     key: EitherArray, path: EitherArray, draw: Array | int, pairs: range
 ) -> tuple[Array, Array]:
     """Return the first and the second members of these pairs, each as (pair, path)."""
-    path_axes = (1,) * jnp.ndim(path)
+    path = path[None]
     numbers = jnp.arange(pairs.start, pairs.stop, dtype=jnp.uint32)
-    column = numbers.reshape(-1, *path_axes)
-    return _normal_pairs(key, path[None], draw, column, pairs.stop)
+    numbers = numbers.reshape(-1, *[1] * (path.ndim - 1))
+    pair_key: Key = key
+    if pairs.stop > _PAIRS_PER_DRAW:
+        # The bits of a pair's number that do not fit in the counter go into the key.
+        pair_key = (key[0] + (numbers >> PAIR_BITS), key[1] + 0 * numbers)
+        numbers = numbers & (_PAIRS_PER_DRAW - 1)
+
+    draw_bits = jnp.asarray(draw).astype(jnp.uint32) << PAIR_BITS
+    new_axes = (None,) * (path.ndim - jnp.ndim(draw))
+    counter = draw_bits[new_axes] | numbers
+
+    def generate(key: Key, path: Words, counter: Words) -> tuple[Array, Array]:
+        return normal_pair(*words(key, path, counter))
+
+    return fusion_barrier(generate, pair_key, path, counter)
 
 
 def in_shapes(
@@ -212,7 +216,7 @@ def in_shapes(
     """Fill the shapes in turn, from the pairs that `pair_numbers` names for them."""
     sizes = [math.prod(shape) for shape in shapes]
     starts = np.cumsum([skip % 2, *sizes[:-1]]).tolist()
-    if _are_scalars(shapes):
+    if all(shape == () for shape in shapes):
         return [members[n % 2][n // 2] for n in starts]
 
     path_shape = members[0].shape[1:]
@@ -221,27 +225,3 @@ def in_shapes(
         sequence[start : start + size].reshape(*shape, *path_shape)
         for start, size, shape in zip(starts, sizes, shapes)
     ]
-
-
-def _are_scalars(shapes: Sequence[Shape]) -> bool:
-    return all(shape == () for shape in shapes)
-
-
-def _normal_pairs(
-    key: EitherArray, path: EitherArray, draw: Array | int, pairs: LaneArray, end: int
-) -> tuple[Array, Array]:
-    """Return both members of the pairs of these numbers, which are below `end`."""
-    pair_key: Key = key
-    if end > _PAIRS_PER_DRAW:
-        # The bits of a pair's number that do not fit in the counter go into the key.
-        pair_key = (key[0] + (pairs >> PAIR_BITS), key[1] + 0 * pairs)
-        pairs = pairs & (_PAIRS_PER_DRAW - 1)
-
-    draw_bits = jnp.asarray(draw).astype(jnp.uint32) << PAIR_BITS
-    new_axes = (None,) * (path.ndim - jnp.ndim(draw))
-    counter = draw_bits[new_axes] | pairs
-
-    def generate(key: Key, path: Words, counter: Words) -> tuple[Array, Array]:
-        return normal_pair(*words(key, path, counter))
-
-    return fusion_barrier(generate, pair_key, path, counter)

@@ -20,7 +20,7 @@ from mpoxjax.core.flows import SOURCE, TARGET
 from mpoxjax.core.support.arrays import Counts, Scalar, State, total
 from mpoxjax.core.tracing.graph import Point, finite_slope_sqrt
 from mpoxjax.kernels.backends.branching import before_and_after, in_rare_lanes
-from mpoxjax.kernels.backends.cpu import fusion_barrier, is_tuning
+from mpoxjax.kernels.backends.cpu import fusion_barrier, loops_are_cheap
 from mpoxjax.kernels.backends.elementary import at_least
 from mpoxjax.kernels.schemes.base import Scheme, Step
 from mpoxjax.kernels.schemes.bounded_noise import (
@@ -124,11 +124,11 @@ def _drift_step(
         size = jnp.where(is_first, h, h / 2)
         return _limited_step(equations, Point(t, latest), size, _halfway(y, latest))
 
-    if not is_tuning():
+    if not loops_are_cheap():
         guess = limited_stage(0, y)
         return limited_stage(1, guess)
 
-    # A CPU first tries the step without its limits, which are seldom needed. A path
+    # The step is first tried without its limits, which are seldom needed. A path
     # that has failed before is not worth trying again.
     free = _free_heun_step(equations, start, end, h, y)
     may_run_dry = fusion_barrier(lambda: _has_nan(free) & ~_has_nan(y))

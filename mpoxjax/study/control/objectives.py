@@ -12,7 +12,6 @@ import jax
 import numpy as np
 import pandas as pd
 from jax import Array
-from jaxtyping import PyTree
 
 from mpoxjax.core.support.arrays import Columns, Scalar, Values
 from mpoxjax.core.support.errors import warn
@@ -21,19 +20,25 @@ from mpoxjax.deterministic.ode_compilation import compiled_solves
 from mpoxjax.ensemble.draws import Draws
 from mpoxjax.ensemble.execution.driver import accumulate
 from mpoxjax.ensemble.execution.job import Job, Statistic
+from mpoxjax.ensemble.execution.lanes import (
+    ObserverStart,
+)
 from mpoxjax.ensemble.execution.path_batch import PathBatch
 from mpoxjax.ensemble.execution.resources import Resources
 from mpoxjax.ensemble.execution.task import Task
 from mpoxjax.ensemble.grid import make_grid
 from mpoxjax.ensemble.statistics.partials import Partial, mean_and_error, moments
 from mpoxjax.kernels.kernel import LaneState
-from mpoxjax.kernels.observers import Course, EpidemicCourse, FirstPassage
+from mpoxjax.kernels.observers import EpidemicCourse, FirstPassage
 from mpoxjax.kernels.rng.threefry import Stream, seed_keys, stream_keys
 from mpoxjax.study.control.space import Point, Points, Space, explaining_errors
+from mpoxjax.study.estimators.course import initial_course
 from mpoxjax.study.estimators.extinctions import (
     warn_of_no_randomness,
 )
-from mpoxjax.study.estimators.first_passage import infected_total, initial_survival
+from mpoxjax.study.estimators.first_passage import (
+    weighted_survival,
+)
 from mpoxjax.study.gradients.choice import choose_estimators
 from mpoxjax.study.gradients.differences import Stencil
 from mpoxjax.study.gradients.passage import extinction_estimators
@@ -305,13 +310,8 @@ class _Outcome(Statistic, Response):
     outcome: str  # "survival", or a field of `Course`
     gradient: Gradient = Gradient()
 
-    def initial_observer_state(
-        self, job: Job, path: np.ndarray, y: tuple[np.ndarray, ...]
-    ) -> PyTree:
-        if self.outcome == "survival":
-            return initial_survival(job, path, y, weighted=True)
-        zero = np.zeros(len(path))
-        return Course(infected_total(job, y), zero, zero, integrals=())
+    def observer_start(self, job: Job) -> ObserverStart:
+        return weighted_survival if self.outcome == "survival" else initial_course
 
     def quantities(self, job: Job, lanes: LaneState) -> Quantities:
         if self.outcome == "survival":

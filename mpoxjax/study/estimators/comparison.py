@@ -13,6 +13,11 @@ import numpy as np
 from jaxtyping import Float
 
 from mpoxjax.ensemble.execution.job import Job, Statistic
+from mpoxjax.ensemble.execution.lanes import (
+    LaneCounts,
+    ObserverStart,
+    Origin,
+)
 from mpoxjax.ensemble.execution.path_batch import PathBatch
 from mpoxjax.ensemble.execution.task import Task
 from mpoxjax.ensemble.statistics.partials import (
@@ -22,6 +27,7 @@ from mpoxjax.ensemble.statistics.partials import (
     stored_as,
 )
 from mpoxjax.ensemble.time_grid import TimeGrid
+from mpoxjax.kernels.aliases import LaneArray
 from mpoxjax.kernels.kernel import LaneState
 from mpoxjax.kernels.observers import (
     Course,
@@ -32,7 +38,11 @@ from mpoxjax.kernels.observers import (
     Survival,
 )
 from mpoxjax.kernels.settings import Settings
-from mpoxjax.study.estimators.first_passage import infected_total, initial_survival
+from mpoxjax.study.estimators.course import initial_course
+from mpoxjax.study.estimators.first_passage import (
+    initial_survival,
+    weighted_survival,
+)
 from mpoxjax.study.gradients.choice import choose_estimators
 from mpoxjax.study.gradients.pilot import settled_for_all
 from mpoxjax.study.gradients.report import (
@@ -74,6 +84,12 @@ class FateAndCourse(Observer):
         return survival, course
 
 
+def _initial_fate_and_course(
+    origin: Origin, path: LaneArray, y: LaneCounts
+) -> tuple[Survival, Course]:
+    return initial_survival(origin, path, y), initial_course(origin, path, y)
+
+
 @dataclass(frozen=True)
 class Pairs(Record):
     """The moments of `OUTCOMES`: in the baseline, in the other, and the difference."""
@@ -90,16 +106,8 @@ class Compared(Statistic):
 
     merges_slices = True
 
-    def initial_observer_state(
-        self, job: Job, path: np.ndarray, y: tuple[np.ndarray, ...]
-    ) -> tuple[Survival, Course]:
-        course = Course(
-            peak=infected_total(job, y),
-            peak_time=np.zeros(len(path)),
-            infections=np.zeros(len(path)),
-            integrals=(),
-        )
-        return initial_survival(job, path, y), course
+    def observer_start(self, job: Job) -> ObserverStart:
+        return _initial_fate_and_course
 
     def measure(self, job: Job, task: Task, batch: PathBatch) -> list[Partial]:
         assert self.other is not None
@@ -131,7 +139,7 @@ class ComparedOutcomes(Response):
 
     def smoothed(self, job: Job, batch: PathBatch, lanes: LaneState) -> LaneState:
         _, course = lanes.observer_state
-        survival = initial_survival(job, batch.labels.path, lanes.y, weighted=True)
+        survival = weighted_survival(job, batch.labels.path, lanes.y)
         return lanes._replace(observer_state=(survival, course))
 
 

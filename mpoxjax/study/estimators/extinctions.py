@@ -8,6 +8,9 @@ import numpy as np
 from mpoxjax.core.support.errors import warn
 from mpoxjax.deterministic.reproduction import newly_infected
 from mpoxjax.ensemble.execution.job import Job, Statistic
+from mpoxjax.ensemble.execution.lanes import (
+    ObserverStart,
+)
 from mpoxjax.ensemble.execution.path_batch import PathBatch
 from mpoxjax.ensemble.execution.task import Task
 from mpoxjax.ensemble.statistics.partials import (
@@ -16,7 +19,6 @@ from mpoxjax.ensemble.statistics.partials import (
     count_classes,
     stored_as,
 )
-from mpoxjax.kernels.observers import Survival
 from mpoxjax.study.estimators.first_passage import initial_survival
 from mpoxjax.study.gradients.passage import ChanceOfExtinction, extinction_derivatives
 from mpoxjax.study.gradients.report import (
@@ -52,10 +54,8 @@ class Extinctions(Statistic):
     def only_counts(self) -> bool:
         return not self.gradient
 
-    def initial_observer_state(
-        self, job: Job, path: np.ndarray, y: tuple[np.ndarray, ...]
-    ) -> Survival:
-        return initial_survival(job, path, y)
+    def observer_start(self, job: Job) -> ObserverStart:
+        return initial_survival
 
     def measure(self, job: Job, task: Task, batch: PathBatch) -> list[Partial]:
         count = jax.tree_util.Partial(_count_extinctions, self.times)

@@ -9,14 +9,15 @@ Euler schemes".
 import numpy as np
 from jaxtyping import Float
 
-from mpoxjax.ensemble.execution.job import Job
+from mpoxjax.ensemble.execution.lanes import LaneCounts, Origin
+from mpoxjax.kernels.aliases import LaneArray
 from mpoxjax.kernels.observers import Survival
 from mpoxjax.kernels.rng.threefry import Stream, threefry, uniform
 
 
-def infected_total(job: Job, y: tuple[np.ndarray, ...]) -> Float[np.ndarray, " lane"]:
+def infected_total(origin: Origin, y: LaneCounts) -> Float[np.ndarray, " lane"]:
     """Return each lane's infected individuals, over all compartments and groups."""
-    structure = job.kernel.structure
+    structure = origin.kernel.structure
     totals = []
     for index in structure.indices(structure.cases):
         counts = y[index]
@@ -24,31 +25,30 @@ def infected_total(job: Job, y: tuple[np.ndarray, ...]) -> Float[np.ndarray, " l
     return sum(totals[1:], totals[0])
 
 
-def crossing_levels(job: Job, path: np.ndarray) -> Float[np.ndarray, " lane"]:
-    """Return one uniform number for each path.
+def weighted_survival(origin: Origin, path: LaneArray, y: LaneCounts) -> Survival:
+    """Return the observer's state at time 0, with no fate drawn.
+
+    A path goes on for as long as it has any chance of not having crossed, and that
+    chance is its result.
+    """
+    xp = path.__array_namespace__()
+    settings = origin.shared.settings
+    total = infected_total(origin, y)
+    is_extinct = total < settings.threshold
+    is_finished = is_extinct | (total >= settings.established)
+    return Survival(
+        probability=xp.where(is_extinct, 0.0, 1.0).astype(float),
+        floor=xp.zeros(len(path)),
+        time=xp.where(is_finished, 0.0, np.inf).astype(float),
+    )
+
+
+def initial_survival(origin: Origin, path: LaneArray, y: LaneCounts) -> Survival:
+    """Return the observer's state at time 0, with a uniform number for each path.
 
     The path is extinct once its chance of not having crossed falls to this. So one
     number decides the Brownian bridges of all its steps.
     """
-    key = job.shared.keys[:, Stream.CROSSING]
-    bits, _ = threefry(key, np.zeros_like(path), path)
-    return uniform(bits, float)
-
-
-def initial_survival(
-    job: Job, path: np.ndarray, y: tuple[np.ndarray, ...], weighted: bool = False
-) -> Survival:
-    """Return the observer's state at time 0.
-
-    If `weighted`, no fate is drawn: a path goes on for as long as it has any chance of
-    not having crossed, and that chance is its result.
-    """
-    settings = job.shared.settings
-    total = infected_total(job, y)
-    is_extinct = total < settings.threshold
-    is_finished = is_extinct | (total >= settings.established)
-    return Survival(
-        probability=np.where(is_extinct, 0.0, 1.0),
-        floor=np.zeros(len(path)) if weighted else crossing_levels(job, path),
-        time=np.where(is_finished, 0, np.inf),
-    )
+    key = origin.shared.keys[:, Stream.CROSSING]
+    bits, _ = threefry(key, 0 * path, path)
+    return weighted_survival(origin, path, y)._replace(floor=uniform(bits, float))

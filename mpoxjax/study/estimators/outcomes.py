@@ -12,12 +12,16 @@ from jaxtyping import Float, Int
 
 from mpoxjax.core.rules import RuleState
 from mpoxjax.ensemble.execution.job import Job, Statistic
+from mpoxjax.ensemble.execution.lanes import (
+    ObserverStart,
+)
 from mpoxjax.ensemble.execution.path_batch import PathBatch
 from mpoxjax.ensemble.execution.task import Task
 from mpoxjax.ensemble.statistics.partials import Partial, Record, stored_as
 from mpoxjax.ensemble.statistics.summary import Summary
 from mpoxjax.kernels.kernel import LaneState
 from mpoxjax.kernels.observers import Course
+from mpoxjax.study.estimators.course import course_with_integrals
 from mpoxjax.study.estimators.first_passage import infected_total
 from mpoxjax.study.gradients.report import (
     combined,
@@ -52,16 +56,8 @@ class Ranges(Statistic):
 
     samples: np.ndarray  # times, of which the last is the horizon
 
-    def initial_observer_state(
-        self, job: Job, path: np.ndarray, y: tuple[np.ndarray, ...]
-    ) -> Course:
-        zero = np.zeros(len(path))
-        return Course(
-            peak=infected_total(job, y),
-            peak_time=zero,
-            infections=zero,
-            integrals=tuple(np.zeros(counts.shape) for counts in y),
-        )
+    def observer_start(self, job: Job) -> ObserverStart:
+        return course_with_integrals
 
     def measure(self, job: Job, task: Task, batch: PathBatch) -> list[Partial]:
         lowest = np.array(np.inf)

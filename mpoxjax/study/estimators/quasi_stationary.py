@@ -14,13 +14,18 @@ import numpy as np
 from jaxtyping import Float
 
 from mpoxjax.ensemble.execution.job import Job, Statistic
+from mpoxjax.ensemble.execution.lanes import (
+    ObserverStart,
+)
 from mpoxjax.ensemble.execution.path_batch import PathBatch
 from mpoxjax.ensemble.execution.task import Task
 from mpoxjax.ensemble.statistics.partials import SLICE, Partial, Record, stored_as
 from mpoxjax.kernels.kernel import LaneState
-from mpoxjax.kernels.observers import Survival
 from mpoxjax.kernels.rng.threefry import Stream, threefry, uniform
-from mpoxjax.study.estimators.first_passage import infected_total, initial_survival
+from mpoxjax.study.estimators.first_passage import (
+    infected_total,
+    initial_survival,
+)
 from mpoxjax.study.estimators.splitting import Weights, offspring, resampled
 
 GROUPS = 16  # of replicates, whose spread gives the errors
@@ -63,10 +68,8 @@ class Conditioned(Statistic):
     # Extinction is seen at the end of a step, which is this much late on average.
     lateness: float
 
-    def initial_observer_state(
-        self, job: Job, path: np.ndarray, y: tuple[np.ndarray, ...]
-    ) -> Survival:
-        return initial_survival(job, path, y)
+    def observer_start(self, job: Job) -> ObserverStart:
+        return initial_survival
 
     def measure(self, job: Job, task: Task, batch: PathBatch) -> list[Partial]:
         replicates = task.lanes // SLICE

@@ -18,6 +18,9 @@ from jaxtyping import Bool, Float
 
 from mpoxjax.ensemble.execution.driver import accumulate
 from mpoxjax.ensemble.execution.job import Job, Statistic
+from mpoxjax.ensemble.execution.lanes import (
+    ObserverStart,
+)
 from mpoxjax.ensemble.execution.path_batch import PathBatch
 from mpoxjax.ensemble.execution.resources import Resources
 from mpoxjax.ensemble.execution.task import Task
@@ -31,9 +34,8 @@ from mpoxjax.ensemble.statistics.partials import (
 )
 from mpoxjax.ensemble.time_grid import TimeGrid
 from mpoxjax.kernels.kernel import SharedInputs
-from mpoxjax.kernels.observers import Survival
 from mpoxjax.kernels.rng.threefry import Stream, stream_keys
-from mpoxjax.study.estimators.first_passage import initial_survival
+from mpoxjax.study.estimators.first_passage import weighted_survival
 from mpoxjax.study.estimators.quasi_monte_carlo import SCRAMBLINGS, bridge_increments
 from mpoxjax.study.intervals import Z_95
 from mpoxjax.study.stepsize.halving import coarse_and_fine
@@ -101,10 +103,8 @@ class Chances(Record):
 class _Scrambled(Statistic):
     """Follows each path's chance of crossing, on scrambled Sobol' points."""
 
-    def initial_observer_state(
-        self, job: Job, path: np.ndarray, y: tuple[np.ndarray, ...]
-    ) -> Survival:
-        return initial_survival(job, path, y, weighted=True)
+    def observer_start(self, job: Job) -> ObserverStart:
+        return weighted_survival
 
     def shared(self, job: Job, task: Task) -> SharedInputs:
         key = np.asarray(job.shared.keys[:, Stream.BROWNIAN])

@@ -18,6 +18,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from mpoxjax.ensemble.execution.job import Job, Statistic
+from mpoxjax.ensemble.execution.lanes import (
+    ObserverStart,
+)
 from mpoxjax.ensemble.execution.path_batch import PathBatch
 from mpoxjax.ensemble.execution.task import Task
 from mpoxjax.ensemble.statistics.partials import (
@@ -31,7 +34,10 @@ from mpoxjax.ensemble.statistics.partials import (
 from mpoxjax.kernels.kernel import LaneState
 from mpoxjax.kernels.observers import Survival
 from mpoxjax.kernels.rng.threefry import Stream, threefry, uniform
-from mpoxjax.study.estimators.first_passage import infected_total, initial_survival
+from mpoxjax.study.estimators.first_passage import (
+    infected_total,
+    weighted_survival,
+)
 from mpoxjax.study.intervals import wilson
 from mpoxjax.study.results import Variables
 
@@ -102,10 +108,8 @@ class Splitting(Statistic):
     times: np.ndarray
     resamplings: np.ndarray  # their times. The last is the horizon
 
-    def initial_observer_state(
-        self, job: Job, path: np.ndarray, y: tuple[np.ndarray, ...]
-    ) -> Survival:
-        return initial_survival(job, path, y, weighted=True)
+    def observer_start(self, job: Job) -> ObserverStart:
+        return weighted_survival
 
     def measure(self, job: Job, task: Task, batch: PathBatch) -> list[Partial]:
         replicates = task.lanes // SLICE

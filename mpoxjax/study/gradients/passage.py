@@ -21,7 +21,7 @@ from mpoxjax.ensemble.statistics.partials import Partial
 from mpoxjax.kernels.kernel import LaneState
 from mpoxjax.kernels.score import TiltScored
 from mpoxjax.kernels.tilt import TILT
-from mpoxjax.study.estimators.first_passage import initial_survival
+from mpoxjax.study.estimators.first_passage import weighted_survival
 from mpoxjax.study.gradients.choice import choose_estimators
 from mpoxjax.study.gradients.controls import controlled, likelihood_ratio
 from mpoxjax.study.gradients.report import (
@@ -53,7 +53,7 @@ class ChanceOfExtinction(Response):
         return -tangents.observer_state.probability[None]
 
     def smoothed(self, job: Job, batch: PathBatch, lanes: LaneState) -> LaneState:
-        survival = initial_survival(job, batch.labels.path, lanes.y, weighted=True)
+        survival = weighted_survival(job, batch.labels.path, lanes.y)
         return lanes._replace(observer_state=survival)
 
 

@@ -10,11 +10,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import PyTree
 
 from mpoxjax.core.support.errors import warn
 from mpoxjax.ensemble.execution.driver import accumulate
 from mpoxjax.ensemble.execution.job import Job, Statistic
+from mpoxjax.ensemble.execution.lanes import (
+    ObserverStart,
+)
 from mpoxjax.ensemble.execution.path_batch import PathBatch
 from mpoxjax.ensemble.execution.task import Task
 from mpoxjax.ensemble.statistics.partials import Partial, mean_and_std
@@ -187,10 +189,8 @@ class _Samples(Statistic):
     gradient: Gradient
     response: Response
 
-    def initial_observer_state(
-        self, job: Job, path: np.ndarray, y: tuple[np.ndarray, ...]
-    ) -> PyTree:
-        return self.original.initial_observer_state(job, path, y)
+    def observer_start(self, job: Job) -> ObserverStart:
+        return self.original.observer_start(job)
 
     def measure(self, job: Job, task: Task, batch: PathBatch) -> list[Partial]:
         sampler = Sampler(self.gradient, self.response, job, task, batch, batch.read())

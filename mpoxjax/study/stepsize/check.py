@@ -11,10 +11,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
 from mpoxjax.ensemble.execution.driver import accumulate
 from mpoxjax.ensemble.execution.job import Job, Statistic
+from mpoxjax.ensemble.execution.lanes import (
+    ObserverStart,
+)
 from mpoxjax.ensemble.execution.path_batch import PathBatch
 from mpoxjax.ensemble.execution.resources import Resources
 from mpoxjax.ensemble.execution.task import Task
@@ -23,7 +26,7 @@ from mpoxjax.ensemble.statistics.partials import Partial
 from mpoxjax.kernels.integrators.diffusion import JumpDiffusion
 from mpoxjax.kernels.observers import FirstPassage
 from mpoxjax.kernels.rng.threefry import seed_keys
-from mpoxjax.study.estimators.first_passage import initial_survival
+from mpoxjax.study.estimators.first_passage import weighted_survival
 from mpoxjax.study.stepsize.evidence import ErrorEstimator, Evidence, Tolerance
 from mpoxjax.study.stepsize.halving import coarse_and_fine
 
@@ -109,12 +112,10 @@ class _Paired(Statistic):
     reference: JumpDiffusion | None
     workers: int | None  # for the two runs
 
-    def initial_observer_state(
-        self, job: Job, path: np.ndarray, y: tuple[np.ndarray, ...]
-    ) -> PyTree:
+    def observer_start(self, job: Job) -> ObserverStart:
         if self.estimator.of_probability:
-            return initial_survival(job, path, y, weighted=True)
-        return self.original.initial_observer_state(job, path, y)
+            return weighted_survival
+        return self.original.observer_start(job)
 
     def measure(self, job: Job, task: Task, batch: PathBatch) -> list[Partial]:
         integrator = self.reference or batch.kernel.integrator

@@ -1,0 +1,156 @@
+"""Running a function of one lane on a thread for each lane, from inside `jax.jit`.
+
+The launch is one operation of the JAX program around it. On a GPU, XLA starts the PTX
+as it does its own kernels. On a CPU the same LLVM code takes the lanes one after
+another, which is how it is tested.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.core import ShapedArray
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
+from jaxtyping import PyTree
+
+from mpoxjax.kernels.backends.cpu import tracing_for
+from mpoxjax.kernels.threads.program import Program, make_program
+
+# XLA does not document this call, so `trial.py` tries it on each device first.
+PTX_CALL = "__gpu$xla.gpu.ptx"
+
+LaneFunction = Callable[[PyTree, PyTree, PyTree], tuple[PyTree, PyTree]]
+
+
+def on_threads(
+    function: LaneFunction,
+    shared: PyTree,
+    own: PyTree,
+    state: PyTree,
+    active: Array | int | None = None,
+) -> tuple[PyTree, PyTree]:
+    """Call `function(shared, own, state)` for each lane, or raise `Unsupported`.
+
+    It returns the new state and any further results. The lanes are the last axis of
+    every array but those of `shared`, and the function sees that axis with length 1.
+
+    Only the first `active` lanes run. The others keep their state, and their further
+    results are undefined.
+    """
+    shared, own, state = jax.tree.map(jnp.asarray, (shared, own, state))
+    (lanes,) = {leaf.shape[-1] for leaf in jax.tree.leaves((own, state))}
+
+    def one_lane(array: Array) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((*array.shape[:-1], 1), array.dtype)
+
+    with tracing_for("threads"):
+        traced, results = jax.make_jaxpr(function, return_shape=True)(
+            shared, *jax.tree.map(one_lane, (own, state))
+        )
+    counts = [len(jax.tree.leaves(part)) for part in (shared, state)]
+    program = make_program(traced, lanes, *counts)
+
+    wanted = jnp.asarray(lanes if active is None else active, jnp.int32)
+    leaves = _launcher(program)(wanted, *jax.tree.leaves((shared, own, state)))
+    return jax.tree.unflatten(jax.tree.structure(results), leaves)
+
+
+def _launcher(program: Program) -> Callable[..., list[Array]]:
+    """Return the launch. Under `jax.vmap` it is still one, with a wider grid."""
+
+    @jax.custom_batching.custom_vmap
+    def launch(*inputs: Array) -> list[Array]:
+        alone = (False,) * len(inputs)
+        return _threads.bind(*inputs, program=program, members=(), batched=alone)
+
+    @launch.def_vmap
+    def launch_all(
+        count: int, batched: list[bool], *inputs: Array
+    ) -> tuple[list[Array], list[bool]]:
+        arrays, batched = list(inputs), list(batched)
+        for position in program.aliases:  # each member needs a state of its own
+            if not batched[position]:
+                arrays[position] = jax.lax.broadcast(arrays[position], (count,))
+                batched[position] = True
+        results = _threads.bind(
+            *arrays, program=program, members=(count,), batched=tuple(batched)
+        )
+        return results, [True] * len(results)
+
+    return launch
+
+
+def _result_types(program: Program, members: tuple[int, ...]) -> list[ShapedArray]:
+    return [
+        ShapedArray((*members, *result.shape[:-1], program.lanes), result.dtype)
+        for result in program.results
+    ]
+
+
+def _on_gpu(
+    *inputs: Array, program: Program, members: tuple[int, ...], batched: Sequence[bool]
+) -> Sequence[Array]:
+    from mpoxjax.kernels.threads import machines  # llvmlite is optional
+
+    results = _result_types(program, members)
+    # The settings are a dictionary in MLIR's syntax, which escapes by hexadecimal.
+    ptx = "".join(
+        letter
+        if letter.isprintable() and letter not in '"\\'
+        else f"\\{ord(letter):02X}"
+        for letter in machines.for_gpu(program, batched)
+    )
+    settings = {
+        "name": f'"{machines.ENTRY}"',
+        "kernel_type": '"ptx"',
+        "kernel_data": f'"{ptx}"',
+        "grid_x": math.ceil(program.lanes / machines.THREADS_PER_BLOCK),
+        "grid_y": math.prod(members),
+        "grid_z": 1,
+        "block_x": machines.THREADS_PER_BLOCK,
+        "block_y": 1,
+        "block_z": 1,
+        "shared_mem_bytes": 0,
+        "output_indices": list(range(len(inputs), len(inputs) + len(results))),
+    }
+    listed = ", ".join(f"{name} = {value}" for name, value in settings.items())
+    return jax.ffi.ffi_call(
+        PTX_CALL,
+        results,
+        input_output_aliases=program.aliases,
+        custom_call_api_version=1,
+        legacy_backend_config=f"{{{listed}}}",
+    )(*inputs)
+
+
+def _on_host(
+    *inputs: Array, program: Program, members: tuple[int, ...], batched: Sequence[bool]
+) -> Sequence[Array]:
+    from jax.experimental.buffer_callback import buffer_callback
+
+    from mpoxjax.kernels.threads import machines
+
+    run = machines.for_host(program, batched)
+
+    def run_members(_: object, results: list[Array], *inputs: Array) -> None:
+        addresses = [np.asarray(array).ctypes.data for array in (*inputs, *results)]
+        for member in range(math.prod(members)):
+            run(member, *addresses)
+
+    results = _result_types(program, members)
+    return buffer_callback(run_members, results, input_output_aliases=program.aliases)(
+        *inputs
+    )
+
+
+_threads = Primitive("threads")
+_threads.multiple_results = True
+_threads.def_abstract_eval(
+    lambda *_, program, members, batched: _result_types(program, members)
+)
+mlir.register_lowering(_threads, mlir.lower_fun(_on_gpu), platform="cuda")
+mlir.register_lowering(_threads, mlir.lower_fun(_on_host), platform="cpu")
