@@ -70,6 +70,7 @@ class Code:
     def __init__(self) -> None:
         self.lines = [""]  # the first makes room in the thread's own memory
         self.declarations: dict[str, str] = {}  # of tables and functions, by name
+        self.dtypes: dict[str, np.dtype] = {}  # of the numbers that are computed
         self._numbers = itertools.count()
         self._local_bytes = 0
 
@@ -89,6 +90,7 @@ class Code:
         """Add an instruction, and return its result."""
         result = Number(f"%{self.new_name()}", np.dtype(dtype), len(self.lines))
         self.add(f"{result.name} = {instruction}")
+        self.dtypes[result.name] = result.dtype
         return result
 
     def call(

@@ -14,6 +14,7 @@ from pathlib import Path
 import llvmlite.binding as llvm
 
 from mpoxjax.kernels.threads.arithmetic import LIBRARY_PREFIX
+from mpoxjax.kernels.threads.common import SLOT_BYTES
 from mpoxjax.kernels.threads.program import Program, pointers
 
 ENTRY = "advance_lanes"
@@ -32,15 +33,18 @@ def for_gpu(program: Program, batched: Sequence[bool]) -> str:
     """Return the PTX of a kernel. Its grid has lanes along x, and members along y."""
     count = len(program.inputs) + len(program.results)
     entry = f"""
+        @common = internal addrspace(3) global [{program.common_bytes} x i8] undef,
+            align {SLOT_BYTES}
         define ptx_kernel void @{ENTRY}({pointers("array", count, "noalias")})
-        "nvvm.maxntid"="{THREADS_PER_BLOCK}" {{
+        "nvvm.maxntid"="{THREADS_PER_BLOCK}" "nvvm.minctasm"="1" {{
             %block = call i32 @llvm.nvvm.read.ptx.sreg.ctaid.x()
             %in_block = call i32 @llvm.nvvm.read.ptx.sreg.tid.x()
             %before = mul i32 %block, {THREADS_PER_BLOCK}
             %lane = add i32 %before, %in_block
             %row = call i32 @llvm.nvvm.read.ptx.sreg.ctaid.y()
             %member = zext i32 %row to i64
-            call void @thread(i32 %lane, i64 %member, {pointers("array", count)})
+            %table = addrspacecast ptr addrspace(3) @common to ptr
+            call void @thread({_arguments(count)})
             ret void
         }}"""
     machine = llvm.Target.from_triple(_GPU).create_target_machine(_ARCHITECTURE, opt=2)
@@ -62,10 +66,11 @@ def for_host(program: Program, batched: Sequence[bool]) -> Callable[..., None]:
     entry = f"""
         define void @{ENTRY}(i64 %member, {pointers("array", count, "noalias")}) {{
         start:
+            %table = alloca [{program.common_bytes} x i8], align {SLOT_BYTES}
             br label %turn
         turn:
             %lane = phi i32 [0, %start], [%next, %turn]
-            call void @thread(i32 %lane, i64 %member, {pointers("array", count)})
+            call void @thread({_arguments(count)})
             %next = add i32 %lane, 1
             %goes_on = icmp ult i32 %next, {program.lanes}
             br i1 %goes_on, label %turn, label %end
@@ -88,6 +93,10 @@ def for_host(program: Program, batched: Sequence[bool]) -> Callable[..., None]:
         signature(engine.get_function_address(ENTRY))(member, *addresses)
 
     return run
+
+
+def _arguments(count: int) -> str:
+    return f"i32 %lane, i64 %member, ptr %table, {pointers('array', count)}"
 
 
 def _parsed(text: str, machine: llvm.TargetMachine) -> llvm.ModuleRef:

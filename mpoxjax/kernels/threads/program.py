@@ -8,6 +8,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 
 from mpoxjax.kernels.threads.code import Code, Unsupported, llvm_type
+from mpoxjax.kernels.threads.common import SLOT_BYTES, TABLE, with_common_table
 from mpoxjax.kernels.threads.memory import Buffer, Stored, assign
 from mpoxjax.kernels.threads.translation import translate
 
@@ -45,6 +46,7 @@ class Program:
     inputs: Sequence[Argument]
     results: Sequence[Argument]
     updated: int
+    common_bytes: int  # of the table that `common.py` explains
 
     def __repr__(self) -> str:
         return f"Program({self.lanes} lanes)"
@@ -56,27 +58,25 @@ class Program:
         return {first + position: position for position in range(self.updated)}
 
     def with_entry(self, batched: Sequence[bool]) -> str:
-        """Return the text with a function `thread(lane, member, *pointers)` added.
+        """Return the text with a function `thread(lane, member, table, *pointers)` added.
 
         Several members, such as particle filters, can run side by side. They are the
         first axis of the results, and of the inputs that are `batched`.
         """
         arguments = [*self.inputs, *self.results]
-        has_members = [*batched, *[True] * len(self.results)]
+        has_members = [*batched, *[any(batched)] * len(self.results)]
         lines = []
         for i, (argument, is_batched) in enumerate(zip(arguments, has_members)):
-            own_lane = "%lane" if argument.lanes else "0"
             lines += [
                 f"%before{i} = mul i64 %member, {argument.size if is_batched else 0}",
-                f"%place{i} = add i64 %before{i}, {own_lane}",
                 f"%own{i} = getelementptr {argument.stored_type}, ptr %array{i}, "
-                f"i64 %place{i}",
+                f"i64 %before{i}",
             ]
         count = len(arguments)
         return "\n".join(
             [
                 self.text,
-                f"define internal void @thread(i32 %number, i64 %member, "
+                f"define internal void @thread(i32 %number, i64 %member, ptr {TABLE}, "
                 f"{pointers('array', count)}) alwaysinline {{",
                 "%lane = zext i32 %number to i64",
                 *lines,
@@ -85,7 +85,7 @@ class Program:
                 f"%exists = icmp ult i32 %number, {self.lanes}",
                 "%runs = and i1 %is_wanted, %exists",
                 "br i1 %runs, label %run, label %end",
-                f"run: call void @lane({pointers('own', count)})",
+                f"run: call void @lane(i64 %lane, ptr {TABLE}, {pointers('own', count)})",
                 "br label %end",
                 "end: ret void }",
             ]
@@ -116,18 +116,37 @@ def make_program(
     for argument in arguments:
         llvm_type(argument.dtype)
 
-    arrays = [
-        Stored.whole(Buffer(each.dtype, each.lanes or 1), f"%array{i}", each.shape)
-        for i, each in enumerate(arguments)
-    ]
-    targets = arrays[len(inputs) :]
+    code = Code()
+
+    def seen_by(lane: str, position: int) -> Stored:
+        argument = arguments[position]
+        pointer = f"%array{position}"
+        if argument.lanes:
+            step = f"getelementptr {argument.stored_type}, ptr {pointer}, i64 {lane}"
+            pointer = code.compute(step, np.intp).name
+        buffer = Buffer(argument.dtype, argument.lanes or 1)
+        return Stored.whole(buffer, pointer, argument.shape)
+
     # An input that is updated is read through its result's pointer. So no memory that
     # is written has two pointers, and LLVM may reorder freely.
-    state = targets[:updated]
-    operands = [*arrays[1 : len(inputs) - updated], *state]
+    fixed = [seen_by("%lane", i) for i in range(1, len(inputs) - updated)]
+    state = [seen_by("%lane", len(inputs) + i) for i in range(updated)]
+    values = translate(code, function, [*fixed, *state], writable=state)
 
-    code = Code()
-    assign(code, targets, translate(code, function, operands, writable=state))
-    head = f"define internal void @lane({pointers('array', len(arrays))}) alwaysinline"
-    lines = [*code.declarations.values(), head, "{", *code.lines, "ret void }"]
-    return Program("\n".join(lines), lanes, inputs, results, updated)
+    # A compiler that knew this for the same lane would hold every address in registers.
+    lane = code.compute('call i64 asm sideeffect "", "=r,0"(i64 %lane)', np.int64).name
+    targets = [seen_by(lane, i) for i in range(len(inputs), len(arguments))]
+    for position, array in enumerate(state):
+        if values[position] is array:  # it was written in place, or not at all
+            targets[position] = array
+    assign(code, targets, values)
+
+    body, slots = with_common_table(code, {array.pointer for array in fixed[:shared]})
+    head = f"@lane(i64 %lane, ptr {TABLE}, {pointers('array', len(arguments))})"
+    function_lines = [
+        f"define internal void {head} alwaysinline {{",
+        *body,
+        "ret void }",
+    ]
+    text = "\n".join([*code.declarations.values(), *function_lines])
+    return Program(text, lanes, inputs, results, updated, SLOT_BYTES * max(1, slots))
