@@ -106,7 +106,7 @@ class Kernel:
                 )
             else:
                 start = KernelState(tile_state, tables)
-                tile_state, tables = self.advance_tile(
+                tile_state, tables = self._advance_tile(
                     shared, tile_labels, chunk, segments, start, index
                 )
                 noise_cache = tile_state.noise_cache
@@ -134,24 +134,20 @@ class Kernel:
             raise Unsupported("more rates than one tile holds")
 
         def advance_lane(
-            common: tuple[SharedInputs, Segment, Array],
-            labels: LaneLabels,
-            carried: KernelState,
+            labels: LaneLabels, carried: KernelState
         ) -> tuple[KernelState, None]:
-            shared, chunk, segments = common
             labels, lane = _entry((labels, carried.state), 0)
             arguments = (shared, labels, chunk, segments)
             tables = carried.tables
             if self.differentiated:
                 lane = self._advance_tile_with_tangents(*arguments, lane)
             else:
-                lane, tables = self.advance_tile(*arguments, KernelState(lane, tables))
+                lane, tables = self._advance_tile(*arguments, KernelState(lane, tables))
             return KernelState(
                 jax.tree.map(lambda leaf: leaf[None], lane), tables
             ), None
 
-        common = (shared, chunk, segments)
-        advanced, _ = on_threads(advance_lane, common, labels, carried, tiles.lanes)
+        advanced, _ = on_threads(advance_lane, labels, carried, tiles.lanes)
         return advanced
 
     def _empty_noise_cache(self, labels: LaneLabels) -> NoiseCache | None:
@@ -160,7 +156,7 @@ class Kernel:
             return None
         return self.integrator.noise_cache(self.observer, labels.path.shape[1])
 
-    def advance_tile(
+    def _advance_tile(
         self,
         shared: SharedInputs,
         labels: LaneLabels,
@@ -219,7 +215,7 @@ class Kernel:
             shared: SharedInputs, labels: LaneLabels, lanes: LaneState
         ) -> LaneState:
             start = KernelState(lanes, tables=None)
-            return self.advance_tile(shared, labels, chunk, segments, start).state
+            return self._advance_tile(shared, labels, chunk, segments, start).state
 
         lanes, tangents = state
         return advance_with_tangents(

@@ -167,7 +167,7 @@ def _filter_log_likelihood(
     columns = list(cells.columns().values())
     points = np.transpose(columns).reshape(cells.size, -1)  # (cell, swept parameter)
     runs = []
-    cells_at_once = math.ceil(filtering.study.resources.tasks_at_once / replicates)
+    cells_at_once = math.ceil(filtering.at_once / replicates)
     with progress_bar(progress, "Filters", cells.size) as show:
         for first in range(0, cells.size, cells_at_once):
             some = points[first : first + cells_at_once]

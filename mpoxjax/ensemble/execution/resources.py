@@ -82,6 +82,14 @@ class Resources:
 
         return map_on_cluster(work, items, self.client, self.workers, self.accelerated)
 
+    def has_gpus(self) -> bool:
+        """Return whether its work takes the kernels of a GPU. A cluster is asked."""
+        if self.client is None:
+            return Hardware.of(self.accelerated).for_gpu
+        from mpoxjax.ensemble.execution.cluster import wait_for_worker
+
+        return wait_for_worker(self.client, self.accelerated)
+
     @property
     def tasks_at_once(self) -> int:
         """The number of tasks that can run side by side."""

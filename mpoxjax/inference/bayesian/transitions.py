@@ -24,7 +24,6 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from mpoxjax.core.support.arrays import Scalar
-from mpoxjax.core.support.devices import default_platform
 from mpoxjax.inference.bayesian.priors import at_scores, log_prior
 from mpoxjax.inference.likelihoods.ode import (
     OdeInputs,
@@ -32,7 +31,8 @@ from mpoxjax.inference.likelihoods.ode import (
     with_forward_gradient,
 )
 from mpoxjax.inference.likelihoods.particles import FilterInputs, ParticleFilter
-from mpoxjax.kernels.backends.cpu import options_for_many_operations, tuned_for
+from mpoxjax.inference.likelihoods.running import device_kind, with_filter
+from mpoxjax.kernels.backends.cpu import options_for_many_operations
 
 ROUND = 50  # transitions, between looks at the progress and the checkpoint
 _TARGET_ACCEPTANCE = 0.9
@@ -120,19 +120,16 @@ def pmmh_round(
     """`covariance` is the posterior's. Nothing adapts within a round."""
     # A little under the 2.38 that is best for a random walk on an exact density.
     root = np.linalg.cholesky(covariance) * 2.2 / len(covariance) ** 0.5
-    platform = default_platform()
-    compiled = _compiled_pmmh_round(particle_filter.for_platform(platform), platform)
-    return compiled(inputs, prior_tables, key, state, root)
+    compiled = _compiled_pmmh_round(particle_filter, *device_kind())
+    (taken,) = compiled(inputs, prior_tables, key, state, root).values()
+    return taken
 
 
 @functools.lru_cache(maxsize=32)
 def _compiled_pmmh_round(
-    particle_filter: ParticleFilter, platform: str
-) -> Callable[..., Round]:
-    def one_round(*arguments: PyTree) -> Round:
-        return _pmmh_round(particle_filter, *arguments)
-
-    tuned = tuned_for(platform, one_round, one_function=False)
+    particle_filter: ParticleFilter, platform: str, kind: str
+) -> Callable[..., dict[str, Round]]:
+    tuned = with_filter(_pmmh_round, particle_filter, platform, kind)
     return jax.jit(tuned, compiler_options=options_for_many_operations(platform))
 
 

@@ -248,7 +248,7 @@ def predict_by_filters(
 
     runs: list[Filtered] = []
     resources = filtering.study.resources
-    at_once = _FILTERS_PER_WORKER * resources.tasks_at_once
+    at_once = _FILTERS_PER_WORKER * filtering.at_once
     with progress_bar(resources.progress, "Forecast", samples) as show:
         for first in range(0, samples, at_once):
             batch = points[first : first + at_once]

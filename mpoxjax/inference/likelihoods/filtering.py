@@ -26,8 +26,9 @@ from mpoxjax.inference.likelihoods.particles import (
     FilterInputs,
     ParticleFilter,
     RandomWalk,
-    run_filter,
 )
+from mpoxjax.inference.likelihoods.running import run_team, team_size
+from mpoxjax.kernels.backends.gpu import note_kernels
 from mpoxjax.kernels.events.timetable import timing_parameters
 from mpoxjax.kernels.kernel import Kernel
 from mpoxjax.kernels.observers import Observer
@@ -104,11 +105,28 @@ class Filtering:
     ) -> list[Filtered]:
         """Run one filter at each point. Those of one number share their noise."""
         keys = [self.key(purpose, number) for number in numbers]
-        run_one = functools.partial(run_filter, self.filter, self.inputs)
-        return self.study.resources.map(run_one, list(zip(keys, points)))
+        members = list(zip(keys, points))
+        size = self._team_size
+        teams = [members[i : i + size] for i in range(0, len(members), size)]
+        work = functools.partial(run_team, self.filter, self.inputs)
+
+        runs: list[Filtered] = []
+        for by_kind in self.study.resources.map(work, teams):
+            note_kernels(by_kind)
+            runs.extend(*by_kind.values())
+        return runs
+
+    @property
+    def at_once(self) -> int:
+        """The number of filters that keeps all the workers busy."""
+        return self._team_size * self.study.resources.tasks_at_once
+
+    @functools.cached_property
+    def _team_size(self) -> int:
+        return team_size(self.filter) if self.study.resources.has_gpus() else 1
 
     def report_failures(self, runs: Sequence[Filtered]) -> None:
-        failed = sum(int(run.failed) for run in runs)
+        failed = sum(int(run.failed or 0) for run in runs)
         if failed:
             warn(
                 f"{failed:,} particles diverged, turned NaN or ran out of events, and "
@@ -197,7 +215,7 @@ def _with_rounded_counts(system: System, varied: Columns) -> System:
 def _particle_tiling(kernel: Kernel, particles: int) -> Tiling:
     """Return the fewest tiles that hold the particles. Every lane is a particle.
 
-    A GPU takes the same number, in one tile.
+    A GPU takes the same number, so that it gives the same result.
     """
     usual = cpu_tiling(kernel.structure, particles, kernel.dispatched)
     next_power_of_two = 2 ** (particles - 1).bit_length()

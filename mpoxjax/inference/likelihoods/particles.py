@@ -5,7 +5,6 @@ estimation". The particles are the lanes of an ensemble's kernel. At each stop, 
 the time of a row of data, they are weighted by that row and resampled.
 """
 
-import dataclasses
 import functools
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -19,18 +18,14 @@ from jaxtyping import PyTree
 from mpoxjax.core.groups import split_entry
 from mpoxjax.core.observations import Observation
 from mpoxjax.core.support.arrays import Numbers, Scalar, State, Values, total
-from mpoxjax.core.support.devices import default_platform
 from mpoxjax.ensemble.execution.lanes import initial_lanes
 from mpoxjax.ensemble.execution.tiles import Tiling, from_tiles
-from mpoxjax.inference.likelihoods.resampling import resample
+from mpoxjax.inference.likelihoods.resampling import all_parents, parents_of, resample
 from mpoxjax.inference.reports import Reports, log_probability
 from mpoxjax.inference.transform import EDGE, ParameterTransform
 from mpoxjax.kernels.backends.cpu import (
     as_one_function,
-    options_for_many_operations,
-    tuned_for,
 )
-from mpoxjax.kernels.backends.gpu import uses_gpu_kernels
 from mpoxjax.kernels.integrators.drivers import driven
 from mpoxjax.kernels.kernel import (
     Kernel,
@@ -43,10 +38,18 @@ from mpoxjax.kernels.kernel import (
 )
 from mpoxjax.kernels.observers import FirstPassage, Observer, Piece, Survival
 from mpoxjax.kernels.rng.discrete import RandomState
-from mpoxjax.kernels.rng.threefry import Stream, normals, stream_keys, threefry, uniform
+from mpoxjax.kernels.rng.threefry import (
+    Stream,
+    Words,
+    normals,
+    stream_keys,
+    threefry,
+    uniform,
+)
 from mpoxjax.kernels.settings import Settings
-from mpoxjax.kernels.store import StoredFunction
+from mpoxjax.kernels.threads.launch import on_threads
 from mpoxjax.system.equations import Equations
+from mpoxjax.system.structure import Structure
 from mpoxjax.system.system import System
 
 
@@ -76,7 +79,7 @@ class Filtered(NamedTuple):
 
     terms: Array  # of the log-likelihood, by stop
     effective_size: Array  # by stop
-    failed: Array  # the number of particles that diverged
+    failed: Array | None  # the number of particles that diverged
     logits: Array | None  # of each particle's parameters, after a random walk
     laws: list[Observation]  # for a forecast, with fields (stop, kept particle)
     ended: Array | None  # for a forecast: when each particle's infection ended
@@ -106,52 +109,32 @@ class ParticleFilter:
     tiling: Tiling
     kept: int = 0  # particles whose distributions of reports a forecast wants
     timing: tuple[str, ...] = ()  # the names that move a switch or a scheduled event
+    # Whether each particle has a thread of a GPU. The numbers are the same.
+    threaded: bool = False
 
     @property
     def particles(self) -> int:
         return self.tiling.lanes
 
-    def for_platform(self, platform: str) -> "ParticleFilter":
-        """Return the filter in the shape that suits it. The numbers are the same."""
-        if not uses_gpu_kernels(platform):
-            return self
-        kernel = self.kernel
-        return dataclasses.replace(
-            self, kernel=kernel, tiling=Tiling(1, self.particles)
-        )
-
     def __call__(
-        self, inputs: FilterInputs, key: Array, parameters: Array | RandomWalk
+        self,
+        inputs: FilterInputs,
+        key: Array,
+        parameters: Array | RandomWalk,
+        is_wanted: Array | bool = True,
     ) -> Filtered:
-        """Filter the data, with a value for each of `names` or with a random walk."""
-        return _FilterRun(self, inputs, key, parameters).run()
+        """Filter the data, with a value for each of `names` or with a random walk.
 
-
-def run_filter(
-    particle_filter: ParticleFilter,
-    inputs: FilterInputs,
-    key_and_parameters: tuple[np.ndarray, np.ndarray | RandomWalk],
-) -> Filtered:
-    """Run one filter on this thread's device."""
-    platform = default_platform()
-    compiled = compiled_filter(particle_filter.for_platform(platform), platform)
-    return compiled(inputs, *key_and_parameters)
-
-
-@functools.lru_cache(maxsize=32)
-def compiled_filter(particle_filter: ParticleFilter, platform: str) -> StoredFunction:
-    def run(*arguments: PyTree) -> Filtered:
-        return particle_filter(*arguments)
-
-    tuned = tuned_for(platform, run, one_function=False)
-    # A forecast's filter returns equinox modules, whose structure cannot be pickled.
-    made_from = None if particle_filter.kept else particle_filter
-    return StoredFunction(tuned, made_from, options_for_many_operations(platform))
+        Threads skip a filter that is not wanted, whose result is then meaningless.
+        """
+        return _FilterRun(self, inputs, key, parameters, is_wanted).run()
 
 
 class _Particles(NamedTuple):
-    lanes: LaneState  # in tiles
-    logits: Array | None  # (particle, parameter), if the parameters walk
+    """What a parent hands to its children. Every array is in tiles."""
+
+    lanes: LaneState
+    logits: Array | None  # of its parameters, if they walk
 
 
 class _Stop(NamedTuple):
@@ -170,6 +153,10 @@ class _Weighted(NamedTuple):
     laws: list[Observation]
 
 
+# The particles, the number that have failed in each lane, and the next stop's number.
+_Carried = tuple[_Particles, Array, Array]
+
+
 class _FilterRun:
     """One pass of a filter through the data. It exists only while JAX traces it."""
 
@@ -179,13 +166,16 @@ class _FilterRun:
         inputs: FilterInputs,
         key: Array,
         parameters: Array | RandomWalk,
+        is_wanted: Array | bool,
     ) -> None:
         self.filter = particle_filter
         self.kernel = particle_filter.kernel
         self.structure = particle_filter.kernel.structure
         self.inputs = inputs
         self.keys = stream_keys(key)
-        self.path = jnp.arange(particle_filter.particles, dtype=jnp.uint32)
+        self.active = jnp.where(is_wanted, particle_filter.particles, 0)
+        path = jnp.arange(particle_filter.particles, dtype=jnp.uint32)
+        self.path = particle_filter.tiling.to_tiles(path)
 
         names = particle_filter.names
         self.system = System(self.structure, inputs.values, inputs.initial)
@@ -210,72 +200,85 @@ class _FilterRun:
     def run(self) -> Filtered:
         inputs = self.inputs
         numbers = jnp.arange(len(inputs.stops), dtype=jnp.int32)
-        stops: PyTree = (
-            numbers,
-            inputs.stops,
-            inputs.counts,
-            inputs.chunks,
-            inputs.used,
-        )
-        particles, by_stop = lax.scan(self._step, self._start(), _Stop(*stops))
+        # The counter that is used here belongs to no particle.
+        offsets = self._uniform(Stream.RESAMPLING, numbers, ~np.uint32(0))
+        start = (self._start(), jnp.zeros(self.path.shape, jnp.int32), jnp.int32(0))
+        step = functools.partial(self._step, offsets)
+        (particles, failures, _), by_stop = lax.scan(step, start, length=len(numbers))
 
         ended = None
         if self.filter.kept:
             has_data = inputs.stops[-1] <= self.end_of_data
             ended = self._extinction_times(particles.lanes, has_data).ravel()
-        return by_stop._replace(
-            failed=by_stop.failed.sum(), logits=particles.logits, ended=ended
-        )
+        logits = jax.tree.map(from_tiles, particles.logits)
+        return by_stop._replace(failed=failures.sum(), logits=logits, ended=ended)
 
-    def _step(self, particles: _Particles, stop: _Stop) -> tuple[_Particles, Filtered]:
+    def _step(
+        self, offsets: Array, before: _Carried, _: None
+    ) -> tuple[_Carried, Filtered]:
         """Advance the particles to a stop, weight them, and resample them."""
-        lanes, logits = particles
-        share_of_walk = 1 / len(self.inputs.stops)
-        logits = self._walked(
-            logits, stop.number + 1, ~self.walks_at_start, share_of_walk
-        )
-        labels = LaneLabels(self.path, self._values(logits, ~self.is_count))
-        labels = self._to_tiles(labels)
+        particles, failures, number = before
 
-        shared = SharedInputs(self.keys, self.system.values, self.inputs.settings)
+        def move(
+            own: tuple[_Particles, Array], failures: Array
+        ) -> tuple[Array, PyTree]:
+            moved, weighted = self._move(*own, number)
+            laws = weighted.laws if self.filter.kept else []
+            return failures + weighted.failed, (moved, weighted.log_weight, laws)
+
+        own = (particles, self.path)
+        if self.filter.threaded:
+            failures, results = on_threads(move, own, failures, self.active)
+        else:
+            failures, results = move(own, failures)
+        moved, log_weights, laws = results
+
+        term, effective_size, ends = resample(log_weights.ravel(), offsets[number])
+        children, parents = self._resampled(moved, ends)
+        laws = self._kept_laws(laws, parents.ravel())
+        filtered = Filtered(term, effective_size, None, None, laws, None)
+        return (children, failures, number + 1), filtered
+
+    def _move(
+        self, particles: _Particles, path: Array, number: Array
+    ) -> tuple[_Particles, _Weighted]:
+        """Advance and weight the particles `path`, each without regard to any other."""
+        inputs = self.inputs
+        rows: PyTree = (inputs.stops, inputs.counts, inputs.chunks, inputs.used)
+        stop = _Stop(number, *jax.tree.map(lambda row: jnp.asarray(row)[number], rows))
+        lanes, logits = particles
+        share_of_walk = 1 / len(inputs.stops)
+        logits = self._walked(
+            logits, path, number + 1, ~self.walks_at_start, share_of_walk
+        )
+        labels = LaneLabels(path, self._values(logits, ~self.is_count))
+
+        # No host is there to return to, so an event-driven method goes all the way.
+        settings = inputs.settings._replace(rounds=np.inf)
+        shared = SharedInputs(self.keys, self.system.values, settings)
         if self.filter.kept:
             lanes = self._restart_observer(lanes, labels, stop)
-        if self.inputs.changes:
-            shared, lanes = self._apply_changes(
-                self.inputs.changes, shared, lanes, stop
-            )
+        if inputs.changes:
+            shared, lanes = self._apply_changes(inputs.changes, shared, lanes, stop)
         lanes = self._advance(shared, labels, lanes, stop)
-
-        weighted = self._weigh(shared.values, labels, lanes, stop)
-        # The counter that is used here belongs to no particle.
-        offset = self._uniform(Stream.RESAMPLING, stop, ~self.path[0])
-        term, effective_size, parents = resample(weighted.log_weight, offset)
-
-        if logits is not None:
-            logits = logits[parents]
-        filtered = Filtered(
-            terms=term,
-            effective_size=effective_size,
-            failed=weighted.failed.sum(),
-            logits=None,
-            laws=self._kept_laws(weighted.laws, parents),
-            ended=None,
+        return _Particles(lanes, logits), self._weigh(
+            shared.values, labels, lanes, stop
         )
-        return _Particles(self._children(lanes, parents), logits), filtered
 
     def _start(self) -> _Particles:
+        to_tiles = self.filter.tiling.to_tiles
         logits = None
         if self.walk is not None:
-            logits = jnp.asarray(self.walk.logits)
-        logits = self._walked(logits, jnp.int32(0), self.walks_at_start, 1.0)
+            logits = to_tiles(jnp.asarray(self.walk.logits))
+        logits = self._walked(logits, self.path, jnp.int32(0), self.walks_at_start, 1.0)
 
-        counts = self._values(logits, self.is_count)
-        y = jax.vmap(self._initial_counts)(counts, self.path)
+        by_tile = (self._values(logits, self.is_count), self.path)
+        y = jax.vmap(self._initial_counts)(*jax.tree.map(jnp.ravel, by_tile))
         observer_state = None
         if self.filter.kept:
             observer_state = Survival(*jnp.zeros((3, self.filter.particles)))
         lanes = initial_lanes(self.kernel, y, observer_state)
-        return _Particles(self._to_tiles(lanes), logits)
+        return _Particles(jax.tree.map(to_tiles, lanes), logits)
 
     def _initial_counts(self, estimated: Values, path: Array) -> State:
         """Return one particle's counts. An integer method rounds them at random."""
@@ -290,32 +293,11 @@ class _FilterRun:
     def _advance(
         self, shared: SharedInputs, labels: LaneLabels, lanes: LaneState, stop: _Stop
     ) -> LaneState:
-        tiles = self.filter.tiling.tiles
+        tiles = len(labels.path)
         every_tile = TileOrder(jnp.int32(tiles), jnp.arange(tiles, dtype=jnp.int32))
         arguments = (shared, labels, stop.chunk, stop.used, every_tile)
-
-        def call_kernel(lanes: LaneState) -> LaneState:
-            state = KernelState(lanes, None)
-            return as_one_function(self.kernel.advance, *arguments, state).state
-
-        def lagging(lanes: LaneState) -> PyTree:
-            return self.kernel.integrator.lagging(lanes.events, stop.time)
-
-        if lagging(lanes) is None:
-            return call_kernel(lanes)
-
-        # An event-driven method may need several calls. The first is inside the loop
-        # too, so that the kernel is compiled once.
-        def needs_call(carry: tuple[bool, LaneState]) -> Array:
-            is_first, lanes = carry
-            return is_first | lagging(lanes).any()
-
-        def call_again(carry: tuple[bool, LaneState]) -> tuple[bool, LaneState]:
-            _, lanes = carry
-            return False, call_kernel(lanes)
-
-        _, lanes = lax.while_loop(needs_call, call_again, (True, lanes))
-        return lanes
+        state = KernelState(lanes, None)
+        return as_one_function(self.kernel.advance, *arguments, state).state
 
     def _weigh(
         self, values: Values, labels: LaneLabels, lanes: LaneState, stop: _Stop
@@ -333,53 +315,52 @@ class _FilterRun:
             return _Weighted(log_weight, ~is_finite, laws)
 
         weigh_tile = jax.vmap(weigh_one, in_axes=-1, out_axes=-1)
-        return jax.tree.map(from_tiles, jax.vmap(weigh_tile)(labels.swept, lanes))
+        return jax.vmap(weigh_tile)(labels.swept, lanes)
 
-    def _children(self, lanes: LaneState, parents: Array) -> LaneState:
-        """Copy the parents. A copy counts its incidence afresh."""
-        chosen = jax.tree.map(lambda leaf: from_tiles(leaf)[parents], lanes)
-        children = self._to_tiles(chosen)
+    def _resampled(self, moved: _Particles, ends: Array) -> tuple[_Particles, Array]:
+        """Return the new particles, and the parent of each."""
+        events = moved.lanes.events
+        draws = events.draws if events else None
+        if not self.filter.threaded:
+            parents = self.filter.tiling.to_tiles(all_parents(ends))
+            return _children(self.structure, moved, parents, draws), parents
 
-        first_counter = self.structure.first_counter
-        counters = map(jnp.zeros_like, children.y[first_counter:])
-        y = (*children.y[:first_counter], *counters)
+        def be_born(own: tuple[Array, Array | None], _: None) -> tuple[None, PyTree]:
+            path, draws = own
+            parent = parents_of(path, ends)
+            return None, (_children(self.structure, moved, parent, draws), parent)
 
-        events = children.events
-        if events:
-            # It goes on with its own lane's random numbers, and not with its parent's.
-            events = events._replace(draws=lanes.events.draws)
-        return children._replace(y=y, events=events)
+        _, born = on_threads(be_born, (self.path, draws), None, self.active)
+        return born
 
-    def _to_tiles(self, by_particle: PyTree) -> PyTree:
-        tiling = self.filter.tiling
-        return jax.tree.map(
-            lambda leaf: tiling.to_tiles(jnp.asarray(leaf)), by_particle
-        )
-
-    def _uniform(self, stream: Stream, stop: _Stop, counter: Array) -> Array:
-        bits, _ = threefry(
-            self.keys[:, stream], stop.number.astype(jnp.uint32), counter
-        )
+    def _uniform(self, stream: Stream, number: Array, counter: Words) -> Array:
+        bits, _ = threefry(self.keys[:, stream], number.astype(jnp.uint32), counter)
         return uniform(bits, float)
 
     # Iterated filtering.
 
     def _walked(
-        self, logits: Array | None, number: Array, is_moving: np.ndarray, share: float
+        self,
+        logits: Array | None,
+        path: Array,
+        number: Array,
+        is_moving: np.ndarray,
+        share: float,
     ) -> Array | None:
         """Take a step of the random walk, which has this share of its variance."""
         if self.walk is None or logits is None:
             return None
         shapes = [()] * len(self.filter.names)
-        draws = normals(self.keys[:, Stream.RESAMPLING], self.path, number + 1, shapes)
-        deviation = self.walk.spread * share**0.5 * is_moving[None]
+        draws = normals(self.keys[:, Stream.RESAMPLING], path, number + 1, shapes)
+        deviation = self.walk.spread * share**0.5 * is_moving[None, :, None]
         return jnp.clip(logits + deviation * jnp.stack(draws, axis=1), -EDGE, EDGE)
 
     def _values(self, logits: Array | None, is_wanted: np.ndarray) -> dict[str, Array]:
-        """Return some of the parameters that walk, by name and particle."""
+        """Return some of the parameters that walk, by name and in tiles."""
         if self.walk is None or logits is None:
             return {}
-        columns = self.walk.transform.from_unit_cube(jax.nn.sigmoid(logits)).T
+        shares = jax.nn.sigmoid(jnp.moveaxis(logits, 1, -1))
+        columns = jnp.moveaxis(self.walk.transform.from_unit_cube(shares), -1, 0)
         return {
             name: column
             for name, column, wanted in zip(self.filter.names, columns, is_wanted)
@@ -393,7 +374,7 @@ class _FilterRun:
         if not kept:
             return []
         evenly_spaced = parents[:: self.filter.particles // kept][:kept]
-        return jax.tree.map(lambda field: field[evenly_spaced], laws)
+        return jax.tree.map(lambda field: from_tiles(field)[evenly_spaced], laws)
 
     def _restart_observer(
         self, lanes: LaneState, labels: LaneLabels, stop: _Stop
@@ -401,12 +382,12 @@ class _FilterRun:
         """Copies of one parent must not cross the threshold together between steps."""
         previous_time = self.inputs.stops[jnp.maximum(stop.number - 1, 0)]
         time = self._extinction_times(lanes, previous_time <= self.end_of_data)
-        floor = self._uniform(Stream.CROSSING, stop, labels.path)
+        floor = self._uniform(Stream.CROSSING, stop.number, labels.path)
         return lanes._replace(observer_state=Survival(jnp.ones_like(time), floor, time))
 
     def _extinction_times(self, lanes: LaneState, has_data: Array) -> Array:
         """An infection that is present while there are data has not ended before."""
-        tiles, width = self.filter.tiling
+        tiles, width = lanes.observer_state.time.shape
         infected = sum(
             lanes.y[index].reshape(tiles, -1, width).sum(axis=1)
             for index in self.structure.indices(self.structure.cases)
@@ -435,3 +416,22 @@ class _FilterRun:
             drivers = lanes.drivers._replace(applied_until=applied_until)
             lanes = lanes._replace(drivers=drivers)
         return shared._replace(values=values, settings=settings), lanes
+
+
+def _children(
+    structure: Structure, moved: _Particles, parents: Array, draws: Array | None
+) -> _Particles:
+    """Copy the parents, which are given in tiles. A copy counts its incidence afresh.
+
+    It goes on with its own lane's count of `draws`, and not with its parent's.
+    """
+    to_tiles = Tiling(*parents.shape).to_tiles
+    chosen = parents.ravel()
+    lanes, logits = jax.tree.map(lambda leaf: to_tiles(from_tiles(leaf)[chosen]), moved)
+
+    first_counter = structure.first_counter
+    counters = map(jnp.zeros_like, lanes.y[first_counter:])
+    lanes = lanes._replace(y=(*lanes.y[:first_counter], *counters))
+    if lanes.events:
+        lanes = lanes._replace(events=lanes.events._replace(draws=draws))
+    return _Particles(lanes, logits)

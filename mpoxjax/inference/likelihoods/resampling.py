@@ -18,7 +18,7 @@ _LOWEST_EXPONENT = 700  # below the largest weight; past it the exponential unde
 class Resampled(NamedTuple):
     log_mean_weight: Scalar
     effective_size: Scalar
-    parents: Array  # of each new particle
+    ends: Array  # for each particle, the index at which its children end
 
 
 def resample(log_weights: Array, offset: Scalar) -> Resampled:
@@ -35,11 +35,18 @@ def resample(log_weights: Array, offset: Scalar) -> Resampled:
     cumulative = jnp.cumsum(weights)
     total = cumulative[-1]
 
-    # A particle's children end at this index. Counting the ends up to each new particle
-    # gives its parent, with no search.
     ends = jnp.ceil(cumulative * (count / total) - offset).astype(jnp.int32)
-    ends_at = jnp.zeros(count, jnp.int32).at[ends].add(1, mode="drop")
-    parents = jnp.minimum(jnp.cumsum(ends_at), count - 1)
-
     effective_size = jnp.where(largest > -jnp.inf, total**2 / (weights**2).sum(), 0)
-    return Resampled(largest + jnp.log(total / count), effective_size, parents)
+    return Resampled(largest + jnp.log(total / count), effective_size, ends)
+
+
+def all_parents(ends: Array) -> Array:
+    """Count the ends up to each new particle, which gives its parent with no search."""
+    ends_at = jnp.zeros_like(ends).at[ends].add(1, mode="drop")
+    return jnp.minimum(jnp.cumsum(ends_at), len(ends) - 1)
+
+
+def parents_of(children: Array, ends: Array) -> Array:
+    """Return `all_parents(ends)[children]`, for a thread that needs only its own."""
+    found = jnp.searchsorted(ends, children.astype(ends.dtype), side="right")
+    return jnp.minimum(found, len(ends) - 1)

@@ -88,7 +88,7 @@ def _split(
 
 
 def _needed(lines: list[str]) -> list[str]:
-    """Drop the instructions whose results go unused. Their volatile reads would stay."""
+    """Drop the instructions that nothing uses, whose volatile reads would stay."""
     needed = []
     used: set[str] = set()
     for line in reversed(lines):

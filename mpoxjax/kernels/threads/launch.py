@@ -18,44 +18,41 @@ from jax.interpreters import mlir
 from jaxtyping import PyTree
 
 from mpoxjax.kernels.backends.cpu import tracing_for
-from mpoxjax.kernels.threads.program import Program, make_program
+from mpoxjax.kernels.threads.program import Program, make_program, shared_arrays
 
 # XLA does not document this call, so `trial.py` tries it on each device first.
 PTX_CALL = "__gpu$xla.gpu.ptx"
 
-LaneFunction = Callable[[PyTree, PyTree, PyTree], tuple[PyTree, PyTree]]
-
 
 def on_threads(
-    function: LaneFunction,
-    shared: PyTree,
+    function: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]],
     own: PyTree,
     state: PyTree,
     active: Array | int | None = None,
 ) -> tuple[PyTree, PyTree]:
-    """Call `function(shared, own, state)` for each lane, or raise `Unsupported`.
+    """Call `function(own, state)` for each lane, or raise `Unsupported`.
 
     It returns the new state and any further results. The lanes are the last axis of
-    every array but those of `shared`, and the function sees that axis with length 1.
+    each of those arrays, and the function sees that axis with length 1. The arrays that
+    it closes over are shared by all lanes.
 
     Only the first `active` lanes run. The others keep their state, and their further
     results are undefined.
     """
-    shared, own, state = jax.tree.map(jnp.asarray, (shared, own, state))
-    (lanes,) = {leaf.shape[-1] for leaf in jax.tree.leaves((own, state))}
+    by_lane = jax.tree.leaves((own, state))
+    (lanes,) = {array.shape[-1] for array in by_lane}
 
     def one_lane(array: Array) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((*array.shape[:-1], 1), array.dtype)
 
+    # JAX keeps a function's trace with what it closed over, so this one must be new.
+    trace = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)
     with tracing_for("threads"):
-        traced, results = jax.make_jaxpr(function, return_shape=True)(
-            shared, *jax.tree.map(one_lane, (own, state))
-        )
-    counts = [len(jax.tree.leaves(part)) for part in (shared, state)]
-    program = make_program(traced, lanes, *counts)
+        traced, results = trace(*jax.tree.map(one_lane, (own, state)))
+    program = make_program(traced, lanes, updated=len(jax.tree.leaves(state)))
 
     wanted = jnp.asarray(lanes if active is None else active, jnp.int32)
-    leaves = _launcher(program)(wanted, *jax.tree.leaves((shared, own, state)))
+    leaves = _launcher(program)(wanted, *shared_arrays(traced), *by_lane)
     return jax.tree.unflatten(jax.tree.structure(results), leaves)
 
 

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from jax import Array
+from jax.core import Tracer
 from jax.extend.core import ClosedJaxpr
 
 from mpoxjax.kernels.threads.code import Code, Unsupported, llvm_type
@@ -58,10 +60,10 @@ class Program:
         return {first + position: position for position in range(self.updated)}
 
     def with_entry(self, batched: Sequence[bool]) -> str:
-        """Return the text with a function `thread(lane, member, table, *pointers)` added.
+        """Return the text with `thread(lane, member, table, *pointers)` added.
 
         Several members, such as particle filters, can run side by side. They are the
-        first axis of the results, and of the inputs that are `batched`.
+        first axis of the inputs that are `batched`, and then of all the results.
         """
         arguments = [*self.inputs, *self.results]
         has_members = [*batched, *[any(batched)] * len(self.results)]
@@ -73,23 +75,24 @@ class Program:
                 f"i64 %before{i}",
             ]
         count = len(arguments)
-        return "\n".join(
-            [
-                self.text,
-                f"define internal void @thread(i32 %number, i64 %member, ptr {TABLE}, "
-                f"{pointers('array', count)}) alwaysinline {{",
-                "%lane = zext i32 %number to i64",
-                *lines,
-                "%wanted = load i32, ptr %own0",
-                "%is_wanted = icmp slt i32 %number, %wanted",
-                f"%exists = icmp ult i32 %number, {self.lanes}",
-                "%runs = and i1 %is_wanted, %exists",
-                "br i1 %runs, label %run, label %end",
-                f"run: call void @lane(i64 %lane, ptr {TABLE}, {pointers('own', count)})",
-                "br label %end",
-                "end: ret void }",
-            ]
-        )
+        offsets = "\n".join(lines)
+        return f"""{self.text}
+        define internal void @thread(
+            i32 %number, i64 %member, ptr {TABLE}, {pointers("array", count)}
+        ) alwaysinline {{
+            {offsets}
+            %wanted = load i32, ptr %own0
+            %is_wanted = icmp slt i32 %number, %wanted
+            %exists = icmp ult i32 %number, {self.lanes}
+            %runs = and i1 %is_wanted, %exists
+            br i1 %runs, label %run, label %end
+        run:
+            %lane = zext i32 %number to i64
+            call void @lane(i64 %lane, ptr {TABLE}, {pointers("own", count)})
+            br label %end
+        end:
+            ret void
+        }}"""
 
 
 def pointers(name: str, count: int, attribute: str = "") -> str:
@@ -97,18 +100,19 @@ def pointers(name: str, count: int, attribute: str = "") -> str:
     return ", ".join(f"ptr {attribute} %{name}{i}" for i in range(count))
 
 
-def make_program(
-    function: ClosedJaxpr, lanes: int, shared: int, updated: int
-) -> Program:
+def shared_arrays(function: ClosedJaxpr) -> list[Array]:
+    """Return the arrays that a function closes over, apart from plain constants."""
+    return [array for array in function.consts if isinstance(array, Tracer)]
+
+
+def make_program(function: ClosedJaxpr, lanes: int, updated: int) -> Program:
     """Translate a function of one lane, or raise `Unsupported`.
 
-    All lanes share its first `shared` inputs. Its first `updated` results replace as
-    many of its last inputs.
+    Its first `updated` results replace as many of its last inputs.
     """
-    inputs = [Argument((), np.dtype(np.int32), None)] + [
-        Argument(kind.shape, kind.dtype, None if position < shared else lanes)
-        for position, kind in enumerate(function.in_avals)
-    ]
+    shared = [Argument(a.shape, a.dtype, None) for a in shared_arrays(function)]
+    own = [Argument(kind.shape, kind.dtype, lanes) for kind in function.in_avals]
+    inputs = [Argument((), np.dtype(np.int32), None), *shared, *own]
     results = [Argument(kind.shape, kind.dtype, lanes) for kind in function.out_avals]
     arguments = [*inputs, *results]
     if len(arguments) > _MOST_ARRAYS:
@@ -117,36 +121,39 @@ def make_program(
         llvm_type(argument.dtype)
 
     code = Code()
-
-    def seen_by(lane: str, position: int) -> Stored:
-        argument = arguments[position]
-        pointer = f"%array{position}"
-        if argument.lanes:
-            step = f"getelementptr {argument.stored_type}, ptr {pointer}, i64 {lane}"
-            pointer = code.compute(step, np.intp).name
-        buffer = Buffer(argument.dtype, argument.lanes or 1)
-        return Stored.whole(buffer, pointer, argument.shape)
-
+    arrays = _as_seen_by("%lane", code, arguments)
+    common = arrays[1 : 1 + len(shared)]
     # An input that is updated is read through its result's pointer. So no memory that
     # is written has two pointers, and LLVM may reorder freely.
-    fixed = [seen_by("%lane", i) for i in range(1, len(inputs) - updated)]
-    state = [seen_by("%lane", len(inputs) + i) for i in range(updated)]
-    values = translate(code, function, [*fixed, *state], writable=state)
+    state = arrays[len(inputs) : len(inputs) + updated]
+    operands = [*arrays[1 + len(shared) : len(inputs) - updated], *state]
+    values = translate(code, function, operands, writable=state, closed_over=common)
 
-    # A compiler that knew this for the same lane would hold every address in registers.
-    lane = code.compute('call i64 asm sideeffect "", "=r,0"(i64 %lane)', np.int64).name
-    targets = [seen_by(lane, i) for i in range(len(inputs), len(arguments))]
+    # If LLVM knew this for the same lane, it would hold every address in a register.
+    lane = code.compute('call i64 asm sideeffect "", "=r,0"(i64 %lane)', np.int64)
+    targets = _as_seen_by(lane.name, code, results, first=len(inputs))
     for position, array in enumerate(state):
         if values[position] is array:  # it was written in place, or not at all
             targets[position] = array
     assign(code, targets, values)
 
-    body, slots = with_common_table(code, {array.pointer for array in fixed[:shared]})
+    body, slots = with_common_table(code, {array.pointer for array in common})
     head = f"@lane(i64 %lane, ptr {TABLE}, {pointers('array', len(arguments))})"
-    function_lines = [
-        f"define internal void {head} alwaysinline {{",
-        *body,
-        "ret void }",
-    ]
-    text = "\n".join([*code.declarations.values(), *function_lines])
+    lines = [f"define internal void {head} alwaysinline {{", *body, "ret void }"]
+    text = "\n".join([*code.declarations.values(), *lines])
     return Program(text, lanes, inputs, results, updated, SLOT_BYTES * max(1, slots))
+
+
+def _as_seen_by(
+    lane: str, code: Code, arguments: Sequence[Argument], first: int = 0
+) -> list[Stored]:
+    """Return one lane's part of each argument. They are numbered from `first`."""
+    arrays = []
+    for position, argument in enumerate(arguments, first):
+        pointer = f"%array{position}"
+        if argument.lanes:
+            step = f"getelementptr {argument.stored_type}, ptr {pointer}, i64 {lane}"
+            pointer = code.compute(step, np.intp).name
+        buffer = Buffer(argument.dtype, argument.lanes or 1)
+        arrays.append(Stored.whole(buffer, pointer, argument.shape))
+    return arrays

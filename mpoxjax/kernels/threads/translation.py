@@ -2,9 +2,10 @@
 
 import functools
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
+from jax.core import Tracer
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from mpoxjax.core.tracing.graph import array_type
@@ -45,15 +46,21 @@ def translate(
     function: ClosedJaxpr | Jaxpr,
     arguments: Sequence[Value],
     writable: Collection[Stored] = (),
+    closed_over: Iterable[Stored] = (),
 ) -> list[Value]:
     """Add a function's instructions to the code, and return its results.
 
     It may overwrite the arguments that are `writable`, once it has finished with them.
+    `closed_over` stand for those of its constants that an outer program computes.
     """
     jaxpr = function.jaxpr if isinstance(function, ClosedJaxpr) else function
     live: dict[Var, Value] = dict(zip(jaxpr.invars, arguments, strict=True))
+    outer = iter(closed_over)
     for variable, value in zip(jaxpr.constvars, getattr(function, "consts", ())):
-        live[variable] = _constant_of(code, variable, value)
+        is_outer = isinstance(value, Tracer)
+        live[variable] = (
+            next(outer) if is_outer else _constant_of(code, variable, value)
+        )
 
     def read(atom: Var | Literal) -> Value:
         if isinstance(atom, Literal):

@@ -77,8 +77,9 @@ def _walk(
 
 def _by_threads(keys: Array, path: Array, state: _State) -> _State:
     def member(key: Array) -> _State:
+        walk = functools.partial(_walk, key)
         # XLA gives one array as two arguments here, as it may for a real kernel.
-        advanced, _ = on_threads(_walk, key, (path, path), state, _ACTIVE)
+        advanced, _ = on_threads(walk, (path, path), state, _ACTIVE)
         return advanced
 
     return jax.vmap(member)(keys)
