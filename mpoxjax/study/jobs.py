@@ -103,4 +103,4 @@ def make_summary(study: Study, levels: np.ndarray, series: int) -> Summary:
     size = np.clip(_ALL_SKETCHES // sketches, _SMALLEST_SKETCH, wanted)
     power_of_two = 2 ** int(np.log2(size))
     may_merge = study.paths > SLICE or study.resources.checkpoint is not None
-    return Summary(levels, power_of_two, may_merge)
+    return Summary(tuple(levels.tolist()), power_of_two, may_merge)

@@ -5,6 +5,7 @@ Results are taken in the order of the tasks, so that sums do not depend on the w
 
 import collections
 import contextlib
+import dataclasses
 import functools
 import math
 import sys
@@ -27,6 +28,10 @@ from mpoxjax.kernels.backends.gpu import CPU, note_kernels
 
 # From the totals of some cells, whether each of them has enough paths.
 StoppingRule = Callable[[Partial], np.ndarray]
+
+_GROWTH = (
+    4  # of a cell's paths in one task of an accelerator, if the cell may stop early
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,13 +95,38 @@ def accumulate(
         table=table,
     )
     accumulator.block_size = work.block_size
-    results = _results(work, resources, "Paths")
-    with contextlib.closing(results), saving(checkpoint, accumulator):
-        for task, partials in results:
-            _add_slices(accumulator, task, partials, closed, enough)
-            if checkpoint:
-                checkpoint.save_if_due(accumulator)
+    note_kernels([CPU])  # which only reads, if a checkpoint has all the paths
+    if not work.remaining:
+        if checkpoint:
+            checkpoint.save(accumulator)  # which may have come in an older format
+        return accumulator
+
+    with _started(work, resources) as workers, saving(checkpoint, accumulator):
+        if workers.for_gpu:
+            accumulator.restart_block(_cut_short(work))
+            work = dataclasses.replace(work, done=accumulator.paths.copy())
+        results = _results(work, workers, resources.progress, "Paths")
+        with contextlib.closing(results):
+            for task, partials in results:
+                _add_slices(accumulator, task, partials, closed, enough)
+                if checkpoint:
+                    checkpoint.save_if_due(accumulator)
     return accumulator
+
+
+def _cut_short(work: _Work) -> np.ndarray:
+    """Return the cells whose stored paths end within one task of an accelerator.
+
+    It summarises a task's slices at once. So a study that is extended must run those
+    paths again, to have the bits of a fresh one.
+    """
+    if work.block_size == sys.maxsize:
+        return np.zeros(0, int)
+    size = work.job.slice_size
+    stored = work.done // size * size
+    batch = full_lanes(True, work.job.layout.size)
+    is_within = (stored % batch > 0) & (stored % work.block_size > 0)
+    return np.flatnonzero(is_within & (stored + size <= work.paths))
 
 
 def _add_slices(
@@ -136,7 +166,12 @@ def collect(
     )
     kept: Partial = {}
     widths: dict[str, int] = {}
-    with contextlib.closing(_results(work, resources, "Kept paths")) as results:
+    with (
+        _started(work, resources) as workers,
+        contextlib.closing(
+            _results(work, workers, resources.progress, "Kept paths")
+        ) as results,
+    ):
         for task, (partial,) in results:
             task_paths = slice(task.first, task.first + task.paths)
             for key, values in partial.items():
@@ -161,20 +196,18 @@ def _widened(table: np.ndarray | None, shape: tuple[int, ...]) -> np.ndarray:
     return wider
 
 
+def _started(work: _Work, resources: Resources) -> contextlib.closing[Workers]:
+    """Return a context of workers that hold the job."""
+    check_batch_memory(work.job.kernel.structure, work.remaining)
+    slices = math.ceil(work.remaining / SLICE)
+    return contextlib.closing(resources.start(work.job, slices))
+
+
 def _results(
-    work: _Work, resources: Resources, label: str
+    work: _Work, workers: Workers, progress: bool | None, label: str
 ) -> Generator[tuple[Task, list[Partial]], None, None]:
     """Yield each task with its results, in order, under a progress bar."""
-    note_kernels([CPU])  # which only reads, if a checkpoint has all the paths
-    remaining = work.remaining
-    if not remaining:
-        return
-    check_batch_memory(work.job.kernel.structure, remaining)
-    slices = math.ceil(remaining / SLICE)
-    with (
-        contextlib.closing(resources.start(work.job, slices)) as workers,
-        progress_bar(resources.progress, label, remaining) as show,
-    ):
+    with progress_bar(progress, label, work.remaining) as show:
         finished = 0
         for task, pending in _submitted(work, workers):
             if work.closed[task.cells].all():
@@ -193,7 +226,9 @@ def _results(
 
 def _submitted(work: _Work, workers: Workers) -> Iterator[tuple[Task, Pending]]:
     """Yield the tasks in order, while keeping the workers a few tasks ahead."""
-    shape = functools.partial(_task_shape, work, workers, work.remaining)
+    shape = functools.partial(_shape_on_cpus, work, workers, work.remaining)
+    if workers.for_gpu:
+        shape = functools.partial(_shape_on_accelerators, work)
     size = work.job.slice_size
     upcoming = tasks(work.grid, work.done, work.paths, size, work.closed, shape)
     queue: collections.deque[tuple[Task, Pending]] = collections.deque()
@@ -207,29 +242,60 @@ def _submitted(work: _Work, workers: Workers) -> Iterator[tuple[Task, Pending]]:
                 break
             if work.table is not None:
                 task = task._replace(table=work.table[task.cells])
-            task = task._replace(merges=_can_merge(work, task.first))
+            task = task._replace(merges=_can_merge(work, workers, task.first))
             queue.append((task, workers.submit(task)))
+            if workers.for_gpu and _may_be_the_last(work, task):
+                break
         if not queue:
             return
         yield queue.popleft()
 
 
-def _can_merge(work: _Work, first: int) -> bool:
-    """Whether a worker can merge a task's slices, with the bits that the driver would.
+def _may_be_the_last(work: _Work, task: Task) -> bool:
+    """Whether an accelerator should finish a task before it starts a larger one."""
+    batch = full_lanes(True, work.job.layout.size)
+    return work.stops_early and 2 * task.lanes <= batch
 
-    Rounding makes the merging of moments and sketches depend on its order. So for those
-    the task's `first` path must start a block.
+
+def _can_merge(work: _Work, workers: Workers, first: int) -> bool:
+    """Whether a worker can merge a task's slices, with the bits that any other would.
+
+    Rounding makes the merging of moments and sketches depend on its order. A CPU's
+    tasks depend on the workers, so there the `first` path must start a block.
     """
     if not work.merges_slices:
         return False
-    return first % work.block_size == 0 or work.job.statistic.only_counts
+    if workers.for_gpu or work.job.statistic.only_counts:
+        return True
+    return first % work.block_size == 0
 
 
-def _task_shape(work: _Work, workers: Workers, remaining: int, first: int) -> TaskShape:
+def _shape_on_accelerators(work: _Work, first: int) -> TaskShape:
+    """Return a full batch. Nothing in it depends on the workers, so no result does."""
+    job = work.job
+    if job.statistic.keeps_paths:
+        return TaskShape(full_lanes(False, job.layout.size))
+    lanes = full_lanes(True, job.layout.size)
+    if work.stops_early:
+        # A few slices are often enough, and the host has work to do for each.
+        reached = _GROWTH * max(first, job.slice_size)
+        return TaskShape(lanes, most_paths=reached - first)
+    if not work.merges_slices:
+        return TaskShape(lanes)
+    # As many of a cell's paths as possible, since they come back as one summary.
+    rest = min(size - first % size for size in (lanes, work.block_size))
+    return TaskShape(lanes, most_cells=1, most_paths=rest)
+
+
+def _shape_on_cpus(
+    work: _Work, workers: Workers, remaining: int, first: int
+) -> TaskShape:
     """Return the size of task that suits the workers. It stays within one block."""
     job = work.job
     rest_of_block = work.block_size - first % work.block_size
-    takes_blocks = _can_merge(work, first) and _has_blocks_for_all(work, workers)
+    takes_blocks = _can_merge(work, workers, first) and _has_blocks_for_all(
+        work, workers
+    )
     if job.statistic.keeps_paths:
         most = full_lanes(False, job.layout.size)
     elif job.statistic.only_counts or takes_blocks:
@@ -238,30 +304,21 @@ def _task_shape(work: _Work, workers: Workers, remaining: int, first: int) -> Ta
         # A longer task would only bring more slices back at once.
         most = workers.batch_lanes
 
-    if workers.for_gpu:
-        share = math.ceil(remaining / workers.count / SLICE) * SLICE
-        # Cells are padded to whole tiles, which must not push a few into a second task.
-        lanes = min(2 * share if workers.count == 1 else share, most)
-    else:
-        # A small study is cut finer, so that every worker has a share. It is cut less
-        # finely where cells share their noise.
-        tasks_per_worker = 2 if job.kernel.reuses_noise else 4
-        share = remaining // (workers.count * tasks_per_worker)
-        lanes = int(np.clip(share, workers.batch_lanes // 64, most))
+    # A small study is cut finer, so that every worker has a share. It is cut less
+    # finely where cells share their noise.
+    tasks_per_worker = 2 if job.kernel.reuses_noise else 4
+    share = remaining // (workers.count * tasks_per_worker)
+    lanes = int(np.clip(share, workers.batch_lanes // 64, most))
 
-    if work.stops_early and workers.platform == "cpu":
+    if work.stops_early:
         # One slice at a time wastes little when a cell turns out to have enough.
         cells_per_worker = math.ceil(work.grid.size / workers.count)
         lanes = min(lanes, job.slice_size * cells_per_worker)
         return TaskShape(lanes, most_paths=job.slice_size)
-    if work.stops_early:
-        return TaskShape(lanes)
 
     # A task that has a whole block of its cells can merge that itself.
     if workers.is_remote and takes_blocks:
         lanes = max(lanes, min(work.paths + job.slice_size, rest_of_block))
-        return TaskShape(lanes, most_cells=1, most_paths=rest_of_block)
-    if workers.for_gpu:
         return TaskShape(lanes, most_cells=1, most_paths=rest_of_block)
     return TaskShape(lanes, most_paths=rest_of_block)
 

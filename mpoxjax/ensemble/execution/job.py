@@ -21,7 +21,7 @@ from mpoxjax.ensemble.execution.lanes import (
     unobserved,
 )
 from mpoxjax.ensemble.execution.path_batch import PathBatch, Placement
-from mpoxjax.ensemble.execution.task import Task
+from mpoxjax.ensemble.execution.task import Task, TaskShape
 from mpoxjax.ensemble.execution.tiled import in_tiles
 from mpoxjax.ensemble.execution.tiles import lanes_that_fit, pads_to_full_batch
 from mpoxjax.ensemble.statistics.partials import (
@@ -127,9 +127,15 @@ class Job(Origin):
 
         ends = task.ends
         totals: list[Partial] = []
-        for cells, part in task.parts(placement.most_lanes):
+        shape = TaskShape(placement.most_lanes)
+        in_order = not self.statistic.only_counts
+        if placement.gpu:
+            # It summarises a cell's paths at once, so they stay together if they fit.
+            shape = shape._replace(most_cells=1)
+            in_order = False
+        for cells, part in task.parts(shape):
             # Slices must merge in order, so a later part returns them one by one.
-            if part.first > task.first and not self.statistic.only_counts:
+            if in_order and part.first > task.first:
                 part = part._replace(merges=False)
             partials = self.statistic.measure(self, part, self.batch(part, placement))
             if not totals:

@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from mpoxjax.ensemble.execution.tiles import TILE
 from mpoxjax.ensemble.grid import Grid
 from mpoxjax.ensemble.statistics.partials import SLICE, Partial, merge
 from mpoxjax.kernels.aliases import LaneArray
 
-# From arrays (cell, ..., path) of one slice, its partial result. It must take NumPy's
+# From arrays (cell, ..., path), the partial result of those paths. It must take NumPy's
 # arrays and JAX's, and be a pytree, as `jax.tree_util.Partial` makes a function.
 Summarise = Callable[..., Partial]
 
@@ -44,7 +44,7 @@ class Task(NamedTuple):
     @property
     def stride(self) -> int:
         """The number of lanes of each cell."""
-        return self._layout.stride
+        return self.layout.stride
 
     @property
     def lanes(self) -> int:
@@ -67,7 +67,7 @@ class Task(NamedTuple):
 
     def by_cell(self, values: LaneArray) -> LaneArray:
         """Rearrange (..., lane) as (cell, ..., path)."""
-        return self._layout.by_cell(values)
+        return self.layout.by_cell(values)
 
     def slices(self, values: LaneArray) -> Iterator[LaneArray]:
         """Cut (..., lane) into one (cell, ..., path) for each slice of paths."""
@@ -78,11 +78,12 @@ class Task(NamedTuple):
     def reduce(self, summarise: Summarise, *by_lane: LaneArray) -> list[Partial]:
         """Summarise arrays (..., lane), into one partial result for each of `ends`.
 
-        Arrays that are on a device are reduced there.
+        Arrays that are on a device are reduced there. Slices that are to merge are then
+        summarised all at once, which spares it a long chain of small merges.
         """
         if any(isinstance(values, jax.Array) for values in by_lane):
             full, short = jax.device_get(
-                _reduce_on_device(self._layout, self.merges, summarise, by_lane)
+                _reduce_on_device(self.layout, self.merges, summarise, by_lane)
             )
             count = len(self.ends) - len(short)
             return [_entry(full, index) for index in range(count)] + short
@@ -96,14 +97,14 @@ class Task(NamedTuple):
             partials.append(partial)
         return partials
 
-    def parts(self, lanes: int) -> Iterator[tuple[np.ndarray, "Task"]]:
-        """Cut it into tasks of about this many lanes, with their cells' positions."""
+    def parts(self, shape: "TaskShape") -> Iterator[tuple[np.ndarray, "Task"]]:
+        """Cut it into tasks of this shape, with their cells' positions."""
         positions = np.arange(len(self.cells))
         first = self.first
         end = self.first + self.paths
         while first < end:
-            paths = _paths_at_once(len(positions), end - first, lanes, self.slice_size)
-            for group in _groups(positions, paths, lanes):
+            paths = shape.paths_at_once(len(positions), end - first, self.slice_size)
+            for group in _groups(positions, paths, shape.lanes):
                 part = self._replace(
                     cells=self.cells[group],
                     first=first,
@@ -115,11 +116,11 @@ class Task(NamedTuple):
             first += paths
 
     @property
-    def _layout(self) -> "_LaneLayout":
-        return _LaneLayout(len(self.cells), self.paths, self.slice_size)
+    def layout(self) -> "LaneLayout":
+        return LaneLayout(len(self.cells), self.paths, self.slice_size)
 
 
-class _LaneLayout(NamedTuple):
+class LaneLayout(NamedTuple):
     """Where a task's paths lie among its lanes."""
 
     cells: int
@@ -142,7 +143,7 @@ def _entry(arrays: Partial, index: int | np.ndarray) -> Partial:
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _reduce_on_device(
-    layout: _LaneLayout, merges: bool, summarise: Summarise, by_lane: tuple[Array, ...]
+    layout: LaneLayout, merges: bool, summarise: Summarise, by_lane: tuple[Array, ...]
 ) -> tuple[Partial, list[Partial]]:
     """Return the full slices' results along a first axis, and any short slice's."""
     by_cell = [layout.by_cell(values) for values in by_lane]
@@ -155,19 +156,11 @@ def _reduce_on_device(
     if not slices:
         return {}, short
 
-    def by_slice(values: Array) -> Array:
-        shape = (*values.shape[:-1], slices, layout.slice_size)
-        return values[..., :in_full_slices].reshape(shape)
-
-    full = jax.vmap(summarise, in_axes=-2)(*map(by_slice, by_cell))
-    if merges and slices > 1:
-
-        def merge_next(index: int, merged: Partial) -> Partial:
-            return merge(merged, _entry(full, index))
-
-        merged = lax.fori_loop(1, slices, merge_next, _entry(full, 0))
-        return {key: values[None] for key, values in merged.items()}, short
-    return full, short
+    full = [values[..., :in_full_slices] for values in by_cell]
+    if merges:
+        return {key: values[None] for key, values in summarise(*full).items()}, short
+    by_slice = [values.reshape(*values.shape[:-1], slices, -1) for values in full]
+    return jax.vmap(summarise, in_axes=-2)(*by_slice), short
 
 
 def tasks(
@@ -199,9 +192,7 @@ def tasks(
         # The cells that are furthest behind go next.
         first = int(issued[waiting].min())
         cells = np.flatnonzero(waiting & (issued == first))
-        lanes, most_cells, most_paths = shape(first)
-        left = min(paths - first, most_paths)
-        count = _paths_at_once(min(len(cells), most_cells), left, lanes, size)
+        count = shape(first).paths_at_once(len(cells), paths - first, size)
 
         while cells.size:
             group = next(_groups(cells, count, shape(first).lanes))
@@ -220,11 +211,10 @@ class TaskShape(NamedTuple):
     most_cells: int = sys.maxsize
     most_paths: int = sys.maxsize  # of each cell
 
-
-def _paths_at_once(cells: int, left: int, lanes: int, size: int) -> int:
-    """Return the paths of each cell that fill a task with whole slices."""
-    slices = max(1, lanes // (size * cells))
-    return min(left, slices * size)
+    def paths_at_once(self, cells: int, left: int, size: int) -> int:
+        """Return the paths of each cell that fill a task, in slices of this size."""
+        slices = max(1, self.lanes // (size * min(cells, self.most_cells)))
+        return min(left, self.most_paths, slices * size)
 
 
 def _groups(cells: np.ndarray, paths: int, lanes: int) -> Iterator[np.ndarray]:

@@ -44,6 +44,16 @@ class Accumulator:
         self.paths[cells] = paths
         self.changing = False
 
+    def restart_block(self, cells: np.ndarray) -> None:
+        """Forget the paths of these cells since the start of their latest block."""
+        self.changing = True
+        # The first block is merged straight into the total.
+        _clear(self.complete, cells[self.paths[cells] < self.block_size])
+        _clear(self.block, cells)
+        _clear(self.remainder, cells)
+        self.paths[cells] -= self.paths[cells] % self.block_size
+        self.changing = False
+
     def totals(self, cells: np.ndarray | slice = slice(None)) -> Partial:
         """Return the partial result of all the paths so far, in these cells."""
         totals = _take(self.complete, cells)

@@ -4,7 +4,7 @@ A partial result maps `rule/name` to an array whose first axis runs over cells. 
 are summarised in slices of `SLICE`, and slices merge in the order of their paths, so a
 result does not depend on which worker computed which slice. In a long run the slices
 merge into blocks of `BLOCK` paths, and then the blocks merge. So a worker can do the
-first part.
+first part. An accelerator summarises all its slices of a cell at once instead.
 """
 
 import dataclasses
@@ -18,6 +18,7 @@ import numpy as np
 from jaxtyping import Float
 
 from mpoxjax.ensemble.statistics import sketch
+from mpoxjax.ensemble.statistics.device import counting, sums
 
 SLICE = 4096  # paths
 BLOCK = 256 * SLICE
@@ -77,14 +78,16 @@ def streamed_quantiles(merged: Partial) -> np.ndarray:
 def moments(values: np.ndarray, valid: np.ndarray | None = None) -> Moments:
     """Return the moments over the last axis, of the finite values or the `valid` ones.
 
-    The values may be on a device, and the result then stays there.
+    Without `valid` the values may be on a device, and the result then stays there.
     """
-    xp = values.__array_namespace__()
+    if not isinstance(values, np.ndarray):
+        assert valid is None
+        return sums.moments(values)
     values = values.astype(float, copy=False)
     if valid is not None:
-        return _moments_of_valid(values, xp.broadcast_to(valid, values.shape))
-    is_finite = xp.isfinite(values)
-    if xp is np and is_finite.all():
+        return _moments_of_valid(values, np.broadcast_to(valid, values.shape))
+    is_finite = np.isfinite(values)
+    if is_finite.all():
         return _moments_of_all(values)
     return _moments_of_valid(values, is_finite)
 
@@ -104,9 +107,7 @@ def paired_moments(first: np.ndarray, second: np.ndarray) -> Moments:
 def count_classes(classes: np.ndarray, kinds: int) -> np.ndarray:
     """Count the paths in each class: (..., path) gives (..., class)."""
     if not isinstance(classes, np.ndarray):
-        xp = classes.__array_namespace__()
-        each_kind = xp.arange(kinds).reshape(*[1] * classes.ndim, kinds)
-        return (classes[..., None] == each_kind).sum(-2)
+        return counting.histogram(classes, kinds).astype(np.int64)
     leading = classes.shape[:-1]
     rows = np.arange(math.prod(leading)).reshape(*leading, 1)
     # One count serves all rows, since each row has bins of its own.
@@ -116,19 +117,18 @@ def count_classes(classes: np.ndarray, kinds: int) -> np.ndarray:
 
 
 def _moments_of_valid(values: np.ndarray, valid: np.ndarray) -> Moments:
-    xp = values.__array_namespace__()
     count = valid.sum(-1).astype(float)
     # Measuring from one of the values keeps the spread of equal values exactly 0.
-    first_valid = xp.take_along_axis(values, valid.argmax(-1)[..., None], -1)
-    origin = xp.where(count[..., None] > 0, first_valid, 0.0)
+    first_valid = np.take_along_axis(values, valid.argmax(-1)[..., None], -1)
+    origin = np.where(count[..., None] > 0, first_valid, 0.0)
 
     # A copy is in C order. NumPy's order of summation, and so the last bit of a sum,
     # would otherwise depend on how the task was laid out.
-    shifted = xp.where(valid, values - origin, 0.0).copy()
-    mean = shifted.sum(-1) / xp.maximum(count, 1)
-    deviations = xp.where(valid, shifted - mean[..., None], 0.0)
-    squares = xp.square(deviations).copy().sum(-1)
-    return xp.stack([count, origin[..., 0] + mean, squares], -1)
+    shifted = np.where(valid, values - origin, 0.0).copy()
+    mean = shifted.sum(-1) / np.maximum(count, 1)
+    deviations = np.where(valid, shifted - mean[..., None], 0.0)
+    squares = np.square(deviations).copy().sum(-1)
+    return np.stack([count, origin[..., 0] + mean, squares], -1)
 
 
 def _moments_of_all(values: np.ndarray) -> Moments:
@@ -148,15 +148,14 @@ def _merge_moments(a: Moments, b: Moments) -> Moments:
     This is the update of Chan, Golub and LeVeque, "Updating formulae and a pairwise
     algorithm for computing sample variances".
     """
-    xp = a.__array_namespace__()
-    count_a, mean_a, squares_a = xp.moveaxis(a, -1, 0)
-    count_b, mean_b, squares_b = xp.moveaxis(b, -1, 0)
+    count_a, mean_a, squares_a = np.moveaxis(a, -1, 0)
+    count_b, mean_b, squares_b = np.moveaxis(b, -1, 0)
     count = count_a + count_b
-    share_b = count_b / xp.maximum(count, 1)
+    share_b = count_b / np.maximum(count, 1)
     gap = mean_b - mean_a
     mean = mean_a + gap * share_b
     squares = squares_a + squares_b + gap * share_b * count_a * gap
-    return xp.stack([count, mean, squares], -1)
+    return np.stack([count, mean, squares], -1)
 
 
 def mean_and_std(merged: Moments) -> tuple[np.ndarray, np.ndarray]:
@@ -180,7 +179,7 @@ def mean_and_error(merged: Moments) -> tuple[np.ndarray, np.ndarray]:
 class _Rule(NamedTuple):
     """How one kind of entry merges."""
 
-    merge: Callable[[np.ndarray, np.ndarray], np.ndarray]  # on a device too
+    merge: Callable[[np.ndarray, np.ndarray], np.ndarray]
     empty: float  # fills the entry when there is no path
 
 

@@ -8,15 +8,11 @@ neighbours are pooled into as many groups of equal weight as the sketch has plac
 
 A sketch is an array (..., 2, places + 1). Its first row holds the values in order and
 its second their weights. The last column of both holds the quantile's level. Sketches
-are made and merged by the same code on the host and on a device.
+are made on the host or on a device, and merge on the host.
 """
 
-import functools
-from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
@@ -59,44 +55,44 @@ def _rank_range(count: AnyArray, level: AnyArray) -> tuple[AnyArray, AnyArray]:
     return first, last
 
 
-def from_ranks(
-    values_at: Callable[[AnyArray], AnyArray],
-    count: AnyArray,
-    levels: AnyArray,
-    places: int,
-) -> AnyArray:
-    """Build a sketch for each level from sorted samples of `count` (..., 1) values.
+def most_ranks(count: int, levels: np.ndarray) -> np.ndarray:
+    """Return how many ranks each level tells apart, among this many paths or fewer."""
+    first, last = _rank_range(np.array(float(count)), levels)
+    return last + 1 - first
 
-    `values_at` returns the samples' values at the given ranks.
-    """
+
+def ranks_to_keep(count: AnyArray, levels: np.ndarray, places: int) -> AnyArray:
+    """Return the ranks (..., level, place) to sketch, among `count` (..., 1) values."""
     xp = count.__array_namespace__()
-    # Everything below is (..., level, column).
-    leading = [1] * (count.ndim - 1)
-    count = count[..., None]
-    level = levels.reshape(*leading, -1, 1)
-    column = xp.arange(places + 1.0).reshape(*leading, 1, -1)
-
-    first, last = _rank_range(count, level)
+    first, last = _rank_range(count[..., None], _by_level(levels, count))
     stride = xp.maximum((last - first) / (places - 1), 1)
-    ranks = xp.minimum(xp.rint(first + stride * column), last)
+    place = np.arange(float(places)).reshape(*[1] * count.ndim, -1)
+    return xp.minimum(xp.rint(first + stride * place), last)
 
+
+def from_ranks(
+    values: AnyArray, ranks: AnyArray, count: AnyArray, levels: np.ndarray
+) -> AnyArray:
+    """Build a sketch for each level, from the values at the `ranks_to_keep`."""
+    xp = count.__array_namespace__()
     # Each value stands for the paths nearest to it in rank, and the last for the rest.
-    kept = ranks[..., :-1]
-    midpoints = (kept + ranks[..., 1:] + 1) / 2
-    cumulative = xp.where(kept == last, count, midpoints)
-    weights = xp.diff(cumulative, prepend=xp.zeros_like(first))
+    last = ranks[..., -1:]
+    following = xp.concatenate([ranks[..., 1:], last], axis=-1)
+    cumulative = xp.where(ranks == last, count[..., None], (ranks + following + 1) / 2)
+    weights = xp.diff(cumulative, prepend=xp.zeros_like(last))
 
-    level = xp.broadcast_to(level, first.shape)
-    value_row = xp.concatenate([values_at(kept), level], axis=-1)
-    weight_row = xp.concatenate([weights, level], axis=-1)
-    return xp.stack([value_row, weight_row], axis=-2)
+    level = xp.broadcast_to(_by_level(levels, count), last.shape)
+    rows = [xp.concatenate([row, level], axis=-1) for row in (values, weights)]
+    return xp.stack(rows, axis=-2)
+
+
+def _by_level(levels: np.ndarray, count: AnyArray) -> np.ndarray:
+    """Return the levels as (..., level, 1), for counts (..., 1)."""
+    return levels.reshape(*[1] * (count.ndim - 1), -1, 1)
 
 
 def merge(a: Sketches, b: Sketches, out: Sketches | None = None) -> Sketches:
     """Return the sketches of the paths of `a` and `b` together. `out` may be `a`."""
-    if not isinstance(a, np.ndarray):
-        flat = (-1, *a.shape[-2:])
-        return _merge_block(a.reshape(flat), b.reshape(flat)).reshape(a.shape)
     if out is None:
         out = np.empty(a.shape)
     first_weights = a[..., 1, 0]
@@ -122,28 +118,26 @@ def _blocks(sketches: Sketches) -> list[slice]:
 
 def _merge_block(a: Sketches, b: Sketches) -> Sketches:
     """Sort the entries of each pair of sketches together, and pool them."""
-    xp = a.__array_namespace__()
     places = a.shape[-1] - 1
-    level = xp.maximum(a[:, 0, -1:], b[:, 0, -1:])  # an empty sketch's may be 0
-    values = xp.concatenate([a[:, 0, :-1], b[:, 0, :-1]], axis=1)
-    weights = xp.concatenate([a[:, 1, :-1], b[:, 1, :-1]], axis=1)
-    values = xp.where(xp.isnan(values), np.inf, values)  # those of a sketch of no paths
-    order = xp.argsort(values, axis=1, stable=True)
+    level = np.maximum(a[:, 0, -1:], b[:, 0, -1:])  # an empty sketch's may be 0
+    values = np.concatenate([a[:, 0, :-1], b[:, 0, :-1]], axis=1)
+    weights = np.concatenate([a[:, 1, :-1], b[:, 1, :-1]], axis=1)
+    values = np.where(np.isnan(values), np.inf, values)  # those of a sketch of no paths
+    order = np.argsort(values, axis=1, stable=True)
     values = _take(values, order)
     weights = _take(weights, order)
 
     rows = _pool(values, weights, level, places)
-    return xp.stack([xp.concatenate([row, level], axis=1) for row in rows], axis=1)
+    return np.stack([np.concatenate([row, level], axis=1) for row in rows], axis=1)
 
 
 def _pool(
     values: Entries, weights: Entries, level: np.ndarray, places: int
 ) -> tuple[Entries, Entries]:
     """Pool sorted entries into `places` groups, and return their values and weights."""
-    xp = values.__array_namespace__()
     cumulative = weights.cumsum(axis=1)
     count = cumulative[:, -1:]
-    values = xp.where(count > 0, values, 0)
+    values = np.where(count > 0, values, 0)
     first, last = _rank_range(count, level)
     low = _at_rank(values, cumulative, first)
     high = _at_rank(values, cumulative, last)
@@ -153,31 +147,30 @@ def _pool(
     groups = _assign_groups(values, cumulative - weights / 2, window, places)
     bounds = _group_bounds(groups, places)
     weight_before = _take(_with_leading_zero(cumulative), bounds)
-    group_weights = xp.diff(weight_before)
+    group_weights = np.diff(weight_before)
 
     # Sums are measured from `low`, so that a large common part costs no precision.
     running_sums = (weights * (values - low)).cumsum(axis=1)
-    group_sums = xp.diff(_take(_with_leading_zero(running_sums), bounds))
-    means = low + group_sums / xp.where(group_weights > 0, group_weights, 1)
+    group_sums = np.diff(_take(_with_leading_zero(running_sums), bounds))
+    means = low + group_sums / np.where(group_weights > 0, group_weights, 1)
     middles = (weight_before[:, :-1] + weight_before[:, 1:]) / 2
     medians = _take(values, _search(cumulative, middles))
 
     # A group's mean adds no error that could build up, but across a gap or beside an
     # atom it is no path's value. So only a narrow group takes its mean.
     last_entry = values.shape[1] - 1
-    least = _take(values, xp.minimum(bounds[:, :-1], last_entry))
-    most = _take(values, xp.maximum(bounds[:, 1:] - 1, 0))
+    least = _take(values, np.minimum(bounds[:, :-1], last_entry))
+    most = _take(values, np.maximum(bounds[:, 1:] - 1, 0))
     is_narrow = most > least
     is_narrow &= most - least <= _NARROW_RANGE * (high - low) / places
     is_narrow &= group_weights <= _NARROW_WEIGHT * window.size / places
-    return xp.where(is_narrow, means.clip(least, most), medians), group_weights
+    return np.where(is_narrow, means.clip(least, most), medians), group_weights
 
 
 def _assign_groups(
     values: Entries, mid_ranks: Entries, window: _Window, places: int
 ) -> Indices:
     """Number each entry's group: by its value if all values fit, else by its rank."""
-    xp = values.__array_namespace__()
     is_new_value = values[:, 1:] != values[:, :-1]
     by_value = _with_leading_zero(is_new_value.cumsum(axis=1))
     highest = by_value[:, -1:]
@@ -186,17 +179,15 @@ def _assign_groups(
     # Seeded results depend on this form: a division rounds differently, and would move
     # an entry that lies exactly between two groups.
     share = (mid_ranks - window.first) * (1 / window.size)
-    by_rank = 1 + xp.clip(share * inner_places, 0, inner_places - 1).astype(np.intp)
+    by_rank = 1 + np.clip(share * inner_places, 0, inner_places - 1).astype(np.intp)
     # The two ends stay apart from the rest, because they stand for all beyond them.
-    by_rank = xp.where(by_value == highest, places - 1, by_rank)
-    by_rank = xp.where(by_value == 0, 0, by_rank)
-    return xp.where(highest < places, by_value, by_rank)
+    by_rank = np.where(by_value == highest, places - 1, by_rank)
+    by_rank = np.where(by_value == 0, 0, by_rank)
+    return np.where(highest < places, by_value, by_rank)
 
 
 def _group_bounds(groups: Indices, places: int) -> Indices:
     """Return the entry at which each group starts, and then the number of entries."""
-    if not isinstance(groups, np.ndarray):
-        return jax.vmap(jnp.searchsorted, (0, None))(groups, jnp.arange(places + 1))
     sketches = len(groups)
     labels = groups + places * np.arange(sketches)[:, None]
     sizes = np.bincount(labels.ravel(), minlength=sketches * places)
@@ -204,14 +195,11 @@ def _group_bounds(groups: Indices, places: int) -> Indices:
 
 
 def _with_leading_zero(sums: np.ndarray) -> np.ndarray:
-    xp = sums.__array_namespace__()
-    return xp.concatenate([xp.zeros_like(sums[:, :1]), sums], axis=1)
+    return np.concatenate([np.zeros_like(sums[:, :1]), sums], axis=1)
 
 
 def _take(entries: Entries, indices: Indices) -> Entries:
     """Index each row by its own indices, as `take_along_axis` does more slowly."""
-    if not isinstance(entries, np.ndarray):
-        return jnp.take_along_axis(entries, indices, axis=1)
     row_starts = np.arange(0, entries.size, entries.shape[1])
     return entries.take(indices + row_starts[:, None])
 
@@ -219,9 +207,6 @@ def _take(entries: Entries, indices: Indices) -> Entries:
 def _search(cumulative: Entries, targets: Entries) -> Indices:
     """Find in each row the first entry above each target, or else the last entry."""
     sketches, entries = cumulative.shape
-    if not isinstance(cumulative, np.ndarray):
-        search = functools.partial(jnp.searchsorted, side="right")
-        return jnp.minimum(jax.vmap(search)(cumulative, targets), entries - 1)
     # NumPy searches one array only, so each row is lifted above the one before. The
     # weights are multiples of a half, so nothing is rounded.
     row = np.arange(sketches)[:, None]

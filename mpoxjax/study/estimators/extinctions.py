@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from mpoxjax.core.support.errors import warn
@@ -84,7 +85,7 @@ def _count_extinctions(
     # for extinction by the horizon, and then these two.
     alive = len(times) + 1
     failed = alive + 1
-    extinct_by = xp.searchsorted(times, time)
+    extinct_by = _times_before(times, time)
     classes = xp.where(probability <= floor, extinct_by, alive)
     classes = xp.where(xp.isnan(probability), failed, classes)
 
@@ -95,6 +96,13 @@ def _count_extinctions(
         failed=by_class[:, failed],
     )
     return counts.partial()
+
+
+def _times_before(times: np.ndarray, time: np.ndarray) -> np.ndarray:
+    if isinstance(time, np.ndarray):
+        return np.searchsorted(times, time)
+    # JAX's default is a loop, with a launch for each turn.
+    return jnp.searchsorted(times, time, method="scan_unrolled")
 
 
 def warn_of_no_randomness(*studies: Study) -> None:

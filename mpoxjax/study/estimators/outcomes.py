@@ -7,6 +7,7 @@ are chosen, and the main run measures `Outcomes`.
 from dataclasses import dataclass
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -17,6 +18,7 @@ from mpoxjax.ensemble.execution.lanes import (
 )
 from mpoxjax.ensemble.execution.path_batch import PathBatch
 from mpoxjax.ensemble.execution.task import Task
+from mpoxjax.ensemble.statistics.device import counting
 from mpoxjax.ensemble.statistics.partials import Partial, Record, stored_as
 from mpoxjax.ensemble.statistics.summary import Summary
 from mpoxjax.kernels.kernel import LaneState
@@ -93,20 +95,19 @@ class Outcomes(Ranges):
         return combined(self._totals(job, task, batch), derivatives)
 
     def _totals(self, job: Job, task: Task, batch: PathBatch) -> list[Partial]:
-        count = jax.tree_util.Partial(_histograms, task.table)
+        count = jax.tree_util.Partial(_count_states, task.table)
         stationary = np.array(0)
         for tables in batch.tables(job.time_grid, self.samples):
-            for states in tables:
-                histograms = task.reduce(count, states)
-                final = np.array([OutcomeTotals.of(each).final for each in histograms])
-                stationary = stationary + final
+            histograms = list(map(OutcomeTotals.of, task.reduce(count, tables)))
+            stationary = stationary + [each.stationary for each in histograms]
 
-        # The loops end at the horizon, so `states` and `final` are those there.
-        outcomes = _outcomes(job, batch.observer_state(), batch.rule_states(), states)
+        # The last of the last tables is that at the horizon.
+        course = batch.observer_state()
+        outcomes = _outcomes(job, course, batch.rule_states(), tables[-1])
         summarise = jax.tree_util.Partial(_summarise_outcomes, self.summary)
         partials = task.reduce(summarise, outcomes)
-        for partial, last, over_time in zip(partials, final, stationary):
-            partial.update(OutcomeTotals(final=last, stationary=over_time).partial())
+        for partial, last, total in zip(partials, histograms, stationary):
+            partial.update(OutcomeTotals(final=last.final, stationary=total).partial())
         return partials
 
 
@@ -162,28 +163,37 @@ def _summarise_outcomes(
     return OutcomeTotals(moments, lowest, highest).partial() | quantiles
 
 
+def _count_states(
+    edges: Float[np.ndarray, "cell row edge"],
+    states: Float[np.ndarray, "cell time row path"],
+) -> Partial:
+    """Return the histograms at the last of these times, and over all of them."""
+    histograms = _histograms(edges, states)
+    return OutcomeTotals(
+        final=histograms[:, -1], stationary=histograms.sum(1)
+    ).partial()
+
+
 def _histograms(
     edges: Float[np.ndarray, "cell row edge"],
-    values: Float[np.ndarray, "cell row path"],
-) -> Partial:
-    """Count the paths in each bin. The first and the last bin are open-ended."""
-    xp = values.__array_namespace__()
-    below = _count_below(values, edges)
-    # A path that has failed is NaN in every row, and falls in no bin.
-    counted = (~xp.isnan(values)).sum(axis=-1, keepdims=True)
-    histograms = xp.diff(below, prepend=xp.zeros_like(counted), append=counted)
-    return OutcomeTotals(final=histograms).partial()
+    states: Float[np.ndarray, "cell time row path"],
+) -> Int[np.ndarray, "cell time row bin"]:
+    """Count the paths in each bin. The first and the last bin are open-ended.
 
+    A path that has failed is NaN in every row, and falls in no bin.
+    """
+    bins = edges.shape[-1] + 1
+    if not isinstance(states, np.ndarray):
+        reached = counting.edges_reached(edges[:, None], states)
+        reached = jnp.where(jnp.isnan(states), bins, reached)
+        return counting.histogram(reached, bins).astype(np.int64)
 
-def _count_below(
-    values: Float[np.ndarray, "cell row path"],
-    edges: Float[np.ndarray, "cell row edge"],
-) -> Int[np.ndarray, "cell row edge"]:
-    """Count the paths below each edge. NaN is below none."""
-    if not isinstance(values, np.ndarray):
-        return (values[..., None, :] < edges[..., None]).sum(axis=-1)
-    ordered = np.sort(values, axis=-1)
-    below = np.empty(edges.shape, np.int64)
-    for series in np.ndindex(values.shape[:2]):
-        below[series] = ordered[series].searchsorted(edges[series])
-    return below
+    below = np.empty((*states.shape[:-1], bins), np.int64)
+    below[..., -1] = (~np.isnan(states)).sum(axis=-1)
+    for time in range(states.shape[1]):
+        ordered = np.sort(states[:, time], axis=-1)
+        for cell, row in np.ndindex(edges.shape[:2]):
+            below[cell, time, row, :-1] = ordered[cell, row].searchsorted(
+                edges[cell, row]
+            )
+    return np.diff(below, prepend=0)

@@ -23,8 +23,9 @@ from mpoxjax.ensemble.execution.lanes import (
 )
 from mpoxjax.ensemble.execution.path_batch import PathBatch
 from mpoxjax.ensemble.execution.resources import Resources
-from mpoxjax.ensemble.execution.task import Task
+from mpoxjax.ensemble.execution.task import LaneLayout, Task
 from mpoxjax.ensemble.grid import Grid
+from mpoxjax.ensemble.statistics.device.sums import exact_sum
 from mpoxjax.ensemble.statistics.partials import (
     Partial,
     Record,
@@ -33,6 +34,7 @@ from mpoxjax.ensemble.statistics.partials import (
     stored_as,
 )
 from mpoxjax.ensemble.time_grid import TimeGrid
+from mpoxjax.kernels.aliases import LaneArray
 from mpoxjax.kernels.kernel import SharedInputs
 from mpoxjax.kernels.rng.threefry import Stream, stream_keys
 from mpoxjax.study.estimators.first_passage import weighted_survival
@@ -164,19 +166,35 @@ class CrossingChances(_Scrambled):
     ]:
         """Return the mean chances of crossing, and each lane's own at the horizon."""
         run = batch.with_half_steps()
-        paths_per_scrambling = task.slice_size // SCRAMBLINGS
-        by_scrambling = (len(task.cells), -1, SCRAMBLINGS, paths_per_scrambling)
-
         means = []
-        last_known = np.zeros(task.lanes)
+        last_known = None
         for _ in run.visit(job.time_grid, self.times):
-            chance = 1 - run.observer_state().probability
-            # A path that fails counts as surviving from then on.
-            xp = chance.__array_namespace__()
-            last_known = xp.where(xp.isnan(chance), last_known, chance)
-            chances = task.by_cell(last_known).reshape(by_scrambling)
-            means.append(np.asarray(chances.mean(-1)))
-        return np.stack(means, 2), chance
+            survival = run.observer_state().probability
+            update = _mean_chances
+            if isinstance(survival, jax.Array):
+                update = _mean_chances_on_device
+            if last_known is None:
+                last_known = survival.__array_namespace__().zeros(task.lanes)
+            mean, last_known = update(task.layout, survival, last_known)
+            means.append(mean)
+        return np.stack(jax.device_get(means), 2), 1 - survival
+
+
+def _mean_chances(
+    layout: LaneLayout, survival: LaneArray, last_known: LaneArray
+) -> tuple[Float[np.ndarray, "cell slice scrambling"], LaneArray]:
+    """Return the mean chances of crossing, and each lane's last that is known."""
+    xp = survival.__array_namespace__()
+    # A path that fails counts as surviving from then on.
+    last_known = xp.where(xp.isnan(survival), last_known, 1 - survival)
+    paths = layout.slice_size // SCRAMBLINGS
+    chances = layout.by_cell(last_known).reshape(layout.cells, -1, SCRAMBLINGS, paths)
+    if isinstance(chances, np.ndarray):
+        return chances.mean(-1), last_known
+    return exact_sum(chances) / paths, last_known
+
+
+_mean_chances_on_device = jax.jit(_mean_chances, static_argnums=0)
 
 
 @dataclass(frozen=True)

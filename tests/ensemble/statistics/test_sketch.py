@@ -2,7 +2,6 @@
 
 import functools
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from stored_studies import outbreak
@@ -111,16 +110,3 @@ def test_a_cell_has_the_same_bits_whatever_cells_share_its_task(dtype):
     alone, _ = summary(sample[1:2, :SLICE])
     np.testing.assert_array_equal(alone[0], together[1])
     np.testing.assert_array_equal(streamed(sample[1:2], 64)[0], streamed(sample, 64)[1])
-
-
-@pytest.mark.usefixtures("float64")
-def test_a_slice_on_a_device_has_the_same_summary():
-    sample = np.random.default_rng(0).lognormal(size=(2, 3, 1000))
-    sample[1, :, :10] = np.nan
-    sample[0, 2] = np.nan
-    summary = Summary(LEVELS, 64)
-    device_moments, device_partial = summary(jnp.asarray(sample))
-    host_moments, host_partial = summary(sample)
-    np.testing.assert_allclose(device_moments, host_moments, rtol=1e-12)
-    for key, value in host_partial.items():
-        np.testing.assert_allclose(device_partial[key], value, rtol=1e-14)
