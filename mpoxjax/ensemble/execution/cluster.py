@@ -73,8 +73,8 @@ class Cluster(Workers):
         self._name = f"mpoxjax-{secrets.token_hex(6)}"
         self._lanes_per_second = 0.0  # of one worker, in the latest task
 
-        self.platform, self.for_gpu = _wait_for_worker(client, accelerated)
-        self.batch_lanes = full_lanes(self.for_gpu, job.layout.size)
+        self.gpu = _wait_for_worker(client, accelerated)
+        self.batch_lanes = full_lanes(self.gpu, job.layout.size)
         self.count = self._count_threads()
 
         # The scheduler gives a plugin to each worker once, even one that joins later.
@@ -164,8 +164,8 @@ def map_on_cluster(
     return results
 
 
-def _wait_for_worker(client: Client, accelerated: bool) -> tuple[str, bool]:
-    """Return a worker's platform, and whether it runs the kernels that suit a GPU.
+def _wait_for_worker(client: Client, accelerated: bool) -> bool:
+    """Return whether a worker runs the kernels that suit a GPU.
 
     That takes a task, for an adaptive cluster starts no worker without one.
     """
@@ -179,7 +179,7 @@ def _wait_for_worker(client: Client, accelerated: bool) -> tuple[str, bool]:
         ) from None
     if platform != "cpu":
         warn_of_shared_gpus(client.run(_gpus_in_view, on_error="ignore").values())
-    return platform, for_gpu
+    return for_gpu
 
 
 def _platform(accelerated: bool) -> tuple[str, bool]:

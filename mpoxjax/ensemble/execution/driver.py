@@ -102,7 +102,7 @@ def accumulate(
         return accumulator
 
     with _started(work, resources) as workers, saving(checkpoint, accumulator):
-        if workers.for_gpu:
+        if workers.gpu:
             accumulator.restart_block(_cut_short(work))
             work = dataclasses.replace(work, done=accumulator.paths.copy())
         results = _results(work, workers, resources.progress, "Paths")
@@ -227,7 +227,7 @@ def _results(
 def _submitted(work: _Work, workers: Workers) -> Iterator[tuple[Task, Pending]]:
     """Yield the tasks in order, while keeping the workers a few tasks ahead."""
     shape = functools.partial(_shape_on_cpus, work, workers, work.remaining)
-    if workers.for_gpu:
+    if workers.gpu:
         shape = functools.partial(_shape_on_accelerators, work)
     size = work.job.slice_size
     upcoming = tasks(work.grid, work.done, work.paths, size, work.closed, shape)
@@ -244,7 +244,7 @@ def _submitted(work: _Work, workers: Workers) -> Iterator[tuple[Task, Pending]]:
                 task = task._replace(table=work.table[task.cells])
             task = task._replace(merges=_can_merge(work, workers, task.first))
             queue.append((task, workers.submit(task)))
-            if workers.for_gpu and _may_be_the_last(work, task):
+            if workers.gpu and _may_be_the_last(work, task):
                 break
         if not queue:
             return
@@ -265,7 +265,7 @@ def _can_merge(work: _Work, workers: Workers, first: int) -> bool:
     """
     if not work.merges_slices:
         return False
-    if workers.for_gpu or work.job.statistic.only_counts:
+    if workers.gpu or work.job.statistic.only_counts:
         return True
     return first % work.block_size == 0
 

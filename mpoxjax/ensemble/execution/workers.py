@@ -37,8 +37,7 @@ class Workers(abc.ABC):
 
     count: int  # of cores or GPUs, or of a cluster's threads
     batch_lanes: int  # that a device advances together
-    platform: str
-    for_gpu: bool  # whether they run the kernels that suit a GPU
+    gpu: bool  # whether they take the kernels of a GPU, and summarise on the device
     is_remote = False  # whether results must be sent, and so should be small
 
     @property
@@ -140,16 +139,13 @@ class Threads(Workers):
     def __init__(
         self, job: Job, hardware: Hardware, limit: int | None, slices: int
     ) -> None:
-        self.platform = hardware.platform
-        self.for_gpu = hardware.for_gpu
+        self.gpu = hardware.for_gpu
         self.count = hardware.workers(limit)
         devices = hardware.devices
-        self.batch_lanes = lanes_that_fit(
-            devices[0], job.kernel.structure, self.for_gpu
-        )
+        self.batch_lanes = lanes_that_fit(devices[0], job.kernel.structure, self.gpu)
 
         threads = self.count
-        if self.for_gpu:
+        if self.gpu:
             threads *= TASKS_PER_GPU
         elif self.count == hardware.workers() == slices - 1:
             # One task too many would run alone at the end, so it starts at once.
@@ -165,7 +161,7 @@ class Threads(Workers):
 
     def _run(self, task: Task) -> Done:
         with self._devices.for_batch() as device:
-            return self._job.run(task, device, self._stop, self.for_gpu)
+            return self._job.run(task, device, self._stop, self.gpu)
 
     def close(self) -> None:
         self._stop.set()
