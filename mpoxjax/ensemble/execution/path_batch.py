@@ -252,12 +252,13 @@ class PathBatch:
         """Return a copy of part of the state of every lane, on the host."""
         return jax.tree.map(np.array, self._by_lane(part(self._tiled.state)))
 
-    def observer_state(self) -> PyTree:
-        """Return every lane's observer state. On a GPU it stays there.
+    def observer_state(self, field: str | None = None) -> PyTree:
+        """Return every lane's observer state, or one field. On a GPU it stays there.
 
         It is good until the next advance.
         """
-        return self._by_lane(self._tiled.state.observer_state)
+        state = self._tiled.state.observer_state
+        return self._by_lane(getattr(state, field) if field else state)
 
     def rule_states(self) -> list[RuleState]:
         """Return every lane's state in each rule. On a GPU they stay there."""

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from mpoxjax.core.support.errors import warn
@@ -14,6 +13,7 @@ from mpoxjax.ensemble.execution.lanes import (
 )
 from mpoxjax.ensemble.execution.path_batch import PathBatch
 from mpoxjax.ensemble.execution.task import Task
+from mpoxjax.ensemble.statistics.device import counting
 from mpoxjax.ensemble.statistics.partials import (
     Partial,
     Record,
@@ -101,8 +101,8 @@ def _count_extinctions(
 def _times_before(times: np.ndarray, time: np.ndarray) -> np.ndarray:
     if isinstance(time, np.ndarray):
         return np.searchsorted(times, time)
-    # JAX's default is a loop, with a launch for each turn.
-    return jnp.searchsorted(times, time, method="scan_unrolled")
+    at_or_after = counting.edges_reached(-times[None, ::-1], -time)
+    return len(times) - at_or_after
 
 
 def warn_of_no_randomness(*studies: Study) -> None:

@@ -121,7 +121,7 @@ def _crossing_chance(
 ) -> Float[np.ndarray, " lane"]:
     """Run to the end, and return each lane's chance of having crossed, or NaN."""
     batch.finish(time_grid)
-    return 1 - batch.observer_state().probability
+    return 1 - batch.observer_state("probability")
 
 
 @dataclass(frozen=True)
@@ -137,14 +137,11 @@ class CrossingChances(_Scrambled):
 
         slice_numbers = np.array(task.firsts) // task.slice_size
         is_paired = slice_numbers % PAIRED_EVERY == 0
-        xp = fine.__array_namespace__()
-        step_errors = xp.zeros(task.lanes)
-        if is_paired.any():
-            coarse = _crossing_chance(batch, job.time_grid)
-            step_errors = self.error_per_change * (fine - coarse)
+        coarse = _crossing_chance(batch, job.time_grid) if is_paired.any() else fine
 
         partials = []
-        differences = task.reduce(_summarise_differences, step_errors, xp.isnan(fine))
+        summarise = jax.tree_util.Partial(_summarise_halving, self.error_per_change)
+        differences = task.reduce(summarise, fine, coarse)
         for number, difference in enumerate(map(_Difference.of, differences)):
             change = difference.change
             if not is_paired[number]:
@@ -166,15 +163,13 @@ class CrossingChances(_Scrambled):
     ]:
         """Return the mean chances of crossing, and each lane's own at the horizon."""
         run = batch.with_half_steps()
+        update = _mean_chances_on_device if batch.placement.gpu else _mean_chances
         means = []
         last_known = None
         for _ in run.visit(job.time_grid, self.times):
-            survival = run.observer_state().probability
-            update = _mean_chances
-            if isinstance(survival, jax.Array):
-                update = _mean_chances_on_device
+            survival = run.observer_state("probability")
             if last_known is None:
-                last_known = survival.__array_namespace__().zeros(task.lanes)
+                last_known = survival.__array_namespace__().zeros_like(survival, float)
             mean, last_known = update(task.layout, survival, last_known)
             means.append(mean)
         return np.stack(jax.device_get(means), 2), 1 - survival
@@ -206,6 +201,13 @@ class _Difference(Record):
 @jax.tree_util.Partial
 def _summarise_differences(changes: np.ndarray, failures: np.ndarray) -> Partial:
     return _Difference(moments(changes), failures.sum(-1)).partial()
+
+
+def _summarise_halving(
+    error_per_change: float, fine: np.ndarray, coarse: np.ndarray
+) -> Partial:
+    has_failed = fine.__array_namespace__().isnan(fine)
+    return _summarise_differences(error_per_change * (fine - coarse), has_failed)
 
 
 @dataclass(frozen=True)

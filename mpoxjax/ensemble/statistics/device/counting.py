@@ -30,10 +30,13 @@ def edges_reached(
     rounds = math.ceil(size.bit_length() / math.log2(WARP))
     ways = 2 ** math.ceil(size.bit_length() / rounds)
 
-    part = jnp.zeros(values.shape, jnp.int32)
-    for cuts in _cuts_by_round(edges, rounds, ways):
-        is_reached = take(cuts, part[..., None, :]) <= values[..., None, :]
-        part = ways * part + is_reached.sum(-2, dtype=jnp.int32)
+    def reached(cuts: Array) -> Array:
+        return (cuts <= values[..., None, :]).sum(-2, dtype=jnp.int32)
+
+    first_cuts, *later_cuts = _cuts_by_round(edges, rounds, ways)
+    part = reached(first_cuts)
+    for cuts in later_cuts:
+        part = ways * part + reached(take(cuts, part[..., None, :]))
     return jnp.minimum(part, size)
 
 
