@@ -129,7 +129,7 @@ class Job(Origin):
         totals: list[Partial] = []
         shape = TaskShape(placement.most_lanes)
         in_order = not self.statistic.only_counts
-        if placement.gpu:
+        if placement.gpu and task.merges:
             # It summarises a cell's paths at once, so they stay together if they fit.
             shape = shape._replace(most_cells=1)
             in_order = False
