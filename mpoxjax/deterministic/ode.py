@@ -56,6 +56,7 @@ from mpoxjax.system.system import System
 MAX_ODE_STEPS = 2**16
 _MAX_COARSE_STEPS = MAX_ODE_STEPS // 8
 _FEWEST_STEPS = 200
+_PATIENCE = 10  # times the fewest steps, after which an impatient solver gives up
 _SUSPECTS = 8  # of the values with no result, that are examined for the cause
 _SHORTEST_STEP = 1e-20  # as a share of the whole time, so that a blow-up fails soon
 
@@ -72,6 +73,8 @@ class Solver(NamedTuple):
     coarse: int = 0
     # Whether to stop at the switches in the model's own code, as derivatives need.
     across_switches: bool = False
+    # Whether to give up early, because many other solves are waiting for this one.
+    impatient: bool = False
 
 
 class Solved(NamedTuple):
@@ -225,6 +228,8 @@ def _integrate(
 
     cases = np.flatnonzero(structure.layout.mask(structure.cases))
     max_steps = _MAX_COARSE_STEPS if solver.coarse else MAX_ODE_STEPS
+    if solver.impatient:
+        max_steps = _PATIENCE * _fewest_steps(structure, solver)
     max_steps += 4 * len(switches) + len(times)
     if solver.across_switches:
         # For closing in on switches, even where the solution is smooth.

@@ -1,6 +1,7 @@
 """The ODE's solution in every cell of a grid, by whichever solver finishes."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from jaxtyping import Bool, Float, PyTree
 
 from mpoxjax.core.support.arrays import Scalar, Values
 from mpoxjax.core.support.checks import check_memory
+from mpoxjax.core.support.devices import accelerators
 from mpoxjax.core.support.errors import warn
 from mpoxjax.deterministic.ode import Solver, failure_advice, integrate
 from mpoxjax.deterministic.ode_compilation import map_solves, stored_solves
@@ -27,6 +29,13 @@ _MANY_ENTRIES = 100  # from which cells are solved one at a time
 # than this share of its largest value.
 _SLIDING_STEPS = 60_000
 _SLIDING_TOLERANCE = 0.02
+# XLA gives each entry of each cell a thread, and an A100 holds 108 x 2,048 at once.
+_ENTRIES_ON_A_GPU = 2**18
+# For six entries a cell takes a core 0.4 ms, so this many batches take 16 cores 5 s.
+# That is about the time to compile the solver for a GPU.
+_FEWEST_GPU_BATCHES = 4
+# Side by side, the solver may copy its whole table of outputs to add one to it.
+_MOST_TIMES_ON_A_GPU = 256
 
 States = Float[np.ndarray, "cell time entry"]
 
@@ -56,12 +65,21 @@ def solve_cells(
         2 * np.prod(shape, dtype=float),
         "Use fewer times or grid cells.",
     )
-    batch_size = _BATCH if system.layout.size < _MANY_ENTRIES else 1
+    resources = resources or Resources()
 
     def solve(
-        chosen: np.ndarray, implicit: bool = False, fixed_steps: int | None = None
+        chosen: np.ndarray,
+        implicit: bool = False,
+        fixed_steps: int | None = None,
+        on_gpus: bool = False,
     ) -> States:
-        solver = Solver(implicit, fixed_steps, differentiable=False, repeats=repeats)
+        solver = Solver(
+            implicit,
+            fixed_steps,
+            differentiable=False,
+            repeats=repeats,
+            impatient=on_gpus,
+        )
         solve_batch = functools.partial(
             _solve_batch,
             system.structure,
@@ -74,14 +92,20 @@ def solve_cells(
         )
         numbers = {**system.values, **system.initial}
         columns = every_column(cells.columns(chosen), numbers)
-        solved = in_batches(solve_batch, columns, batch_size, resources)
+        where = resources.on_accelerators() if on_gpus else resources.on_cpus()
+        solved = in_batches(solve_batch, columns, _batch_size(system, on_gpus), where)
         return solved[..., :-1]  # the last entry is the cumulative infections
 
     states = np.full(shape, np.nan)
     failed = np.ones(cells.size, bool)
     implicit = np.zeros(cells.size, bool)
-    if not stiff:
-        states[:] = solve(np.flatnonzero(failed))
+    if not stiff and resources.client is None and _suits_gpus(system, cells, times):
+        # A batch lasts as long as its hardest cell, so those are left to the CPU.
+        states[:] = solve(np.flatnonzero(failed), on_gpus=True)
+        failed = _has_failed(states)
+
+    if not stiff and failed.any():
+        states[failed] = solve(np.flatnonzero(failed))
         failed = _has_failed(states)
         if failed.any() and system.structure.uses.switches_on_state:
             states[failed] = _solve_sliding(solve, np.flatnonzero(failed))
@@ -100,6 +124,24 @@ def solve_cells(
             f"NaN and `failed`. {advice}"
         )
     return Solutions(states, failed, implicit)
+
+
+def _suits_gpus(system: System, cells: Grid, times: np.ndarray) -> bool:
+    """Whether this machine has GPUs, and they would solve the cells sooner.
+
+    The numbers of cores and of GPUs play no part, so that no result depends on them.
+    """
+    if system.structure.rules:  # every cell would wait at every other's switches
+        return False
+    are_many = cells.size >= _FEWEST_GPU_BATCHES * _batch_size(system, on_gpus=True)
+    return are_many and len(times) <= _MOST_TIMES_ON_A_GPU and bool(accelerators())
+
+
+def _batch_size(system: System, on_gpus: bool) -> int:
+    entries = system.layout.size
+    if on_gpus:
+        return math.ceil(_ENTRIES_ON_A_GPU / entries)
+    return _BATCH if entries < _MANY_ENTRIES else 1
 
 
 def _has_failed(states: States) -> Bool[np.ndarray, " cell"]:
