@@ -9,6 +9,7 @@ import pandas as pd
 
 from mpoxjax.core.claims import DIES_OUT, PERSISTS, Claim
 from mpoxjax.core.scenario import Scenario, require_scenario
+from mpoxjax.core.support.devices import default_platform
 from mpoxjax.core.support.errors import InputError
 from mpoxjax.kernels.backends.cpu import unoptimised_options
 from mpoxjax.study.results import in_float64, table
@@ -101,9 +102,10 @@ def thresholds(
     )
 
     rows = {}
+    options = unoptimised_options(default_platform())
     for claim in _published_claims(scenario):
         # Compiled as one piece, since otherwise each operation is compiled on its own.
-        formula = jax.jit(claim.value, compiler_options=unoptimised_options())
+        formula = jax.jit(claim.value, compiler_options=options)
         rows[claim.name] = _claim_row(claim, _evaluate(formula), reference)
     rows["r0"] = _claim_row(r0_claim, r0_evaluation, reference)
     rows["lyapunov"] = _exponent_row(reference)
