@@ -27,8 +27,8 @@ QUICK = (
 )
 LONG = ("scaling", "cluster", "groups")
 PARTS = QUICK + LONG
-# This needs the CUDA compiler, so "all" leaves it out.
-GPU = "gpu-compile"
+# These are about a GPU, so "all" leaves them out. They choose their own devices.
+GPU = ("gpu", "gpu-rehearsal", "gpu-compile", "gpu-counts")
 
 
 def requested_parts() -> list[str]:
@@ -39,12 +39,14 @@ def requested_parts() -> list[str]:
     parser.add_argument(
         "parts",
         nargs="*",
-        help=f"any of {', '.join(PARTS)}, all, or {GPU}; by default speed",
+        help=f"any of {', '.join(PARTS)}, all, {', '.join(GPU)}; by default speed",
     )
     parts = parser.parse_args().parts
     for part in parts:
-        if part not in (*PARTS, "all", GPU):
+        if part not in (*PARTS, "all", *GPU):
             parser.error(f"unknown part {part}")
+        if part in GPU and len(parts) > 1:
+            parser.error(f"run {part} by itself")
     if "all" in parts:
         return list(PARTS)
     return parts or ["speed"]
@@ -52,10 +54,8 @@ def requested_parts() -> list[str]:
 
 def main() -> None:
     parts = requested_parts()
-    print(
-        f"{platform.machine()}, {cores()} cores, jax {jax.__version__}, "
-        f"devices {jax.local_devices()}"
-    )
+    devices = "" if parts[0] in GPU else f", devices {jax.local_devices()}"
+    print(f"{platform.machine()}, {cores()} cores, jax {jax.__version__}{devices}")
     for part in parts:
         module = importlib.import_module(f"benchmarks.{part.replace('-', '_')}")
         title = module.__doc__.splitlines()[0]

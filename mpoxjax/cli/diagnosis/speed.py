@@ -27,10 +27,12 @@ def speeds() -> Iterator[tuple[str, float]]:
     yield f"mpoxjax on {platform}", own_speed()
     if uses_gpu_kernels(platform):
         yield "mpoxjax, cpu kernels", _speed_on_cpu()
-    yield f"diffrax on {platform}", _diffrax_speed()
+    paths = _paths_per_device() // _FEWER_FOR_DIFFRAX
+    yield f"diffrax on {platform}", diffrax_speed(paths)
 
 
-def _scenario() -> mx.Scenario:
+def workload() -> mx.Scenario:
+    """Return the scenario whose steps are timed."""
     return mx.preset("rahman-4.3").replace(horizon=_STEPS * _DT, dt=_DT)
 
 
@@ -46,7 +48,7 @@ def _speed(run: Callable[[], object], paths: int) -> float:
 
 
 def own_speed() -> float:
-    scenario = _scenario()
+    scenario = workload()
     paths = _paths_per_device() * jax.local_device_count()
 
     def run() -> object:
@@ -64,12 +66,12 @@ def _speed_on_cpu() -> float:
     return float(printed)
 
 
-def _diffrax_speed() -> float:
+def diffrax_speed(paths: int) -> float:
+    """Return the speed of diffrax's Euler scheme, vmapped over this many paths."""
     import diffrax
 
-    scenario = _scenario()
+    scenario = workload()
     model = scenario.model
-    paths = _paths_per_device() // _FEWER_FOR_DIFFRAX
 
     def solve(key: Array) -> Array:
         start = jnp.array(
