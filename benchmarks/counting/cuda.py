@@ -4,8 +4,8 @@ It is XLA's own CUDA compiler, down to machine code. Only running is impossible.
 """
 
 import functools
+import os
 import tempfile
-import time
 from pathlib import Path
 from typing import NamedTuple
 
@@ -54,11 +54,16 @@ def compile_for_a100(program: Program) -> Compiled:
     function = jax.jit(jaxpr_as_fun(program.jaxpr), donate_argnums=donated)
 
     with tempfile.TemporaryDirectory() as folder, float64():
-        start = time.process_time()
+        start = processor_seconds()
         compiled = function.lower(*shapes).compile({"xla_dump_to": folder})
-        seconds = time.process_time() - start
+        seconds = processor_seconds() - start
         (thunks,) = Path(folder).glob("*.thunk_sequence.txt")
         return Compiled(compiled.as_text(), thunks.read_text(), seconds)
+
+
+def processor_seconds() -> float:
+    """Return the time of this process and of those that it has run, such as ptxas."""
+    return sum(os.times()[:4])
 
 
 @functools.cache

@@ -6,7 +6,8 @@ import re
 from dataclasses import dataclass
 from typing import NamedTuple
 
-PATH_KERNEL = "__gpu$xla.gpu.ptx"
+from mpoxjax.kernels.threads.launch import PTX_CALL
+
 # Any operation but these launches something. A copy on the device counts as a launch.
 _FREE = {"parameter", "constant", "bitcast", "tuple", "get-tuple-element"}
 _FREE |= {"after-all", "add-dependency", "opt-barrier"}
@@ -101,7 +102,7 @@ class _Reader:
     def _launch(self, instruction: _Instruction, sizes: dict[str, int]) -> Cost:
         inner = [instruction]
         moved = instruction.bytes + sum(map(sizes.get, set(instruction.operands)))
-        if PATH_KERNEL in instruction.attributes:
+        if PTX_CALL in instruction.attributes:
             return Cost(launches=1, path_launches=1, path_bytes=moved)
         if instruction.operation == "fusion":
             inner = self._bodies[instruction.called("calls")[0]]

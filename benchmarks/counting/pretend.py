@@ -10,6 +10,7 @@ import functools
 import os
 import sys
 import threading
+import time
 import weakref
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -24,6 +25,9 @@ from jax._src import array, pjit, stages
 from jax._src.interpreters import pxla
 from jax.extend.core import ClosedJaxpr
 
+from mpoxjax.ensemble.execution import workers
+from mpoxjax.kernels.threads.trial import threads_work_on
+
 
 class Program(NamedTuple):
     """What XLA is given to compile."""
@@ -37,6 +41,10 @@ class Program(NamedTuple):
         """Return the program of the parameters of JAX's primitive `jit`."""
         return cls(*(parameters[key] for key in ("name", "jaxpr", "donated_invars")))
 
+    @property
+    def seconds_to_trace(self) -> float:
+        return _seconds_to_trace[self.jaxpr]
+
 
 @dataclass
 class Log:
@@ -47,6 +55,8 @@ class Log:
     waits: int = 0  # reads that came after a program, and so had to wait for it
     bytes_read: int = 0
     bytes_sent: int = 0
+    lane_steps: int = 0  # that the path kernel was asked to take
+    stand_in_seconds: float = 0  # of processor time, in doing the GPU's work
     is_busy: bool = False  # whether a program has started since the last wait
 
     def run(self, program: Program) -> None:
@@ -59,6 +69,7 @@ class Log:
 
 
 _logs: list[Log] = []
+_seconds_to_trace: dict[ClosedJaxpr, float] = {}
 _this_thread = threading.local()
 
 
@@ -80,14 +91,17 @@ def _logging() -> Iterator[Log]:
 
 
 @contextlib.contextmanager
-def unwatched() -> Iterator[None]:
-    """A scope in which this thread's work is not noted."""
+def standing_in() -> Iterator[None]:
+    """A scope in which this thread does the GPU's work. Only its time is noted."""
+    log = current_log()
+    start = time.process_time()
     before = getattr(_this_thread, "is_unwatched", False)
     _this_thread.is_unwatched = True
     try:
         yield
     finally:
         _this_thread.is_unwatched = before
+        log.stand_in_seconds += time.process_time() - start
 
 
 def current_log() -> Log:
@@ -116,7 +130,15 @@ def gpu() -> jax.Device:
 
     _watch_programs(device)
     _watch_transfers(device)
+    _time_tracing()
     _check_hooks()
+
+    # With one task at a time, it is clear what each wait and each second is spent on.
+    assert workers.TASKS_PER_GPU
+    workers.TASKS_PER_GPU = 1
+    # The trial is made once in a process, so it belongs to no verb.
+    if not threads_work_on(device):
+        raise RuntimeError("The host cannot run the threads' code.")
     return device
 
 
@@ -170,11 +192,15 @@ def _watch_programs(device: jax.Device) -> None:
     def execute(original, executable, *arguments):
         if executable not in programs:
             raise RuntimeError(f"{executable.name} ran, but its jaxpr is not known.")
-        if list(executable._local_devices) == [device]:
-            current_log().run(programs[executable])
-        else:
-            current_log().on_host[programs[executable]] += 1
-        return original(executable, *arguments)
+        log = current_log()
+        if list(executable._local_devices) != [device]:
+            log.on_host[programs[executable]] += 1
+            return original(executable, *arguments)
+        log.run(programs[executable])
+        with standing_in():
+            results = jax.block_until_ready(original(executable, *arguments))
+        log.bytes_sent += bytes_on_host(arguments)
+        return results
 
     # A function that was compiled and called before now remembers its way from C++.
     @_wrap(stages.Compiled, "__call__")
@@ -182,12 +208,35 @@ def _watch_programs(device: jax.Device) -> None:
         return stages.Compiled.call(compiled._params, *arguments, **keywords)[0]
 
 
+def bytes_on_host(arguments: object) -> int:
+    """Return the bytes that a call with these arguments must first send to the GPU."""
+    return sum(
+        np.asarray(leaf).nbytes
+        for leaf in jax.tree.leaves(arguments)
+        if not is_on_gpu(leaf)
+    )
+
+
+def is_on_gpu(values: object) -> bool:
+    return isinstance(values, jax.Array) and values.devices() == set(jax.devices())
+
+
+def _time_tracing() -> None:
+    @_wrap(pjit, "_infer_params")
+    def trace(original, *arguments):
+        start = time.thread_time()
+        traced, leaves = original(*arguments)
+        seconds = time.thread_time() - start
+        _seconds_to_trace.setdefault(traced.params["jaxpr"], seconds)
+        return traced, leaves
+
+
 def _watch_transfers(device: jax.Device) -> None:
     _hide_memory_from_numpy()
 
     @_wrap(array.ArrayImpl, "_single_device_array_to_np_array_did_copy")
     def read(original, values):
-        if values.devices() != {device}:
+        if not is_on_gpu(values):
             return original(values)
         current_log().wait()
         current_log().bytes_read += values.nbytes
@@ -196,7 +245,7 @@ def _watch_transfers(device: jax.Device) -> None:
 
     @_wrap(array.ArrayImpl, "block_until_ready")
     def block(original, values):
-        if values.devices() == {device}:
+        if is_on_gpu(values):
             current_log().wait()
         return original(values)
 
@@ -207,8 +256,7 @@ def _watch_transfers(device: jax.Device) -> None:
 
     @_wrap(pxla, "batched_device_put")
     def send(original, aval, sharding, shards, devices, *arguments, **keywords):
-        is_there = isinstance(shards[0], jax.Array) and shards[0].devices() == {device}
-        if list(devices) == [device] and not is_there:
+        if list(devices) == [device] and not is_on_gpu(shards[0]):
             current_log().bytes_sent += aval.size * aval.dtype.itemsize
         return original(aval, sharding, shards, devices, *arguments, **keywords)
 

@@ -6,7 +6,7 @@ often. All but the path kernel runs at its full size.
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable
 from unittest import mock
 
 import jax
@@ -23,33 +23,40 @@ EXPLANATION = (
 )
 
 
-@contextlib.contextmanager
-def advancing_a_sample() -> Iterator[None]:
+def advancing_a_sample() -> contextlib.AbstractContextManager:
     """A scope in which the path kernel is noted in full, but runs on a sample."""
+    return replacing_path_kernel(_advance)
+
+
+def replacing_path_kernel(replacement: Callable) -> contextlib.AbstractContextManager:
+    """A scope in which a batch on the GPU calls `replacement(kernel, *arguments)`."""
     compiled_for = StoredFunction.compiled_for
 
-    def compiled_or_sampled(function, *arguments, **keywords):
-        labels = _labels(arguments)
-        if labels is None or labels.path.shape[-1] != labels.path.size:
+    def compiled_or_replaced(function, *arguments, **keywords):
+        labels = next((x for x in arguments if isinstance(x, LaneLabels)), None)
+        if labels is None or not pretend.is_on_gpu(labels.path):
             return compiled_for(function, *arguments, **keywords)
-        return functools.partial(_advance, function.jitted)
+        return functools.partial(replacement, function.jitted)
 
-    with mock.patch.object(StoredFunction, "compiled_for", compiled_or_sampled):
-        yield
+    return mock.patch.object(StoredFunction, "compiled_for", compiled_or_replaced)
 
 
-def _labels(arguments: tuple) -> LaneLabels | None:
-    return next((each for each in arguments if isinstance(each, LaneLabels)), None)
+def program_of(kernel, *arguments: PyTree) -> pretend.Program:
+    return pretend.Program.of(kernel.trace(*arguments)._params)
 
 
 def _advance(kernel, *arguments: PyTree) -> PyTree:
-    log = pretend.current_log()
-    log.run(pretend.Program.of(kernel.trace(*arguments)._params))
-    on_host = [x for x in jax.tree.leaves(arguments) if not isinstance(x, jax.Array)]
-    log.bytes_sent += sum(np.asarray(leaf).nbytes for leaf in on_host)
+    _, labels, chunk, segments, tiles, _ = arguments
+    if len(tiles.order) > 1:
+        raise RuntimeError("Only a batch of one tile can be sampled.")
 
-    with pretend.unwatched():
-        sample, source = _representatives(_labels(arguments))
+    log = pretend.current_log()
+    log.run(program_of(kernel, *arguments))
+    log.bytes_sent += pretend.bytes_on_host(arguments)
+    with pretend.standing_in():
+        steps = (chunk.last - chunk.first)[:segments].sum()
+        log.lane_steps += int(tiles.lanes) * int(steps)
+        sample, source = _representatives(labels)
         advanced = kernel(*_take_lanes(arguments, sample, len(source)))
         return _take_lanes(advanced, source, len(sample))
 
@@ -72,7 +79,12 @@ def _take_lanes(tree: PyTree, chosen: np.ndarray, lanes: int) -> PyTree:
     """Return these lanes of each array that has lanes, which are its last axis."""
 
     def take(leaf):
-        return leaf[..., chosen] if np.shape(leaf)[-1:] == (lanes,) else leaf
+        return _taken(leaf, chosen) if np.shape(leaf)[-1:] == (lanes,) else leaf
 
     chosen = jax.device_put(chosen)
     return jax.tree.map(take, tree)
+
+
+@jax.jit
+def _taken(array: jax.Array, lanes: jax.Array) -> jax.Array:
+    return array[..., lanes]

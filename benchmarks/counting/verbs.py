@@ -4,12 +4,21 @@ count = count_verb(lambda: mx.simulate(mx.preset("rahman-4.3"), paths=2**20))
 print(count.table())
 """
 
+import functools
+import time
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
+from unittest import mock
 
 from benchmarks.counting import cuda, hlo, pretend, sample
 from benchmarks.counting.hlo import Cost
+from mpoxjax.core.support.precision import float64
+from mpoxjax.ensemble.execution.job import Job
+from mpoxjax.study import run
+from mpoxjax.study.stepsize.diagnostics import StepDiagnostics
+
+Verb = Callable[[], object]  # a verb with all its arguments
 
 
 @dataclass(frozen=True)
@@ -50,15 +59,66 @@ def _row(name: str, calls: int, cost: Cost) -> str:
     )
 
 
-def count_verb(verb: Callable[[], object]) -> Count:
+@functools.cache
+def count_verb(verb: Verb) -> Count:
     """Run the verb, and compile for an A100 each program that it ran on the GPU."""
     with pretend.watching() as log, sample.advancing_a_sample():
         verb()
     if not log.on_gpu:
         raise RuntimeError("The verb ran nothing on the GPU.")
 
-    costs = {}
-    for program, calls in log.on_gpu.items():
-        compiled = cuda.compile_for_a100(program)
-        costs[program] = hlo.cost_of(compiled.hlo, compiled.thunks) * calls
-    return Count(log, costs)
+    return Count(log, {each: cost_of(each) * n for each, n in log.on_gpu.items()})
+
+
+def cost_of(program: pretend.Program) -> Cost:
+    compiled = cuda.compile_for_a100(program)
+    return hlo.cost_of(compiled.hlo, compiled.thunks)
+
+
+def host_seconds(verb: Verb) -> float:
+    """Return the processor time of a call, less that of doing the GPU's work."""
+    start = time.process_time()
+    with pretend.watching() as log, sample.advancing_a_sample():
+        verb()
+    return time.process_time() - start - log.stand_in_seconds
+
+
+def path_kernel(verb: Verb) -> pretend.Program:
+    """Return the program that advances the verb's batch by a chunk. No path runs."""
+
+    def stop(kernel, *arguments):
+        raise _Stopped(sample.program_of(kernel, *arguments))
+
+    with sample.replacing_path_kernel(stop):
+        (program,) = _until_stopped(verb)
+    return program
+
+
+def batch_builder(verb: Verb) -> Verb:
+    """Return a function that builds the verb's first batch."""
+
+    def stop(*arguments):
+        raise _Stopped(*arguments)
+
+    with mock.patch.object(Job, "batch", stop):
+        arguments = _until_stopped(verb)
+    return float64()(lambda: Job.batch(*arguments))
+
+
+class _Stopped(BaseException):
+    """Carries values out of a verb, and ends it."""
+
+
+def _until_stopped(verb: Verb) -> tuple:
+    """Neither a kernel nor a batch depends on the step, so that is not chosen."""
+
+    def unchecked_steps(study, job, *_, **__):
+        return StepDiagnostics(job.time_grid.steps)
+
+    pretend.gpu()
+    with mock.patch.object(run, "choose_steps", unchecked_steps):
+        try:
+            verb()
+        except _Stopped as stopped:
+            return stopped.args
+    raise RuntimeError("The verb ran no paths on the GPU.")
