@@ -16,13 +16,13 @@ _WAIT_SECONDS = 20e-6
 _BUS_BYTES_A_SECOND = 10e9
 
 EXPLANATION = f"""\
-  The budgets are calculated for an A100, with nothing overlapping. A lane-step runs each
-  PTX instruction of the loop over steps once, at the GPU's peak rate. That counts both
-  sides of a branch, and one turn of a sampler. Other launches move their bytes at
-  {_BYTES_A_SECOND / 1e12:.2f} TB/s. A launch is taken as {_LAUNCH_SECONDS * 1e6:.0f} \
-us, a wait as {_WAIT_SECONDS * 1e6:.0f} us, and the bus as \
-{_BUS_BYTES_A_SECOND / 1e9:.0f} GB/s.
-  The host's part is measured here: the processor time of a second call, with its pilots."""
+  The budgets are calculated for an A100, with nothing overlapping.
+  Kernel: each lane-step runs each PTX instruction of the loop over steps once, at the
+  peak rate. That counts both sides of a branch, and one turn of a sampler.
+  Other launches move their bytes at {_BYTES_A_SECOND / 1e12:.2f} TB/s.
+  Assumed: {_LAUNCH_SECONDS * 1e6:.0f} us a launch, {_WAIT_SECONDS * 1e6:.0f} us a wait,
+  and {_BUS_BYTES_A_SECOND / 1e9:.0f} GB/s on the bus.
+  Host: this machine's processor time for a second call, pilots included."""
 
 
 def budget(count: Count, lane_steps: int, host_seconds: float) -> dict[str, float]:

@@ -197,10 +197,9 @@ def _watch_programs(device: jax.Device) -> None:
             log.on_host[programs[executable]] += 1
             return original(executable, *arguments)
         log.run(programs[executable])
-        with standing_in():
-            results = jax.block_until_ready(original(executable, *arguments))
         log.bytes_sent += bytes_on_host(arguments)
-        return results
+        with standing_in():
+            return jax.block_until_ready(original(executable, *arguments))
 
     # A function that was compiled and called before now remembers its way from C++.
     @_wrap(stages.Compiled, "__call__")
