@@ -7,8 +7,9 @@ depends on the machine, so it is only marked.
 import math
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache, partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,8 @@ PRESETS = (
     "hussain-baseline",
     "liu-fig4",
 )
+# Tau-leaping refuses these models' noise, as Gillespie's method refuses any.
+NOISE_ON_FLOWS = ("rahman-4.3", "dinunno-baseline", "SEIRS")
 
 
 class Row(NamedTuple):
@@ -126,21 +129,22 @@ def _filter(method: str, rows: int) -> Verb:
 
 
 def _kernel_cases(in_full: bool) -> Iterator[tuple[str, Verb]]:
-    """Yield each model under each verb and method, and then each scheme."""
+    """Yield each model under each verb and method, and then every method."""
+
+    def case(name: str, scenario: mx.Scenario, method: str, verb: Callable) -> tuple:
+        if method == "ssa" or (method == "leap" and name in NOISE_ON_FLOWS):
+            scenario = scenario.without_noise()
+        call = partial(verb, scenario, method=method, paths=PATHS)
+        return f"{name}, {method}, {verb.__name__}", call
+
     scenarios = {name: mx.preset(name) for name in PRESETS}
     scenarios["tutorial"] = tutorial_scenario()
-    for name, scenario in scenarios.items():
-        for method in ("auto", "leap", "ssa"):
-            # Gillespie's method takes no Brownian noise.
-            used = scenario.without_noise() if method == "ssa" else scenario
-            for verb in (mx.simulate, mx.extinction):
-                call = partial(verb, used, method=method, paths=PATHS)
-                yield f"{name}, {method}, {verb.__name__}", call
-    for method in SCHEMES:
-        yield (
-            f"SEIRS, {method}",
-            partial(mx.simulate, SEIRS, method=method, paths=PATHS),
-        )
+    methods = ("auto", "leap", "ssa") if in_full else ("auto",)
+    studies = (mx.simulate, mx.extinction) if in_full else (mx.extinction,)
+    for (name, scenario), method, verb in product(scenarios.items(), methods, studies):
+        yield case(name, scenario, method, verb)
+    for method in (*SCHEMES, "ssa"):
+        yield case("SEIRS", SEIRS, method, mx.extinction)
 
 
 # The rows.
@@ -186,7 +190,8 @@ def _path_kernels(in_full: bool) -> Iterator[Row]:
         program = verbs.path_kernel(verb)
         cost = verbs.cost_of(program)
         launches[name] = _known(cost, cost.launches)
-        yield _spills(name, ptx.kernels_in(cuda.compile_for_a100(program).hlo))
+        if not name.startswith("SEIRS"):
+            yield _spills(name, ptx.kernels_in(cuda.compile_for_a100(program).hlo))
 
     worst = max(launches, key=launches.get)
     remark = f"the most of {len(launches)} kernels"

@@ -1,4 +1,4 @@
-"""The counts of `gpu-compile` alone, for the presets' main verbs. It is quicker."""
+"""The counts of `gpu-compile`, with fewer kernels, and with no times or budgets."""
 
 from benchmarks.gpu_compile import check
 

@@ -14,21 +14,19 @@ def selftest() -> None:
         import jax
 
         from mpoxjax.cli.diagnosis import exact, speed
-        from mpoxjax.kernels.backends.gpu import uses_gpu_kernels
 
         devices = jax.local_devices()
-        kernels = "gpu" if uses_gpu_kernels(devices[0].platform) else "cpu"
-        print(
-            f"{len(devices)} x {devices[0].device_kind}, with the {kernels} kernels\n"
-        )
+        print(f"{len(devices)} x {devices[0].device_kind}\n")
 
-        print(f"{'':22}{'Estimate':>12}{'Exact':>12}{'Error':>12}")
+        print(f"{'':22}{'Estimate':>12}{'Exact':>12}{'Error':>12}  Kernels")
         missed = False
         for name, check in exact.CHECKS.items():
             found = check(exact.PATHS_PER_DEVICE * len(devices))
             missed |= not found.agrees
-            numbers = "".join(f"{number:12.6g}" for number in found)
-            print(f"{name:22}{numbers}  {'ok' if found.agrees else 'MISS'}", flush=True)
+            *numbers, kernels = found
+            row = "".join(f"{number:12.6g}" for number in numbers)
+            verdict = "ok" if found.agrees else "MISS"
+            print(f"{name:22}{row}  {kernels:13}{verdict}", flush=True)
 
         print("\nMillion path-steps a second, for Rahman's model by Euler's scheme")
         for name, rate in speed.speeds():

@@ -21,6 +21,7 @@ class Finding(NamedTuple):
     estimate: float
     exact: float
     standard_error: float
+    kernels: str  # the kind that ran
 
     @property
     def agrees(self) -> bool:
@@ -64,12 +65,12 @@ def _final_mean(
 ) -> Finding:
     result = mx.simulate(scenario, method=method, paths=paths, times=[scenario.horizon])
     standard_error = result.state_std.item() / math.sqrt(paths)
-    return Finding(result.state_mean.item(), exact, standard_error)
+    return Finding(result.state_mean.item(), exact, standard_error, result.kernels)
 
 
 def _probability(result: xr.Dataset, paths: int, exact: float) -> Finding:
     standard_error = math.sqrt(exact * (1 - exact) / paths)
-    return Finding(result.probability.item(), exact, standard_error)
+    return Finding(result.probability.item(), exact, standard_error, result.kernels)
 
 
 def _geometric_mean(method: str, paths: int) -> Finding:
@@ -115,7 +116,8 @@ def _filter(paths: int) -> Finding:
         scenario, data, method="leap", particles=512, replicates=paths // 256
     )
     exact = sum(k * math.log(5) - 5 - math.lgamma(k + 1) for k in counts)
-    return Finding(result.log_likelihood.item(), exact, result.standard_error.item())
+    estimate, error = result.log_likelihood.item(), result.standard_error.item()
+    return Finding(estimate, exact, error, result.attrs.get("kernels", ""))
 
 
 # Each takes the number of paths.
