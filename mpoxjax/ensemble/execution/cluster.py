@@ -73,7 +73,7 @@ class Cluster(Workers):
         self._name = f"mpoxjax-{secrets.token_hex(6)}"
         self._lanes_per_second = 0.0  # of one worker, in the latest task
 
-        self.gpu = _wait_for_worker(client, accelerated)
+        self.gpu = wait_for_worker(client, accelerated)
         self.batch_lanes = full_lanes(self.gpu, job.layout.size)
         self.count = self._count_threads()
 
@@ -148,7 +148,7 @@ def map_on_cluster(
     accelerated: bool,
 ) -> list[Result]:
     """Return `work(item)` for each item. Each task carries all that it needs."""
-    _wait_for_worker(client, accelerated)
+    wait_for_worker(client, accelerated)
     parcel = _Parcel.of(work)
     at_once = limit or max(1, len(items))
     results = []
@@ -164,7 +164,7 @@ def map_on_cluster(
     return results
 
 
-def _wait_for_worker(client: Client, accelerated: bool) -> bool:
+def wait_for_worker(client: Client, accelerated: bool) -> bool:
     """Return whether a worker runs the kernels that suit a GPU.
 
     That takes a task, for an adaptive cluster starts no worker without one.

@@ -80,7 +80,7 @@ def with_filter(
     platform: str,
     kind: str,
 ) -> Callable[..., dict[str, PyTree]]:
-    """Return `function(filter, *arguments)` as `by_kind` does, for the filter's form."""
+    """Return `function(filter, *arguments)` in the form that `by_kind` gives it."""
     if kind != CPU:
         tiling = Tiling(1, particle_filter.particles)
         particle_filter = dataclasses.replace(particle_filter, tiling=tiling)
