@@ -140,7 +140,7 @@ class Kernel:
             arguments = (shared, labels, chunk, segments)
             tables = carried.tables
             if self.differentiated:
-                lane = self._advance_tile_with_tangents(*arguments, lane)
+                lane = self._advance_tile_with_tangents(*arguments, lane, in_turn=True)
             else:
                 lane, tables = self._advance_tile(*arguments, KernelState(lane, tables))
             return KernelState(
@@ -208,6 +208,7 @@ class Kernel:
         chunk: Segment,
         segments: Array,
         state: tuple[LaneState, list[Array]],
+        in_turn: bool = False,
     ) -> tuple[LaneState, list[Array]]:
         """Advance one tile and its derivatives, and record nothing."""
 
@@ -219,7 +220,7 @@ class Kernel:
 
         lanes, tangents = state
         return advance_with_tangents(
-            advance, self.differentiated, shared, labels, lanes, tangents
+            advance, self.differentiated, shared, labels, lanes, tangents, in_turn
         )
 
     def _in_state_precision(

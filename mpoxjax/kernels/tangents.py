@@ -1,10 +1,11 @@
 """Pathwise derivatives in the parameters, by forward-mode differentiation."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from mpoxjax.core.support.arrays import Values
 from mpoxjax.kernels.aliases import LaneArray
@@ -21,11 +22,13 @@ def advance_with_tangents(
     labels: LaneLabels,
     lanes: LaneState,
     tangents: list[Array],
+    in_turn: bool = False,
 ) -> tuple[LaneState, list[Array]]:
     """Advance a tile, together with the derivatives of its state.
 
     `tangents` has an array for each floating-point leaf of `lanes`. Its first axis runs
-    over `parameters`.
+    over `parameters`. `in_turn` takes one parameter after another, and repeats the path
+    for each, because a thread has registers for only one derivative.
     """
     leaves, tree = jax.tree.flatten(lanes)
     float_positions = [
@@ -65,6 +68,19 @@ def advance_with_tangents(
             advance_shifted, primals, (direction, tangents), has_aux=True
         )
         return end, new_tangents
+
+    def along_next(
+        number: Array, found: tuple[LaneState, list[Array]]
+    ) -> tuple[LaneState, list[Array]]:
+        _, tangents = found
+        direction = (jnp.arange(len(parameters)) == number).astype(float)
+        end, rows = along(direction, [tangent[number] for tangent in tangents])
+        write = functools.partial(lax.dynamic_update_index_in_dim, index=number, axis=0)
+        return end, list(map(write, tangents, rows))
+
+    if in_turn:
+        first = jnp.zeros((), jnp.int32)
+        return lax.fori_loop(first, len(parameters), along_next, (lanes, tangents))
 
     # The state is the same in every direction, so it is computed only once.
     directions = jnp.eye(len(parameters))

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 # Past this a thread's numbers are mostly out of its registers, and compiling is slow.
-MOST_INSTRUCTIONS = 60_000
+MOST_INSTRUCTIONS = 30_000
 # A GPU sets this much aside for each of the 270,000 threads that it can hold at once.
 MOST_LOCAL_BYTES = 8192
 

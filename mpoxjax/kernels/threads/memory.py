@@ -58,6 +58,12 @@ class Stored:
     def shape(self) -> Shape:
         return self.places.shape
 
+    def is_same_as(self, other: "Value") -> bool:
+        """Whether both are the same memory in the same order, in whatever shapes."""
+        if not isinstance(other, Stored) or other.pointer != self.pointer:
+            return False
+        return np.array_equal(self.places.ravel(), other.places.ravel())
+
 
 Value = np.ndarray | Stored
 
@@ -129,7 +135,7 @@ def assign(code: Code, targets: Sequence[Stored], values: Sequence[Value]) -> No
     changes = [
         (target, load(code, value))
         for target, value in zip(targets, values, strict=True)
-        if value is not target
+        if not target.is_same_as(value)
     ]
     for target, numbers in changes:
         for place, number in zip(target.places.flat, numbers.flat, strict=True):

@@ -133,7 +133,7 @@ def make_program(function: ClosedJaxpr, lanes: int, updated: int) -> Program:
     lane = code.compute('call i64 asm sideeffect "", "=r,0"(i64 %lane)', np.int64)
     targets = _as_seen_by(lane.name, code, results, first=len(inputs))
     for position, array in enumerate(state):
-        if values[position] is array:  # it was written in place, or not at all
+        if array.is_same_as(values[position]):  # it was written in place, or not at all
             targets[position] = array
     assign(code, targets, values)
 

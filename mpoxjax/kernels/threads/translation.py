@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Collection, Iterable, Sequence
+from typing import cast
 
 import numpy as np
 from jax.core import Tracer
@@ -53,7 +54,7 @@ def translate(
     It may overwrite the arguments that are `writable`, once it has finished with them.
     `closed_over` stand for those of its constants that an outer program computes.
     """
-    jaxpr = function.jaxpr if isinstance(function, ClosedJaxpr) else function
+    jaxpr = _open(function)
     live: dict[Var, Value] = dict(zip(jaxpr.invars, arguments, strict=True))
     outer = iter(closed_over)
     for variable, value in zip(jaxpr.constvars, getattr(function, "consts", ())):
@@ -69,11 +70,10 @@ def translate(
 
     def is_spare(value: Value, operands: Sequence[Value]) -> bool:
         """Whether nothing but this one operand still refers to its memory."""
-        if not isinstance(value, Stored) or value not in writable:
-            return False
+        owners = [array.buffer for array in writable if array.is_same_as(value)]
         others = [*operands, *live.values()]
         buffers = [other.buffer for other in others if isinstance(other, Stored)]
-        return buffers.count(value.buffer) == 1
+        return any(buffers.count(buffer) == 1 for buffer in owners)
 
     for equation, finished in zip(jaxpr.eqns, _last_uses(jaxpr)):
         operands = [read(atom) for atom in equation.invars]
@@ -103,24 +103,44 @@ def _last_uses(jaxpr: Jaxpr) -> list[set[Var]]:
     return last_uses[::-1]
 
 
-def _updated(equation: JaxprEqn) -> list[int]:
+def _updated(equation: JaxprEqn) -> dict[int, int]:
     """Return the operands of which it changes only a part, as recording does a table.
 
-    Those are worth changing in place.
+    Those are worth changing in place. Each is given with the result that replaces it.
     """
     name = equation.primitive.name
     if name == _UPDATE:
-        return [0]
-    if name != "while":
-        return []
-    body = equation.params["body_jaxpr"].jaxpr
-    updates = {step.outvars[0] for step in body.eqns if step.primitive.name == _UPDATE}
-    first_carried = len(equation.invars) - len(body.outvars)
-    return [
-        position
-        for position, atom in enumerate(body.outvars, first_carried)
-        if isinstance(atom, Var) and atom in updates
-    ]
+        return {0: 0}
+    if name == "while":
+        body = _open(equation.params["body_jaxpr"])
+        first_carried = len(equation.invars) - len(body.outvars)
+        return {first_carried + result: result for result in _updates_in(body)}
+    if name == "jit":
+        body = _open(equation.params["jaxpr"])
+        return {
+            body.invars.index(old): result
+            for result, old in _updates_in(body).items()
+            if isinstance(old, Var) and old in body.invars
+        }
+    return {}
+
+
+def _updates_in(jaxpr: Jaxpr) -> dict[int, Var | Literal]:
+    """Return for each result that comes from an update the array that it replaces."""
+    replaced = {
+        step.outvars[result]: step.invars[operand]
+        for step in jaxpr.eqns
+        for operand, result in _updated(step).items()
+    }
+    return {
+        position: replaced[atom]
+        for position, atom in enumerate(jaxpr.outvars)
+        if isinstance(atom, Var) and atom in replaced
+    }
+
+
+def _open(function: ClosedJaxpr | Jaxpr) -> Jaxpr:
+    return function.jaxpr if isinstance(function, ClosedJaxpr) else function
 
 
 def _operation(
@@ -130,7 +150,8 @@ def _operation(
     if name in _IDENTITIES:
         return operands
     if name in _CALLS:
-        return translate(code, parameters[_CALLS[name]], operands)
+        spare = [cast(Stored, operands[position]) for position in overwritten]
+        return translate(code, parameters[_CALLS[name]], operands, spare)
     if name == "while":
         return _while(code, equation, operands, overwritten)
     if name == "scan":
