@@ -226,7 +226,7 @@ def test_the_workers_of_a_cluster_run_a_pilot_with_the_kernels_of_a_cpu(monkeypa
         for accelerated in (False, True):
             workers = Resources(client=client, accelerated=accelerated).start(job, 1)
             workers.close()
-            assert workers.for_gpu == accelerated
+            assert workers.gpu == accelerated
         xr.testing.assert_identical(
             mx.outcomes(FALLING, paths=100, client=client),
             mx.outcomes(FALLING, paths=100),
@@ -403,7 +403,7 @@ def test_each_gpu_runs_two_tasks_at_once_and_no_bit_changes(watch, workers):
         module = "mpoxjax.ensemble.execution.workers"
         with (
             mock.patch.object(Job, "run", together),
-            mock.patch(f"{module}.lanes_that_fit", return_value=4096),
+            mock.patch("mpoxjax.ensemble.execution.tiles._GPU_BATCH", 4096),
             mock.patch(f"{module}.TASKS_PER_GPU", 1) if at_once == 1 else nullcontext(),
         ):
             return mx.simulate(FALLING, **options), most
