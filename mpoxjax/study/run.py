@@ -18,6 +18,7 @@ from mpoxjax.ensemble.statistics.accumulator import Accumulator
 from mpoxjax.ensemble.statistics.partials import Partial
 from mpoxjax.ensemble.storage.checkpoint import Checkpoint
 from mpoxjax.ensemble.time_grid import StepSizes
+from mpoxjax.kernels.backends.gpu import CPU, note_kernels
 from mpoxjax.kernels.observers import Observer
 from mpoxjax.study.fingerprint import identity
 from mpoxjax.study.jobs import DIVERGED, make_job, on_time_grid
@@ -171,6 +172,7 @@ def prepare(
     The run ends a step at each of `stops`, and stops at the last. `warns` is whether
     to warn of steps that fail their check. The other keywords are `Settings`.
     """
+    note_kernels([CPU])  # in case no path is run, because a checkpoint has them all
     job = make_job(study, statistic, observer, **settings)
     if steps is None:
         diagnostics = choose_steps(study, job, np.ravel(stops), checks_given=warns)

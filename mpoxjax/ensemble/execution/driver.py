@@ -24,7 +24,7 @@ from mpoxjax.ensemble.grid import Grid
 from mpoxjax.ensemble.statistics.accumulator import Accumulator
 from mpoxjax.ensemble.statistics.partials import SLICE, Partial
 from mpoxjax.ensemble.storage.checkpoint import Checkpoint, saving
-from mpoxjax.kernels.backends.gpu import CPU, note_kernels
+from mpoxjax.kernels.backends.gpu import note_kernels
 
 # From the totals of some cells, whether each of them has enough paths.
 StoppingRule = Callable[[Partial], np.ndarray]
@@ -95,7 +95,6 @@ def accumulate(
         table=table,
     )
     accumulator.block_size = work.block_size
-    note_kernels([CPU])  # which only reads, if a checkpoint has all the paths
     if not work.remaining:
         if checkpoint:
             checkpoint.save(accumulator)  # which may have come in an older format

@@ -105,6 +105,7 @@ class PathBatch:
         keys = jax.device_put(shared.keys, device)
         self._shared = self._for_kernel(shared._replace(keys=keys))
 
+        self._tiled: Tiled  # `_load` sets it
         self._tiling = tiled.tiling
         self._is_compacted = False
         if kernel.differentiated:

@@ -201,7 +201,7 @@ class _FilterRun:
         inputs = self.inputs
         numbers = jnp.arange(len(inputs.stops), dtype=jnp.int32)
         # The counter that is used here belongs to no particle.
-        offsets = self._uniform(Stream.RESAMPLING, numbers, ~np.uint32(0))
+        offsets = self._uniform(Stream.RESAMPLING, numbers, ~jnp.uint32(0))
         start = (self._start(), jnp.zeros(self.path.shape, jnp.int32), jnp.int32(0))
         step = functools.partial(self._step, offsets)
         (particles, failures, _), by_stop = lax.scan(step, start, length=len(numbers))

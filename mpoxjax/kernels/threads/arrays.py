@@ -12,7 +12,14 @@ from jax.core import ShapedArray
 from mpoxjax.core.support.arrays import Shape
 from mpoxjax.kernels.threads import arithmetic
 from mpoxjax.kernels.threads.code import Code, Number, constant
-from mpoxjax.kernels.threads.memory import Value, constants, each, load, rearranged
+from mpoxjax.kernels.threads.memory import (
+    Value,
+    constants,
+    each,
+    load,
+    part_of,
+    rearranged,
+)
 
 # A rule takes the code, the type of the first result, the operands, and the primitive's
 # parameters as keywords. It returns a list if the primitive has several results.
@@ -55,7 +62,7 @@ def _slice(
     strides: Shape | None,
 ) -> np.ndarray:
     ranges = map(slice, start_indices, limit_indices, strides or [1] * array.ndim)
-    return array[(*ranges, ...)]
+    return part_of(array, *ranges)
 
 
 def _split(
@@ -113,7 +120,7 @@ def _along(
     moved = np.moveaxis(array, axes, range(-len(axes), 0))
     combined = np.empty(moved.shape[: array.ndim - len(axes)], object)
     for index in np.ndindex(combined.shape):
-        combined[index] = combine(list(moved[(*index, ...)].flat))
+        combined[index] = combine(list(part_of(moved, *index).flat))
     return combined
 
 

@@ -26,6 +26,7 @@ from mpoxjax.kernels.threads.memory import (
     each,
     in_memory,
     load,
+    part_of,
     rearranged,
     single,
     window,
@@ -59,9 +60,9 @@ def _dynamic_update_slice(
 def _corners(
     indices: np.ndarray,
     rank: int,
-    indexed_axes: Shape,
-    batching_axes: Shape,
-    batching_axes_of_indices: Shape,
+    indexed_axes: Sequence[int],
+    batching_axes: Sequence[int],
+    batching_axes_of_indices: Sequence[int],
 ) -> Iterator[tuple[Shape, list[Number]]]:
     """Yield each window's position among the windows, and its start on every axis."""
     for position in np.ndindex(indices.shape[:-1]):
@@ -159,7 +160,7 @@ def _scatter(
 
     copy = copied(code, array, result.dtype)
     for position, starts in corners:
-        update = np.expand_dims(by_window[(*position, ...)], single_axes)
+        update = np.expand_dims(part_of(by_window, *position), single_axes)
         target = window(code, copy, starts, update.shape)
         old = load(code, target)
         new = each(functools.partial(combine, code), old, update)

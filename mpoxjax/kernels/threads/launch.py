@@ -15,6 +15,7 @@ from jax import Array
 from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
+from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from mpoxjax.kernels.backends.cpu import tracing_for
@@ -28,7 +29,7 @@ def on_threads(
     function: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]],
     own: PyTree,
     state: PyTree,
-    active: Array | int | None = None,
+    active: ArrayLike | None = None,
 ) -> tuple[PyTree, PyTree]:
     """Call `function(own, state)` for each lane, or raise `Unsupported`.
 

@@ -9,6 +9,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any, cast
 
 import numpy as np
 
@@ -72,6 +73,11 @@ def each(function: Callable[..., Number], *arrays: np.ndarray) -> np.ndarray:
     """Apply a function to each entry of some arrays, which are broadcast together."""
     result = np.empty(np.broadcast_shapes(*(array.shape for array in arrays)), object)
     return np.frompyfunc(function, len(arrays), 1)(*arrays, out=result)
+
+
+def part_of(array: np.ndarray, *index: int | slice) -> np.ndarray:
+    """Return `array[index]` as a view, even if that is a single entry."""
+    return array[cast(Any, (*index, ...))]
 
 
 def single(number: Number) -> np.ndarray:
@@ -201,8 +207,7 @@ def window(code: Code, array: Stored, starts: Sequence[Number], shape: Shape) ->
         array.buffer.local_bytes = 0
 
     pointer = code.compute(_offset(array, offset.name), np.intp).name
-    corner = array.places[(*map(slice, shape), ...)]
-    return Stored(array.buffer, pointer, corner)
+    return Stored(array.buffer, pointer, part_of(array.places, *map(slice, shape)))
 
 
 def as_index(code: Code, number: Number) -> Number:

@@ -1,9 +1,8 @@
-"""Each kernel lowers for a GPU, with nothing that only a CPU or the host could run.
+"""Each kernel lowers for a GPU: to one launch of PTX, and to XLA's operations alone.
 
 No GPU is needed to check that.
 """
 
-import re
 from types import SimpleNamespace
 
 import jax
@@ -18,7 +17,10 @@ from mpoxjax.ensemble.execution import path_batch
 from mpoxjax.ensemble.execution.resources import Resources
 from mpoxjax.inference.data import make_problem
 from mpoxjax.inference.likelihoods.filtering import make_filtering
-from mpoxjax.kernels.backends.cpu import tracing_for
+from mpoxjax.inference.likelihoods.particles import ParticleFilter
+from mpoxjax.inference.likelihoods.running import with_filter
+from mpoxjax.kernels.threads.launch import PTX_CALL
+from mpoxjax.system.identity import routines_called
 
 JUMPING = mx.Scenario(Jumping(r=mx.Seasonal(-0.1, 0.5), s=0.3), {"X": 5}, 1, dt=0.5)
 FORCED = mx.Scenario(
@@ -41,14 +43,26 @@ EVENTFUL = FORCED.replace(
 )
 
 
-def assert_portable(function, *arguments):
+def lowered_for_cuda(function, *arguments):
     with jax.enable_x64(True):
-        text = jax.export.export(jax.jit(function), platforms=["cuda"])(
-            *arguments
-        ).mlir_module()
-    assert re.findall(r"custom_call @(\w+)", text) == []
+        traced = jax.jit(function).trace(*arguments)
+        text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "xla_cpu" not in text
+    return text
+
+
+def assert_portable(function, *arguments):
+    text = lowered_for_cuda(function, *arguments)
+    assert routines_called(text) == set()
     assert "stablehlo.while" in text
+
+
+def assert_one_launch(function, *arguments):
+    text = lowered_for_cuda(function, *arguments)
+    assert text.count("custom_call @") == text.count(PTX_CALL) == 1
+    assert "stablehlo.while" not in text
+    # The driver would find a function that is missing only when it loads the kernel.
+    assert ".extern" not in text
 
 
 class Enough(Exception):
@@ -100,22 +114,23 @@ def test_ensemble_kernels(name, monkeypatch):
     run, count = KERNELS[name]
     lowered = set()
 
-    def lower_in_place_of_running(kernel, platform):
-        def on_a_gpu(*arguments):
-            with tracing_for("gpu"):
-                return kernel.advance(*arguments)
-
+    def lower_in_place_of_running(kernel, platform, kind):
         def advance(*arguments):
             if kernel not in lowered:
-                assert_portable(on_a_gpu, *arguments)
+                assert_portable(kernel.advance, *arguments)
+                if name != "diffrax":  # whose loops have operations of equinox's
+                    assert_one_launch(kernel.advance_on_threads, *arguments)
                 lowered.add(kernel)
             if len(lowered) == count:
                 raise Enough
-            return arguments[-1]
+            return {kind: arguments[-1]}
 
-        return SimpleNamespace(
-            compiled_for=lambda *_: advance, start_compiling=lambda *_: None
-        )
+        if kind == "cpu":  # a pilot's, which need not run either
+            return SimpleNamespace(
+                compiled_for=lambda *_: lambda *arguments: {kind: arguments[-1]},
+                start_compiling=lambda *_: None,
+            )
+        return SimpleNamespace(compiled_for=lambda *_: advance)
 
     monkeypatch.setenv("MPOXJAX_KERNELS", "gpu")
     monkeypatch.setattr(path_batch, "jitted", lower_in_place_of_running)
@@ -155,9 +170,12 @@ def test_a_whole_filter():
         0,
         {},
     )
-    assert_portable(
-        lambda *inputs: filtering.filter.for_platform("gpu")(*inputs),
-        filtering.inputs,
-        filtering.key(0, 0),
-        np.zeros(0),
-    )
+    arguments = (filtering.inputs, filtering.key(0, 0), np.zeros(0))
+
+    def as_kind(kind):
+        return with_filter(ParticleFilter.__call__, filtering.filter, "gpu", kind)
+
+    assert_portable(as_kind("gpu-xla"), *arguments)
+    text = lowered_for_cuda(as_kind("gpu-threads"), *arguments)
+    assert text.count(PTX_CALL) == 2  # to move the particles, and to resample them
+    assert text.count("stablehlo.while") == 1  # over the rows

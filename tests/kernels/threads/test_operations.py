@@ -259,6 +259,22 @@ def test_operations_on_arrays_are_exactly_those_of_xla(function):
     assert_same(function, *array_operands())
 
 
+@pytest.mark.slow
+def test_every_operation_compiles_to_ptx():
+    cases = [(function, array_operands()) for function in ON_ARRAYS]
+    for dtype in FLOATS:
+        functions = (conversions, of_any_number, of_floats, elementary)
+        cases += [(function, columns(dtype, 3)) for function in functions]
+    for dtype in INTEGERS:
+        functions = (conversions, of_any_number, of_bits, of_integers)
+        cases += [(function, columns(dtype, 3)) for function in functions]
+    for function, operands in cases:
+        traced = jax.jit(functools.partial(by_threads, function)).trace(*operands)
+        text = traced.lower(lowering_platforms=("cuda",)).as_text()
+        assert ".entry advance_lanes" in text
+        assert ".extern" not in text
+
+
 def test_every_rule_is_tested():
     def operations(function, operands):
         one_lane = [array[..., 0] for array in operands]
