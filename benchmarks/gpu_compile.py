@@ -56,9 +56,10 @@ def main() -> None:
 
 def check(in_full: bool) -> None:
     """Print the rows as they come. Unless `in_full`, leave out times and budgets."""
-    warnings.simplefilter("ignore", mx.MpoxjaxWarning)
+    # Summaries that are all zeros draw warnings.
+    warnings.simplefilter("ignore")
     pretend.gpu()
-    print(f"  {sample.EXPLANATION}\n\n{'Found':>68}    Must    Goal")
+    print(f"{sample.EXPLANATION}\n\n{'Found':>68}    Must    Goal")
     missed = []
     for row in _rows(in_full):
         target = row.target
@@ -82,8 +83,11 @@ def _rows(in_full: bool) -> Iterator[Row]:
         yield _host_time()
     yield from _path_kernels(in_full)
     for name, (verb, target) in _whole_verbs().items():
-        total = verbs.count_verb(verb).total
+        count = verbs.count_verb(verb)
+        total, least = count.total, count.cheapest.total
         remark = f"{total.waits:,} waits"
+        if least != total:
+            remark += f"; {least.launches:,} launches by the cheaper branches"
         yield Row(
             f"All launches: {name}", _known(total, total.launches), target, remark
         )
@@ -244,6 +248,7 @@ def _print_budgets() -> None:
 
 
 def _print_budget(name: str, verb: Verb, count: Count, lane_steps: int) -> None:
+    count = count.cheapest
     parts = budget.budget(count, lane_steps, verbs.host_seconds(verb))
     listed = ", ".join(f"{part} {1000 * time:.1f}" for part, time in parts.items())
     print(f"\n  {name}: {lane_steps / 1e6:,.0f} million lane-steps\n{count.table()}")

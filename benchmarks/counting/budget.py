@@ -17,6 +17,7 @@ _BUS_BYTES_A_SECOND = 10e9
 
 EXPLANATION = f"""\
   The budgets are calculated for an A100, with nothing overlapping.
+  Each conditional takes its cheaper branch.
   Kernel: each lane-step runs each PTX instruction of the loop over steps once, at the
   peak rate. That counts both sides of a branch, and one turn of a sampler.
   Other launches move their bytes at {_BYTES_A_SECOND / 1e12:.2f} TB/s.

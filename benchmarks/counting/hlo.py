@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -50,9 +51,12 @@ class _Instruction(NamedTuple):
         return re.findall(r"[\w.-]+", " ".join(re.findall(pattern, self.attributes)))
 
 
-def cost_of(hlo: str, thunks: str) -> Cost:
-    """Return the cost of one run. `thunks` is XLA's own list of its launches."""
-    reader = _Reader(hlo, thunks)
+def cost_of(hlo: str, thunks: str, branch: Callable = max) -> Cost:
+    """Return the cost of one run. `thunks` is XLA's own list of its launches.
+
+    `branch` is `max` or `min`, and picks the branch that each conditional takes.
+    """
+    reader = _Reader(hlo, thunks, branch)
     cost = reader.cost(reader.entry)
     kinds = re.findall(r"^\s*\d+: (k\w+)", thunks, re.MULTILINE)
     listed = sum(kind not in _CONTROL_THUNKS for kind in kinds)
@@ -64,10 +68,11 @@ def cost_of(hlo: str, thunks: str) -> Cost:
 
 
 class _Reader:
-    def __init__(self, hlo: str, thunks: str) -> None:
+    def __init__(self, hlo: str, thunks: str, branch: Callable) -> None:
         found = _COMPUTATION.findall(re.sub(r"/\*.*?\*/", "", hlo))
         self._bodies = {name: _instructions(body) for _, name, body in found}
         self._thunks = thunks
+        self._branch = branch
         (self.entry,) = [name for is_entry, name, _ in found if is_entry]
         self.launches_seen = 0  # with each counted once, wherever it is
 
@@ -90,7 +95,7 @@ class _Reader:
         if instruction.operation == "conditional":
             keys = ("true_computation", "false_computation", "branch_computations")
             branches = map(self.cost, instruction.called(*keys))
-            return max(branches, key=dataclasses.astuple) + Cost(waits=1)
+            return self._branch(branches, key=dataclasses.astuple) + Cost(waits=1)
 
         turn = self.cost(*instruction.called("body"))
         question = self.cost(*instruction.called("condition")) + Cost(waits=1)
@@ -113,7 +118,9 @@ class _Reader:
                 # A bitonic sort goes over all its numbers in each of many launches.
                 name = re.sub(r"\W", "_", each.name)
                 stages = len(re.findall(rf" {name}(?:__\d+)? ", self._thunks))
-                return Cost(launches=stages, bytes=stages * 2 * each.bytes)
+                # One that is not fused may first copy each operand to its result.
+                copies = len(each.operands) if each is instruction else 0
+                return Cost(launches=stages + copies, bytes=stages * 2 * each.bytes)
         return Cost(launches=1, bytes=moved)
 
 

@@ -1,12 +1,15 @@
-"""Sparing the host most of a batch: a sample of its lanes advances, and is repeated.
+"""Two short cuts, which spare the host most of a GPU's work and change no count.
 
-So lanes finish at the rate at which they really would, and the batch is compacted as
-often. All but the path kernel runs at its full size.
+A sample of a batch's lanes advances, and is repeated. So lanes finish at the rate at
+which they really would, and the batch is compacted as often.
+
+Summaries are given as zeros. No launch depends on them, unless a study is to stop on a
+precision or a tolerance. Such a study cannot be counted.
 """
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from unittest import mock
 
 import jax
@@ -14,18 +17,24 @@ import numpy as np
 from jaxtyping import PyTree
 
 from benchmarks.counting import pretend
+from mpoxjax.ensemble.execution import task
 from mpoxjax.kernels.kernel import LaneLabels
 from mpoxjax.kernels.store import StoredFunction
 
 PATHS = 512  # of each cell
-EXPLANATION = (
-    f"Only {PATHS} paths of each cell are really advanced, and the others repeat them."
-)
+EXPLANATION = f"""\
+  Every program is compiled and counted at its full size. But only {PATHS} paths of each
+  cell are really advanced, and the others repeat them. Summaries are not computed."""
 
 
-def advancing_a_sample() -> contextlib.AbstractContextManager:
-    """A scope in which the path kernel is noted in full, but runs on a sample."""
-    return replacing_path_kernel(_advance)
+@contextlib.contextmanager
+def short_cuts() -> Iterator[None]:
+    reduce = functools.partial(_zeros_for, task._reduce_on_device)
+    with (
+        replacing_path_kernel(_advance),
+        mock.patch.object(task, "_reduce_on_device", reduce),
+    ):
+        yield
 
 
 def replacing_path_kernel(replacement: Callable) -> contextlib.AbstractContextManager:
@@ -45,8 +54,16 @@ def program_of(kernel, *arguments: PyTree) -> pretend.Program:
     return pretend.Program.of(kernel.trace(*arguments)._params)
 
 
+def _zeros_for(function, *arguments: PyTree) -> PyTree:
+    pretend.current_log().run(program_of(function, *arguments))
+    with pretend.standing_in():
+        results = function.eval_shape(*arguments)
+        zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), results)
+        return jax.device_put(zeros, pretend.gpu())
+
+
 def _advance(kernel, *arguments: PyTree) -> PyTree:
-    _, labels, chunk, segments, tiles, _ = arguments
+    _, labels, chunk, segments, tiles, carried = arguments
     if len(tiles.order) > 1:
         raise RuntimeError("Only a batch of one tile can be sampled.")
 
@@ -57,8 +74,11 @@ def _advance(kernel, *arguments: PyTree) -> PyTree:
         steps = (chunk.last - chunk.first)[:segments].sum()
         log.lane_steps += int(tiles.lanes) * int(steps)
         sample, source = _representatives(labels)
-        advanced = kernel(*_take_lanes(arguments, sample, len(source)))
-        return _take_lanes(advanced, source, len(sample))
+        sampled = _take_lanes(arguments, sample, len(source))
+        ((kind, advanced),) = kernel(*sampled).items()
+        # The tables stay blank, since only the summaries read them.
+        state = _take_lanes(advanced.state, source, len(sample))
+        return {kind: carried._replace(state=state)}
 
 
 def _representatives(labels: LaneLabels) -> tuple[np.ndarray, np.ndarray]:

@@ -24,7 +24,18 @@ Verb = Callable[[], object]  # a verb with all its arguments
 @dataclass(frozen=True)
 class Count:
     log: pretend.Log
-    costs: dict[pretend.Program, Cost]  # of all its calls
+    branch: Callable = max  # picks the branch of each conditional, by its cost
+
+    @property
+    def cheapest(self) -> "Count":
+        """The count if no conditional falls back on its dearer branch."""
+        return Count(self.log, min)
+
+    @functools.cached_property
+    def costs(self) -> dict[pretend.Program, Cost]:
+        """For each program, the cost of all its calls."""
+        programs = self.log.on_gpu.items()
+        return {each: cost_of(each, self.branch) * calls for each, calls in programs}
 
     @property
     def total(self) -> Cost:
@@ -61,24 +72,24 @@ def _row(name: str, calls: int, cost: Cost) -> str:
 
 @functools.cache
 def count_verb(verb: Verb) -> Count:
-    """Run the verb, and compile for an A100 each program that it ran on the GPU."""
-    with pretend.watching() as log, sample.advancing_a_sample():
+    """Run the verb. Each program that it ran on the GPU is compiled for an A100."""
+    with pretend.watching() as log, sample.short_cuts():
         verb()
     if not log.on_gpu:
         raise RuntimeError("The verb ran nothing on the GPU.")
 
-    return Count(log, {each: cost_of(each) * n for each, n in log.on_gpu.items()})
+    return Count(log)
 
 
-def cost_of(program: pretend.Program) -> Cost:
+def cost_of(program: pretend.Program, branch: Callable = max) -> Cost:
     compiled = cuda.compile_for_a100(program)
-    return hlo.cost_of(compiled.hlo, compiled.thunks)
+    return hlo.cost_of(compiled.hlo, compiled.thunks, branch)
 
 
 def host_seconds(verb: Verb) -> float:
     """Return the processor time of a call, less that of doing the GPU's work."""
     start = time.process_time()
-    with pretend.watching() as log, sample.advancing_a_sample():
+    with pretend.watching() as log, sample.short_cuts():
         verb()
     return time.process_time() - start - log.stand_in_seconds
 
