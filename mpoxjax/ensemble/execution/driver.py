@@ -292,9 +292,8 @@ def _shape_on_cpus(
     """Return the size of task that suits the workers. It stays within one block."""
     job = work.job
     rest_of_block = work.block_size - first % work.block_size
-    takes_blocks = _can_merge(work, workers, first) and _has_blocks_for_all(
-        work, workers
-    )
+    can_merge = _can_merge(work, workers, first)
+    takes_blocks = can_merge and _has_blocks_for_all(work, workers)
     if job.statistic.keeps_paths:
         most = full_lanes(False, job.layout.size)
     elif job.statistic.only_counts or takes_blocks:

@@ -86,9 +86,10 @@ def from_ranks(
     return xp.stack(rows, axis=-2)
 
 
-def _by_level(levels: np.ndarray, count: AnyArray) -> np.ndarray:
+def _by_level(levels: np.ndarray, count: AnyArray) -> AnyArray:
     """Return the levels as (..., level, 1), for counts (..., 1)."""
-    return levels.reshape(*[1] * (count.ndim - 1), -1, 1)
+    xp = count.__array_namespace__()
+    return xp.reshape(levels, (*[1] * (count.ndim - 1), -1, 1))
 
 
 def merge(a: Sketches, b: Sketches, out: Sketches | None = None) -> Sketches:

@@ -177,7 +177,7 @@ class CrossingChances(_Scrambled):
 
 def _mean_chances(
     layout: LaneLayout, survival: LaneArray, last_known: LaneArray
-) -> tuple[Float[np.ndarray, "cell slice scrambling"], LaneArray]:
+) -> tuple[Float[np.ndarray | jax.Array, "cell slice scrambling"], LaneArray]:
     """Return the mean chances of crossing, and each lane's last that is known."""
     xp = survival.__array_namespace__()
     # A path that fails counts as surviving from then on.

@@ -105,6 +105,7 @@ def assert_same_paths(result, expected):
     assert (abs(reached - level) < 0.5 * np.sqrt(level * (1 - level) / paths)).all()
 
 
+@pytest.mark.long
 def test_running_out_of_memory(monkeypatch):
     monkeypatch.setattr(job, "_reduced_batches", {})
     few_in_each_cell = simulate(SLICE + 100, grid=GRID)
@@ -126,12 +127,15 @@ def test_running_out_of_memory(monkeypatch):
     "study",
     [
         pytest.param(
-            lambda: mx.extinction(FALLING, precision=0.005, grid=GRID), id="precision"
+            lambda: mx.extinction(FALLING, precision=0.005, grid=GRID),
+            id="precision",
+            marks=pytest.mark.long,
         ),
         pytest.param(lambda: mx.extinction(FALLING, tolerance=0.005), id="tolerance"),
         pytest.param(
             lambda: mx.outcomes(FALLING, paths=2 * SLICE, burn_in=0.5, quantiles=()),
             id="histograms",
+            marks=pytest.mark.long,
         ),
         pytest.param(
             lambda: mx.compare(FALLING, FALLING.replace(r=0), paths=2 * SLICE),
