@@ -46,28 +46,41 @@ class Summary:
         count = series_moments[..., :1]
         leading = [1] * (count.ndim - 1)
         position = levels.reshape(*leading, -1) * xp.maximum(count - 1, 0)
-        ranks = xp.stack([xp.floor(position), xp.ceil(position)], axis=-1)
+        ranks = [xp.floor(position), xp.ceil(position)]
         if self.sketched:
-            kept = sketch.ranks_to_keep(count, levels, self.places)
-            ranks = xp.concatenate([ranks, kept], axis=-1)
+            ranks.append(sketch.ranks_to_keep(count, levels, self.places))
 
-        found = xp.where(count[..., None] > 0, self._at_ranks(values, ranks), np.nan)
-        low, high = found[..., 0], found[..., 1]
-        exact = low + (position - ranks[..., 0]) * (high - low)
+        low, high, *kept = self._at_ranks(values, count, ranks)
+        exact = low + (position - ranks[0]) * (high - low)
         one_slice = xp.ones(values.shape[:-2] or len(values), np.int64)
         if not self.sketched:
             return series_moments, Quantiles(exact, one_slice).partial()
-        sketches = sketch.from_ranks(found[..., 2:], kept, count, levels)
+        sketches = sketch.from_ranks(kept[0], ranks[2], count, levels)
         return series_moments, Quantiles(exact, one_slice, sketches).partial()
 
-    def _at_ranks(self, values: AnyArray, ranks: AnyArray) -> AnyArray:
-        """Return each series' values at its ranks (..., level, rank)."""
-        indices = ranks.astype(np.int32).reshape(*values.shape[:-1], -1)
+    def _at_ranks(
+        self, values: AnyArray, count: AnyArray, ranks: list[AnyArray]
+    ) -> list[AnyArray]:
+        """Return each series' values at each array of ranks, or NaN if it has none."""
+        xp = values.__array_namespace__()
+        indices = [
+            part.astype(np.int32).reshape(*count.shape[:-1], -1) for part in ranks
+        ]
         if isinstance(values, np.ndarray):
-            found = np.take_along_axis(np.sort(values), indices, axis=-1)
+            ordered = np.sort(values)
+            found = [np.take_along_axis(ordered, part, axis=-1) for part in indices]
         else:
-            spans = np.full(len(self.levels), 2)
-            if self.sketched:
-                spans = sketch.most_ranks(values.shape[-1], np.array(self.levels))
-            found = values_at_ranks(values, indices, spans)
-        return found.astype(float).reshape(ranks.shape)
+            spans = self._spans(values.shape[-1])
+            together = values_at_ranks(values, xp.concatenate(indices, -1), spans)
+            ends = np.cumsum([part.shape[-1] for part in indices])
+            found = xp.split(together, ends[:-1], axis=-1)
+        return [
+            xp.where(count > 0, part.astype(float), np.nan).reshape(wanted.shape)
+            for part, wanted in zip(found, ranks)
+        ]
+
+    def _spans(self, paths: int) -> np.ndarray:
+        """Return the most ranks that each level's values can span."""
+        if self.sketched:
+            return sketch.most_ranks(paths, np.array(self.levels))
+        return np.full(len(self.levels), 2)
