@@ -117,7 +117,7 @@ def _filter(paths: int) -> Finding:
     )
     exact = sum(k * math.log(5) - 5 - math.lgamma(k + 1) for k in counts)
     estimate, error = result.log_likelihood.item(), result.standard_error.item()
-    return Finding(estimate, exact, error, result.attrs.get("kernels", ""))
+    return Finding(estimate, exact, error, result.kernels)
 
 
 # Each takes the number of paths.
