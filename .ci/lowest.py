@@ -7,8 +7,7 @@ from pathlib import Path
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())[
     "project"
 ]
-for requirement in (
-    project["dependencies"] + project["optional-dependencies"]["cluster"]
-):
+extras = project["optional-dependencies"]
+for requirement in project["dependencies"] + extras["cluster"] + extras["cuda"]:
     if match := re.fullmatch(r"([\w-]+)(?:\[.*\])?>=([\d.]+)", requirement):
         print(f"{match[1]}=={match[2]}")

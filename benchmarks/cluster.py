@@ -17,7 +17,7 @@ SHORT_TASKS = 500  # of as few steps as can be, to measure the cost of schedulin
 
 def run_tasks(tasks: int, scenario: mx.Scenario = SCENARIO, client=None) -> None:
     """Run as many paths as fill so many tasks."""
-    paths = tasks * full_lanes(for_gpu=False)
+    paths = tasks * full_lanes(gpu=False)
     mx.extinction(scenario, paths=paths, client=client)
 
 

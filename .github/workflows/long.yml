@@ -12,7 +12,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        part: [tests, calibrations, pairs, models, derivatives, forecasts, notebooks, newest, gpu]
+        part: [tests, calibrations, pairs, models, derivatives, forecasts, notebooks, newest, gpu, threads]
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5

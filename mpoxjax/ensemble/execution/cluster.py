@@ -171,7 +171,7 @@ def wait_for_worker(client: Client, accelerated: bool) -> bool:
     """
     answer = client.submit(_platform, accelerated, pure=False)
     try:
-        platform, for_gpu = answer.result(timeout=WAIT_FOR_WORKERS)
+        platform, gpu = answer.result(timeout=WAIT_FOR_WORKERS)
     except TimeoutError:
         answer.cancel()
         raise InputError(
@@ -179,12 +179,12 @@ def wait_for_worker(client: Client, accelerated: bool) -> bool:
         ) from None
     if platform != "cpu":
         warn_of_shared_gpus(client.run(_gpus_in_view, on_error="ignore").values())
-    return for_gpu
+    return gpu
 
 
 def _platform(accelerated: bool) -> tuple[str, bool]:
     hardware = Hardware.of(accelerated)
-    return hardware.platform, hardware.for_gpu
+    return hardware.platform, hardware.gpu
 
 
 def _gpus_in_view() -> tuple[str, str, str]:
@@ -267,11 +267,11 @@ def _run_task(name: str, packed_task: bytes, accelerated: bool) -> tuple[Done, f
     plugin = worker.plugins[name]
     assert isinstance(plugin, _JobPlugin)
     job = _unpacked(plugin.parcel)
-    for_gpu = Hardware.of(accelerated).for_gpu
+    gpu = Hardware.of(accelerated).gpu
     with _devices(worker.state.nthreads, accelerated).for_batch() as device:
         start = time.perf_counter()
         task = pickle.loads(packed_task)
-        done = job.run(task, device, threading.Event(), for_gpu)
+        done = job.run(task, device, threading.Event(), gpu)
         return done, time.perf_counter() - start
 
 

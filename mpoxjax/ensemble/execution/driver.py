@@ -29,9 +29,8 @@ from mpoxjax.kernels.backends.gpu import note_kernels
 # From the totals of some cells, whether each of them has enough paths.
 StoppingRule = Callable[[Partial], np.ndarray]
 
-_GROWTH = (
-    4  # of a cell's paths in one task of an accelerator, if the cell may stop early
-)
+# Of a cell's paths in one task of an accelerator, if the cell may stop early.
+_GROWTH = 4
 
 
 @dataclass(frozen=True, kw_only=True)

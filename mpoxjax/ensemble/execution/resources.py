@@ -85,7 +85,7 @@ class Resources:
     def has_gpus(self) -> bool:
         """Return whether its work takes the kernels of a GPU. A cluster is asked."""
         if self.client is None:
-            return Hardware.of(self.accelerated).for_gpu
+            return Hardware.of(self.accelerated).gpu
         from mpoxjax.ensemble.execution.cluster import wait_for_worker
 
         return wait_for_worker(self.client, self.accelerated)

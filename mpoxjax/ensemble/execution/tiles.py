@@ -64,9 +64,9 @@ def from_tiles(tiled: ArrayT) -> ArrayT:
     return by_tile.reshape(lanes, *tiled.shape[1:-1])
 
 
-def full_lanes(for_gpu: bool, entries: int = 1) -> int:
+def full_lanes(gpu: bool, entries: int = 1) -> int:
     """Return the lanes of a full batch, for a state with this many entries."""
-    usual = _GPU_BATCH if for_gpu else _CPU_BATCH
+    usual = _GPU_BATCH if gpu else _CPU_BATCH
     return max(SLICE, usual // _shrinkage(entries))
 
 

@@ -70,7 +70,7 @@ class Hardware(NamedTuple):
     """The devices of this machine that take one kind of work."""
 
     devices: list[jax.Device]
-    for_gpu: bool  # whether they run the kernels that suit a GPU
+    gpu: bool  # whether they run the kernels that suit a GPU
 
     @classmethod
     def of(cls, accelerated: bool) -> "Hardware":
@@ -88,7 +88,7 @@ class Hardware(NamedTuple):
     @property
     def shares_cores(self) -> bool:
         """Whether a worker is one of the CPU's cores, and not a whole device."""
-        return self.platform == "cpu" and not self.for_gpu
+        return self.platform == "cpu" and not self.gpu
 
     def workers(self, limit: int | None = None) -> int:
         """Return the number of cores or GPUs to use."""
@@ -139,7 +139,7 @@ class Threads(Workers):
     def __init__(
         self, job: Job, hardware: Hardware, limit: int | None, slices: int
     ) -> None:
-        self.gpu = hardware.for_gpu
+        self.gpu = hardware.gpu
         self.count = hardware.workers(limit)
         devices = hardware.devices
         self.batch_lanes = lanes_that_fit(devices[0], job.kernel.structure, self.gpu)

@@ -69,7 +69,9 @@ class Sorting(Geometric):
 STUDIES = [
     pytest.param(lambda: mx.extinction(JUMPING, paths=9000), id="jumps"),
     pytest.param(
-        lambda: mx.simulate(OUTBREAK, method="leap", paths=99, times=[1, 2]), id="leap"
+        lambda: mx.simulate(OUTBREAK, method="leap", paths=99, times=[1, 2]),
+        id="leap",
+        marks=pytest.mark.smoke,
     ),
     slow(lambda: mx.extinction(FALLING, tolerance=0.01), id="tolerance"),
     slow(
@@ -266,7 +268,9 @@ def test_running_out_of_memory_halves_the_batch(error, monkeypatch):
         advance(batch, chunk)
 
     monkeypatch.setattr(path_batch.PathBatch, "advance", with_little_memory)
-    xr.testing.assert_allclose(mx.simulate(FALLING, **options), expected, rtol=1e-12)
+    # Smaller batches merge their quantiles by a sketch: see test_accelerators.py.
+    found = mx.simulate(FALLING, **options).drop_dims("quantile")
+    xr.testing.assert_allclose(found, expected.drop_dims("quantile"), rtol=1e-12)
     room = 0
     with pytest.raises(mx.MpoxjaxError, match="ran out of memory"):
         mx.simulate(FALLING, **options)
