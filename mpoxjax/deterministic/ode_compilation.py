@@ -5,9 +5,8 @@ import importlib.metadata
 from collections.abc import Callable, Hashable
 
 import jax
-import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.extend.core import JaxprEqn
 from jaxtyping import PyTree
 
 from mpoxjax.core.support.devices import default_platform
@@ -27,7 +26,6 @@ from mpoxjax.kernels.backends.cpu_loops import (
     with_loops_as_functions,
 )
 from mpoxjax.kernels.store import StoredFunction
-from mpoxjax.system.identity import Identity, identify_program
 from mpoxjax.system.structure import Structure
 
 # Their code is compiled too, so another version of any makes a stored function stale.
@@ -44,7 +42,6 @@ def compiled_solves(
     is stored if `made_from` is given, as for a `StoredFunction`.
     """
     platform = default_platform()
-    function = rewritten(function, _without_checks_of_diffrax)
     if is_tuned(platform):
         function = rewritten(function, _with_solves_as_functions)
     return StoredFunction(function, made_from, options_for_many_operations(platform))
@@ -71,11 +68,6 @@ def _stored_solves(
     return compiled_solves(functools.partial(function, *static), made_from)
 
 
-def identify_solves(function: Callable[..., PyTree], *arguments: PyTree) -> Identity:
-    """Identify a user's function that may solve the ODE."""
-    return identify_program(rewritten(function, _without_checks_of_diffrax), *arguments)
-
-
 def map_solves(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
     """Return `jax.vmap(function)(rows)`, within a function for `compiled_solves`.
 
@@ -93,7 +85,7 @@ def map_solves(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
 
 
 def _is_solve(equation: JaxprEqn) -> bool:
-    return equation.params.get("name") == "diffeqsolve"
+    return equation.params.get("name") == "integrate"  # of ode.py
 
 
 def _with_solves_as_functions(equation: JaxprEqn) -> JaxprEqn:
@@ -102,38 +94,3 @@ def _with_solves_as_functions(equation: JaxprEqn) -> JaxprEqn:
     if is_around or _is_solve(equation):
         return with_loops_as_functions(equation)
     return changed_within(equation, _with_solves_as_functions)
-
-
-def _without_checks_of_diffrax(equation: JaxprEqn) -> JaxprEqn:
-    """Have diffrax's checks of its arguments give NaN, which fails the solve.
-
-    They raise their errors by a call of Python. With such a call in it, a program
-    cannot be stored, either by us or by JAX.
-    """
-    if _is_solve(equation):
-        return changed_within(equation, _with_nan_for_error)
-    return changed_within(equation, _without_checks_of_diffrax)
-
-
-def _with_nan_for_error(equation: JaxprEqn) -> JaxprEqn:
-    if is_loop(equation):  # a check in there may be the model's own
-        return equation
-    if equation.primitive.name == "cond":
-        *others, if_true = equation.params["branches"]
-        if _raises_error(if_true):
-            branches = (*others, _giving_nan(if_true))
-            return equation.replace(params=equation.params | {"branches": branches})
-    return changed_within(equation, _with_nan_for_error)
-
-
-def _raises_error(branch: ClosedJaxpr) -> bool:
-    names = {equation.primitive.name for equation in branch.eqns}
-    holds_nan = all(jnp.issubdtype(out.dtype, jnp.floating) for out in branch.out_avals)
-    return "pure_callback" in names and holds_nan
-
-
-def _giving_nan(branch: ClosedJaxpr) -> ClosedJaxpr:
-    def give_nan(*_: PyTree) -> PyTree:
-        return [jnp.full(out.shape, jnp.nan, out.dtype) for out in branch.out_avals]
-
-    return jax.make_jaxpr(give_nan)(*branch.in_avals)

@@ -1,84 +1,61 @@
-"""Step-size controllers for the ODE solver.
+"""Choosing the length of the ODE solver's steps.
 
-Their methods have diffrax's signatures, whose types it does not export.
+See Hairer, Nørsett and Wanner, "Solving ordinary differential equations I", II.4.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import diffrax
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jaxtyping import Float, PyTree
+from jax import Array
+from jaxtyping import Bool, Float
 
-from mpoxjax.core.support.arrays import Scalar
-from mpoxjax.deterministic.ode_terms import negligible
+from mpoxjax.core.support.arrays import Numbers, Scalar
+from mpoxjax.deterministic.ode_methods import root_mean_square
+from mpoxjax.deterministic.ode_terms import OdeState, negligible
 
 _FILLING = 1000  # a count that grows by this factor in a step is filling from nothing
 _TIGHTEST_RELATIVE = 1e-7  # the relative tolerance that a small count is held to
-# An error of this many tolerances has a step taken again at about half its length.
-_ERROR_THAT_HALVES = 20
+_ERROR_ORDER = 5  # a step's estimated error grows as this power of its length
+# The next step is this share of the one that would just pass, within these factors.
+_SAFETY = 0.9
+_MOST_SHRINKING = 0.2
+_MOST_GROWTH = 10
 
-# It takes the times and the states at the two ends of a step, and diffrax's `args`.
-StepTest = Callable[[Array, Array, PyTree], Array]
 
+class Control(NamedTuple):
+    """What a solve asks of its steps."""
 
-class RelativeController(diffrax.PIDController):
-    """Holds a small count to a relative error, since an epidemic can regrow from it.
+    rtol: Numbers
+    first: Scalar  # the length of the first step
+    longest: Scalar
+    shortest: Scalar  # a solve that needs a shorter step has failed
+    most_steps: int
+    is_fixed: bool  # whether to take the longest steps whatever their error
+    regrowing: tuple[bool, ...]  # by entry
+    strains: tuple[tuple[int, ...], ...]  # the entries of each
 
-    diffrax's controller would accept any error below its absolute tolerance.
-    """
+    @property
+    def atol(self) -> Numbers:
+        return self.rtol / 1000
 
-    regrowing: tuple[bool, ...] = eqx.field(static=True, default=())  # by entry
-    strains: tuple[tuple[int, ...], ...] = eqx.field(static=True, default=())
-    is_too_long: StepTest | None = None  # whatever its error
-    # Whether later steps stay where they are when a parameter moves an earlier one.
-    anchored: bool = eqx.field(static=True, default=False)
+    def error_in_tolerances(
+        self, before: OdeState, after: OdeState, error: OdeState
+    ) -> Scalar:
+        """Return the size of a step's error. It passes below 1, and is never NaN."""
+        if self.is_fixed:
+            return jnp.where(jnp.isfinite(after).all(), 0, jnp.inf).astype(after.dtype)
+        before, after = jnp.abs(before), jnp.abs(after)
+        usual = self.atol + self.rtol * jnp.maximum(before, after)
 
-    def adapt_step_size(
-        self,
-        t0: PyTree,
-        t1: PyTree,
-        y0: PyTree,
-        y1_candidate: PyTree,
-        args: PyTree,
-        y_error: PyTree,
-        error_order: PyTree,
-        controller_state: PyTree,
-    ) -> PyTree:
-        before = jnp.abs(y0)
-        after = jnp.abs(y1_candidate)
-        usual_tolerance = self.atol + self.rtol * jnp.maximum(before, after)
-
-        size = self._reference_size(before, after)
-        rtol = max(self.rtol, _TIGHTEST_RELATIVE)
-        relative_tolerance = rtol * size + negligible(y0.dtype)
-
-        # The parent class divides by the usual tolerance, so the error is scaled up.
+        # An epidemic can regrow from any small count, so no error in one is negligible.
+        rtol = jnp.maximum(self.rtol, _TIGHTEST_RELATIVE)
+        relative = rtol * self._reference_size(before, after) + negligible(after.dtype)
         is_strict = np.array([*self.regrowing, False])  # not the cumulative infections
-        tightening = jnp.maximum(usual_tolerance / relative_tolerance, 1)
-        error = lax.stop_gradient(y_error * jnp.where(is_strict, tightening, 1))
+        tolerance = jnp.where(is_strict, jnp.minimum(usual, relative), usual)
 
-        if self.is_too_long is not None:
-            times = jnp.array([t0, t1], y0.dtype)
-            too_long = self.is_too_long(times, jnp.stack([y0, y1_candidate]), args)
-            rejected = jnp.maximum(jnp.abs(error), _ERROR_THAT_HALVES * usual_tolerance)
-            error = jnp.where(too_long, lax.stop_gradient(rejected), error)
-
-        # A jump in a rate cannot be located more closely than times can be told apart,
-        # so a finite step of that length is accepted.
-        is_shortest = t1 - t0 <= 16 * jnp.finfo(y0.dtype).eps * t1
-        must_accept = is_shortest & jnp.isfinite(y1_candidate + error).all()
-        error = jnp.where(must_accept, usual_tolerance * 1e-6, error)
-        accepted, next_start, next_stop, *rest = super().adapt_step_size(
-            t0, t1, y0, y1_candidate, args, error, error_order, controller_state
-        )
-        if self.anchored:
-            next_stop = lax.stop_gradient(next_stop)
-        return accepted, next_start, next_stop, *rest
+        size = root_mean_square(error / tolerance.astype(after.dtype))
+        return jnp.where(jnp.isnan(size), jnp.inf, size)
 
     def _reference_size(self, before: Array, after: Array) -> Array:
         """Return the size that each entry's error is relative to.
@@ -89,79 +66,33 @@ class RelativeController(diffrax.PIDController):
         strain_size = jnp.full_like(before, jnp.inf)
         for strain in self.strains:
             in_strain = np.isin(range(len(before)), strain)
-            total = before[np.array(strain)].sum()
+            total = jnp.where(in_strain, before, 0).sum()
             strain_size = jnp.where(in_strain, total, strain_size)
 
         is_filling = after > _FILLING * before
         return jnp.where(is_filling, strain_size, jnp.maximum(before, after))
 
+    def next_length(self, length: Scalar, error: Scalar) -> Scalar:
+        """Return the length to try after a step with this error in tolerances."""
+        factor = _SAFETY * error ** (-1 / _ERROR_ORDER)
+        least = jnp.where(error < 1, 1, _MOST_SHRINKING)
+        return jnp.minimum(length * factor.clip(least, _MOST_GROWTH), self.longest)
+
+
+def is_indivisible(first: Scalar, last: Scalar) -> Bool[Array, ""]:
+    """Whether two times can hardly be told apart."""
+    return last - first <= 16 * jnp.finfo(last.dtype).eps * last
+
 
 class Peak(NamedTuple):
-    """The highest number of cases at the end of any step so far."""
+    """The highest number of cases at the end of any step so far.
+
+    Unlike any fixed output times, the solver's steps cannot pass over a wave.
+    """
 
     total: Scalar
     bracket: Float[Array, " 2"]  # the times between which the true peak lies
 
-
-class PeakTracker(diffrax.AbstractAdaptiveStepSizeController):
-    """Wraps a controller, and records the step that ends with the most cases.
-
-    Unlike any fixed output times, the solver's steps cannot pass over a wave. Its
-    state is the inner controller's, and a `Peak`.
-    """
-
-    inner: PyTree  # any adaptive controller
-    cases: tuple[int, ...] = eqx.field(static=True)  # the entries that are summed
-
-    # diffrax reads these to set up an implicit solver.
-    rtol = property(lambda self: self.inner.rtol)
-    atol = property(lambda self: self.inner.atol)
-    norm = property(lambda self: self.inner.norm)
-
-    def wrap(self, direction: PyTree) -> "PeakTracker":
-        wrapped = self.inner.wrap(direction)
-        return eqx.tree_at(lambda tracker: tracker.inner, self, wrapped)
-
-    def init(
-        self,
-        terms: PyTree,
-        t0: PyTree,
-        t1: PyTree,
-        y0: PyTree,
-        dt0: PyTree,
-        args: PyTree,
-        func: PyTree,
-        error_order: PyTree,
-    ) -> PyTree:
-        first_stop, inner_state = self.inner.init(
-            terms, t0, t1, y0, dt0, args, func, error_order
-        )
-        peak = Peak(jnp.zeros((), y0.dtype), jnp.zeros(2, y0.dtype))
-        return first_stop, (inner_state, peak)
-
-    def adapt_step_size(
-        self,
-        t0: PyTree,
-        t1: PyTree,
-        y0: PyTree,
-        y1_candidate: PyTree,
-        args: PyTree,
-        y_error: PyTree,
-        error_order: PyTree,
-        controller_state: PyTree,
-    ) -> PyTree:
-        inner_state, peak = controller_state
-        decision = self.inner.adapt_step_size(
-            t0, t1, y0, y1_candidate, args, y_error, error_order, inner_state
-        )
-        accepted, next_start, next_stop, made_jump, inner_state, result = decision
-
-        # The true peak may lie in this step or in the next.
-        total = y1_candidate[np.array(self.cases, int)].sum()
-        bracket = jnp.array([t0, next_stop], y0.dtype)
-        candidate = lax.stop_gradient(Peak(total, bracket))
-        is_higher = accepted & (candidate.total > peak.total)
-        peak = jax.tree.map(
-            lambda new, old: jnp.where(is_higher, new, old), candidate, peak
-        )
-        return accepted, next_start, next_stop, made_jump, (inner_state, peak), result
+    def or_higher(self, other: "Peak", counts: Bool[Array, ""]) -> "Peak":
+        is_higher = counts & (other.total > self.total)
+        return Peak(*(jnp.where(is_higher, new, old) for new, old in zip(other, self)))

@@ -12,7 +12,6 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import diffrax
 import equinox as eqx
 import equinox.internal as eqxi
 import jax
@@ -24,7 +23,8 @@ from jaxtyping import Bool, Float, PyTree
 from mpoxjax.core.schedules import Interpolated, Piecewise, Seasonal
 from mpoxjax.core.support.arrays import Numbers, Scalar, State
 from mpoxjax.core.tracing.graph import Node, Point, trace
-from mpoxjax.deterministic.ode_rules import OfState
+from mpoxjax.deterministic.ode_levels import Rooms
+from mpoxjax.deterministic.ode_methods import Method, Step
 from mpoxjax.deterministic.ode_terms import OdeState, OdeTerms
 from mpoxjax.system.rules import watched_by_rules
 from mpoxjax.system.switches import (
@@ -165,119 +165,83 @@ class _Holding(Point):
         return jnp.where(*self._holds[node], free)
 
 
-class _Step(NamedTuple):
+class _Span(NamedTuple):
+    """The two ends of a step."""
+
     first: Scalar
     last: Scalar
     before: OdeState
     after: OdeState
 
 
-class AcrossSwitches(diffrax.AbstractAdaptiveSolver):
-    """Wraps a Runge-Kutta method, and gives its steps the derivatives of any jumps.
+@dataclasses.dataclass(frozen=True)
+class AcrossSwitches:
+    """Wraps a Runge-Kutta method, and gives its steps the derivatives of any jumps."""
 
-    Its methods have diffrax's signatures. Its state is the method's, and whether the
-    last step held a switch.
-    """
-
-    method: PyTree
-    terms_with: Callable[..., OdeTerms]  # of diffrax's `args`
-    rooms: OfState | None  # to the levels of any rules
+    method: Method
+    switches: Switches
+    fixed_switches: Switches  # the same, of parameters that have no derivatives
+    rooms: Rooms | None  # to the levels of any rules
     duration: Scalar
 
-    term_structure = diffrax.ODETerm
-    interpolation_cls = property(lambda self: self.method.interpolation_cls)  # type: ignore[assignment]
+    def __call__(
+        self, first: Scalar, last: Scalar, state: OdeState, slope: OdeState
+    ) -> Step:
+        step = self.method(first, last, state, slope)
+        span = _Span(first, last, state, step.after)
 
-    def order(self, terms: PyTree) -> PyTree:
-        return self.method.order(terms)
-
-    def error_order(self, terms: PyTree) -> PyTree:
-        return self.method.error_order(terms)
-
-    def func(self, terms: PyTree, t0: PyTree, y0: PyTree, args: PyTree) -> PyTree:
-        return self.method.func(terms, t0, y0, args)
-
-    def init(
-        self, terms: PyTree, t0: PyTree, t1: PyTree, y0: PyTree, args: PyTree
-    ) -> PyTree:
-        return self.method.init(terms, t0, t1, y0, args), jnp.array(False)
-
-    def step(
-        self,
-        terms: PyTree,
-        t0: PyTree,
-        t1: PyTree,
-        y0: PyTree,
-        args: PyTree,
-        solver_state: PyTree,
-        made_jump: PyTree,
-    ) -> PyTree:
-        # After a switch the method must not reuse its last slope, which lacks the term.
-        method_state, has_crossed = solver_state
-        y1, error, dense, method_state, result = self.method.step(
-            terms, t0, t1, y0, args, method_state, made_jump | has_crossed
-        )
-        step = _Step(jnp.asarray(t0, y0.dtype), jnp.asarray(t1, y0.dtype), y0, y1)
-
-        share = lax.stop_gradient((t1 - t0) / self.duration)
-        has_switch = self._has_switch(*lax.stop_gradient((step, args)), share)
-        crosses = has_switch & (share <= CROSSING_STEP[y0.dtype.name])
-        error = jnp.where(has_switch & ~crosses, jnp.inf, error)  # so it is rejected
+        share = lax.stop_gradient((last - first) / self.duration)
+        has_switch = self._has_switch(lax.stop_gradient(span), share)
+        crosses = has_switch & (share <= CROSSING_STEP[state.dtype.name])
+        error = jnp.where(has_switch & ~crosses, jnp.inf, step.error)  # to reject it
 
         term = lax.cond(
             eqxi.unvmap_any(crosses),
-            lambda: self._jump_term(step, dense["k"], args, crosses),
-            lambda: jnp.zeros_like(y1),
+            lambda: self._jump_term(span, step.mean_slope, crosses),
+            lambda: jnp.zeros_like(state),
         )
-        y1 = y1 + term
-        dense = dense | {"y1": y1, "k": dense["k"] + term[None]}
-        return y1, error, dense, (method_state, crosses), result
+        return step._replace(after=step.after + term, error=error, ends_in_jump=crosses)
 
-    def _has_switch(self, step: _Step, args: PyTree, share: Scalar) -> Bool[Array, ""]:
-        switches = Switches(self.terms_with(*args))
-        before = switches.read(step.first, step.before).modes
-        after = switches.read(step.last, step.after).modes
+    def _has_switch(self, span: _Span, share: Scalar) -> Bool[Array, ""]:
+        switches = self.fixed_switches
+        before = switches.read(span.first, span.before).modes
+        after = switches.read(span.last, span.after).modes
         smooth_change = share / _SUDDEN * jnp.maximum(jnp.abs(before), jnp.abs(after))
         allowed = jnp.where(switches.which(is_hidden), smooth_change, 0)
         return (jnp.abs(after - before) > allowed).any()
 
     def _jump_term(
-        self, step: _Step, stages: Array, args: PyTree, crosses: Bool[Array, ""]
+        self, span: _Span, mean_slope: OdeState, crosses: Bool[Array, ""]
     ) -> OdeState:
         """Return zeros, with the derivative that the method's own step lacks."""
-        fixed, fixed_args = lax.stop_gradient((step, args))
-        switches = Switches(self.terms_with(*fixed_args))
-        at_end = switches.read(fixed.last, fixed.after)
-        effects, counts = _effects_of_margins(switches, fixed, at_end)
+        fixed = lax.stop_gradient(span)
+        at_end = self.fixed_switches.read(fixed.last, fixed.after)
+        effects, counts = _effects_of_margins(self.fixed_switches, fixed, at_end)
         counts &= crosses
 
-        moving = Switches(self.terms_with(*args))
-        margins = moving.read(
-            step.first, step.before, at_end.modes, len(counts)
-        ).margins
+        moving = self.switches.read(span.first, span.before, at_end.modes, len(counts))
         effects = jnp.where(counts[:, None], effects, 0)
-        margins = jnp.where(counts, margins, 0)
+        margins = jnp.where(counts, moving.margins, 0)
 
         # A longer step adds time after the switch, and not a mixture of both sides.
-        length = step.last - step.first
-        weights = jnp.asarray(self.method.tableau.b_sol, stages.dtype)
-        mixture = (weights[:, None] * stages).sum(0) / jnp.where(crosses, length, 1)
-        of_length = jnp.where(crosses, at_end.slope - mixture, 0)
+        length = span.last - span.first
+        of_length = jnp.where(crosses, at_end.slope - mean_slope, 0)
 
         of_state = jnp.zeros_like(of_length)
         if self.rooms is not None:
             # A rule's time is differentiated as a smooth root, which here it is not.
-            was_waiting = self.rooms(fixed.first, fixed.before, fixed_args).min() > 0
-            is_due = self.rooms(fixed.last, fixed.after, fixed_args).min() <= 0
+            was_waiting = self.rooms(fixed.first, fixed.before).min() > 0
+            is_due = self.rooms(fixed.last, fixed.after).min() <= 0
             of_state = jnp.where(crosses & was_waiting & is_due, jnp.nan, of_state)
 
         slopes = jnp.concatenate([effects, of_length[None], of_state[None]])
-        any_input = margins.sum() + step.before.sum()
+        any_input = margins.sum() + span.before.sum()
         causes = jnp.concatenate([margins, length[None], any_input[None]])
         return _zeros_with_slopes(lax.stop_gradient(slopes), causes)
 
 
 def _effects_of_margins(
-    switches: Switches, step: _Step, at_end: Reading
+    switches: Switches, span: _Span, at_end: Reading
 ) -> tuple[Float[Array, "switch entries+1"], Bool[Array, " switch"]]:
     """Return how the state moves with each margin, and which switches make a jump.
 
@@ -287,7 +251,7 @@ def _effects_of_margins(
     count = len(at_end.modes)
     read = functools.partial(switches.read, modes=at_end.modes)
     slopes = lax.map(
-        lambda held: read(step.first, step.before, held=held).slope,
+        lambda held: read(span.first, span.before, held=held).slope,
         jnp.arange(count + 1),
     )
     # The far side's formula, such as a root, may have no value on this side.
@@ -297,14 +261,14 @@ def _effects_of_margins(
     def margins_along(slope: OdeState) -> tuple[BySwitch, BySwitch]:
         return jax.jvp(
             lambda t, state: read(t, state, held=count).margins,
-            (step.first, step.before),
-            (jnp.ones_like(step.first), slope),
+            (span.first, span.before),
+            (jnp.ones_like(span.first), slope),
         )
 
     margins, arriving = margins_along(slopes[0])
     _, leaving = margins_along(slopes[-1])
     # A count that fills from nothing may start with no slope.
-    over_step = (at_end.margins - margins) / (step.last - step.first)
+    over_step = (at_end.margins - margins) / (span.last - span.first)
     speed = jnp.where(arriving == 0, over_step, arriving)
 
     # Where the far side pushes the state back, it slides along the switch.

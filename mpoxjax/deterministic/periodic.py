@@ -31,6 +31,7 @@ from mpoxjax.deterministic.linearisation import (
     nan_if_fault,
     per_capita_rates,
 )
+from mpoxjax.deterministic.ode import Solver, integrate
 from mpoxjax.deterministic.reproduction import matrix_rows, transmission_and_transition
 from mpoxjax.deterministic.small_matrices import (
     Matrix,
@@ -159,8 +160,6 @@ def _periodic_orbit(
     structure = system.structure
     if not structure.forced_host:
         return jnp.broadcast_to(guess, (len(times), len(guess))), jnp.array(True)
-    from mpoxjax.deterministic.ode import Solver, integrate  # diffrax is slow to import
-
     without_events = dataclasses.replace(structure, scheduled_events=())
     healthy = healthy_entries(structure)
     solver = Solver(stiff=False)

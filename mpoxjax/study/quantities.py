@@ -21,6 +21,7 @@ from mpoxjax.core.model import Model
 from mpoxjax.core.scenario import Scenario, require_model
 from mpoxjax.core.support.arrays import Columns, Scalar, Values
 from mpoxjax.core.support.errors import InputError, MpoxjaxError, unknown_name, warn
+from mpoxjax.deterministic.ode import without_reverse_mode
 from mpoxjax.deterministic.ode_compilation import compiled_solves, map_solves
 from mpoxjax.deterministic.ode_switches import SWITCH_REMEDY, has_own_switches
 from mpoxjax.ensemble.execution.parallel import every_column, in_batches
@@ -38,6 +39,9 @@ QuantityLike = str | QuantityFunction
 
 _LARGEST_BATCH = 1024  # cells
 _FEW_ENTRIES = 16  # a larger model gets smaller batches
+# The ODE's derivatives compile several times sooner in forward mode, which carries one
+# for each parameter and entry. With more than this, reverse mode makes up the time.
+_MOST_TANGENTS = 2**15
 
 
 @dataclass(frozen=True)
@@ -60,13 +64,16 @@ class Quantity:
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """Return the value in each cell, and if asked its derivatives.
 
-        These are (cell, parameter), from one pass of reverse-mode differentiation.
+        These are (cell, parameter), from one pass of automatic differentiation.
         """
         system = self.system
         differentiated = system.ranked if gradient else ()
         require_underived(system.scenario.model, differentiated, "ranked")
-        self._try_both_ends(columns)
+        if not self.solves_ode:
+            self._try_both_ends(columns)
         value, derivatives = self._in_cells(columns, gradient)
+        if self.solves_ode and np.isnan(value[0]):
+            self._try_both_ends(columns)  # which compiles the solver once more
         if derivatives is not None and self._may_solve:
             derivatives = self._without_kinks(columns, value, derivatives)
         return value, derivatives
@@ -75,10 +82,12 @@ class Quantity:
         self, columns: Columns, gradient: bool
     ) -> tuple[np.ndarray, np.ndarray | None]:
         system = self.system
+        tangents = len(system.scalars) * system.layout.size if gradient else 0
         static = _Static(
             function=self.function,
             takes_scenario=self.takes_scenario,
             gradient=gradient,
+            forwards=self.solves_ode and tangents <= _MOST_TANGENTS,
             structure=system.structure,
             horizon=system.horizon,
             dt=system.dt,
@@ -168,6 +177,7 @@ class _Static(NamedTuple):
     function: QuantityFunction
     takes_scenario: bool
     gradient: bool
+    forwards: bool  # whether nothing in it is differentiated in reverse mode
     structure: Structure
     horizon: float
     dt: float | None
@@ -200,15 +210,17 @@ def _over_cells(
 
         if not static.gradient:
             return quantity({}), None
-        value, derivatives = jax.value_and_grad(quantity)(cell.ranked)
+        differentiate = _forwards if static.forwards else jax.value_and_grad
+        value, derivatives = differentiate(quantity)(cell.ranked)
         flat = [jnp.ravel(derivatives[name]) for name in cell.ranked]
         # The empty array is for a model without parameters.
         return value, jnp.concatenate([jnp.zeros(0), *flat])
 
     try:
-        if columns:
-            return map_solves(in_cell, columns)
-        return jax.tree.map(lambda leaf: leaf[None], in_cell({}))
+        with without_reverse_mode() if static.forwards else contextlib.nullcontext():
+            if columns:
+                return map_solves(in_cell, columns)
+            return jax.tree.map(lambda leaf: leaf[None], in_cell({}))
     except jax.errors.JAXTypeError as error:
         first_line = str(error).splitlines()[0]
         raise InputError(
@@ -216,6 +228,19 @@ def _over_cells(
             "cannot be differentiated or vectorised. Write it with jax.numpy. JAX "
             f"said: {first_line}"
         ) from error
+
+
+def _forwards(
+    function: Callable[[Values], Scalar],
+) -> Callable[[Values], tuple[Scalar, Values]]:
+    """Like `jax.value_and_grad`, but in forward mode."""
+
+    def both(parameters: Values) -> tuple[Scalar, Values]:
+        twice = jax.jacfwd(lambda each: (function(each),) * 2, has_aux=True)
+        derivatives, value = twice(parameters)
+        return value, derivatives
+
+    return both
 
 
 def _compile(static: _Static) -> StoredFunction:

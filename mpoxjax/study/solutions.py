@@ -14,7 +14,7 @@ from mpoxjax.core.support.arrays import Scalar, Values
 from mpoxjax.core.support.checks import check_memory
 from mpoxjax.core.support.devices import accelerators
 from mpoxjax.core.support.errors import warn
-from mpoxjax.deterministic.ode import Solver, failure_advice, integrate
+from mpoxjax.deterministic.ode import Accuracy, Solver, failure_advice, integrate
 from mpoxjax.deterministic.ode_compilation import map_solves, stored_solves
 from mpoxjax.ensemble.execution.parallel import every_column, in_batches
 from mpoxjax.ensemble.execution.resources import Resources
@@ -34,7 +34,9 @@ _ENTRIES_ON_A_GPU = 2**18
 # For six entries a cell takes a core 0.4 ms, so this many batches take 16 cores 5 s.
 # That is about the time to compile the solver for a GPU.
 _FEWEST_GPU_BATCHES = 4
-# Side by side, the solver may copy its whole table of outputs to add one to it.
+# After this many times the fewest steps, a GPU leaves a cell to the CPU.
+_PATIENCE = 10
+# Each output time adds a step to every cell, and a table of them to the batch.
 _MOST_TIMES_ON_A_GPU = 256
 
 States = Float[np.ndarray, "cell time entry"]
@@ -76,10 +78,12 @@ def solve_cells(
         solver = Solver(
             implicit,
             fixed_steps,
-            differentiable=False,
+            reversible=False,
             repeats=repeats,
-            impatient=on_gpus,
         )
+        if on_gpus:
+            fewest = Accuracy.full(system.structure, solver).fewest_steps
+            solver = solver._replace(most_steps=_PATIENCE * int(fewest))
         solve_batch = functools.partial(
             _solve_batch,
             system.structure,

@@ -1,12 +1,15 @@
 """The peak of the solution without noise, as a pure JAX function."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from mpoxjax.core.scenario import Scenario
+from mpoxjax.core.support.arrays import Numbers
 from mpoxjax.core.support.calls import public_verb
-from mpoxjax.core.support.checks import is_being_traced
+from mpoxjax.core.support.checks import is_being_traced, is_traced
 from mpoxjax.deterministic.ode import solve_one
 from mpoxjax.deterministic.ode_switches import CROSSING_STEP, has_own_switches
 from mpoxjax.kernels.events.timetable import most_repeats, scheduled_times
@@ -47,14 +50,13 @@ def peak(scenario: Scenario, *, stiff: bool = False) -> jax.Array:
     gap = _GAP * CROSSING_STEP[corners.dtype.name] * scenario.horizon
     flanks = gap * jnp.array([1.5, 3] if _may_have_unknown_corner(system) else [])
     count = _OUTPUT_TIMES + 2 * len(flanks)
-    coarse_times = jnp.linspace(0, scenario.horizon, count + len(corners))
-    bracket = solve_one(system, coarse_times, stiff).around_peak
-    first, last = jax.lax.stop_gradient(bracket)
+    at_horizon = jnp.full(count + len(corners), scenario.horizon, corners.dtype)
+    first, last = solve_one(_held_fixed(system), at_horizon, stiff).around_peak
 
     # The second looks closely inside the bracket, at time 0, and at the corners.
     inside = jnp.linspace(first, last, _OUTPUT_TIMES - 1)
     beside = jnp.append(first - flanks, last + flanks).clip(0, scenario.horizon)
-    times = jnp.concatenate([coarse_times[:1], inside, beside, corners])
+    times = jnp.concatenate([jnp.zeros(1), inside, beside, corners])
     order = jnp.argsort(times)
     solved = solve_one(system, times[order], stiff)
     totals = solved.states[:, infected].sum(1)
@@ -68,6 +70,16 @@ def peak(scenario: Scenario, *, stiff: bool = False) -> jax.Array:
     at_corner = at_corners[at_corners.argmax()]
     margin = _CORNER_MARGIN[totals.dtype.name]
     return jnp.where(at_corner >= highest * (1 - margin), at_corner, highest)
+
+
+def _held_fixed(system: System) -> System:
+    numbers = (system.values, system.initial, system.horizon)
+    values, initial, horizon = jax.tree.map(_without_derivatives, numbers)
+    return dataclasses.replace(system, values=values, initial=initial, horizon=horizon)
+
+
+def _without_derivatives(number: Numbers) -> Numbers:
+    return jax.lax.stop_gradient(number) if is_traced(number) else number
 
 
 def _may_have_unknown_corner(system: System) -> bool:

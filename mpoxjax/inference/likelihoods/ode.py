@@ -152,7 +152,7 @@ def ode_likelihood(problem: Problem, bounds: Bounds) -> tuple[OdeLikelihood, Ode
     steps = round(system.horizon / forcing_step(problem.system))
     steps = max(_FEWEST_STEPS, min(USER_FORCING_SAMPLES, steps))
     repeats = most_repeats(system.over_cells(dict(bounds)))
-    solver = Solver(False, differentiable=False, repeats=repeats, coarse=steps)
+    solver = Solver(False, reversible=False, repeats=repeats)
 
     likelihood = OdeLikelihood(system.structure, problem.reports, tuple(bounds), solver)
     inputs = OdeInputs(system.values, system.initial, problem.stops, problem.counts)

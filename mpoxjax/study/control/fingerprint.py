@@ -3,10 +3,10 @@
 from jax import Array
 from jaxtyping import PyTree
 
-from mpoxjax.deterministic.ode_compilation import identify_solves
 from mpoxjax.study.control.objectives import Objective
 from mpoxjax.study.control.space import Points, Space
 from mpoxjax.study.fingerprint import code_record
+from mpoxjax.system.identity import identify_program
 
 
 def objective_record(
@@ -19,4 +19,4 @@ def objective_record(
 
     costs = [space.cost(point) for point in design]
     values = objective.at(space.values(design)).mean
-    return code_record(identify_solves(both, design[0]), [*costs, *values])
+    return code_record(identify_program(both, design[0]), [*costs, *values])

@@ -1,0 +1,160 @@
+"""One Runge-Kutta step of the ODE, with an estimate of its error."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, PyTree
+
+from mpoxjax.core.support.arrays import Scalar
+from mpoxjax.deterministic.ode_terms import OdeState
+from mpoxjax.kernels.observers import just_before
+
+Rates = Callable[[Scalar, OdeState], OdeState]
+
+
+class Step(NamedTuple):
+    """A step that has been tried."""
+
+    after: OdeState
+    error: OdeState
+    mean_slope: OdeState  # over the step
+    last_slope: OdeState
+    # Whether the rates jumped in it, so that the next step must find its own slope.
+    ends_in_jump: Bool[Array, ""] | bool = False
+
+
+# It takes the first time, the last time, and the state and its slope at the first.
+Method = Callable[[Scalar, Scalar, OdeState, OdeState], Step]
+
+
+class Tableau(NamedTuple):
+    """An explicit method whose last stage is at the result of its step.
+
+    That stage is the first of the next step, so it costs nothing.
+    """
+
+    # For each stage after the first, the weights of the stages before it.
+    rows: tuple[tuple[float, ...], ...]
+    error: tuple[float, ...]  # the weights of all the stages in the error's estimate
+
+
+# Tsitouras, "Runge-Kutta pairs of order 5(4) satisfying only the first column
+# simplifying assumption".
+TSITOURAS = Tableau(
+    rows=(
+        (0.161,),
+        (-0.008480655492356989, 0.335480655492357),
+        (2.8971530571054935, -6.359448489975075, 4.3622954328695815),
+        (
+            5.325864828439257,
+            -11.748883564062828,
+            7.4955393428898365,
+            -0.09249506636175525,
+        ),
+        (
+            5.86145544294642,
+            -12.92096931784711,
+            8.159367898576159,
+            -0.071584973281401,
+            -0.028269050394068383,
+        ),
+        (
+            0.09646076681806523,
+            0.01,
+            0.4798896504144996,
+            1.379008574103742,
+            -3.290069515436081,
+            2.324710524099774,
+        ),
+    ),
+    error=(
+        0.001780011052225777,
+        0.0008164344596567469,
+        -0.007880878010261995,
+        0.1447110071732629,
+        -0.5823571654525552,
+        0.45808210592918697,
+        -1 / 66,
+    ),
+)
+HEUN = Tableau(rows=((1.0,), (0.5, 0.5)), error=(-0.5, 0.5, 0.0))
+
+
+def explicit(tableau: Tableau, rates: Rates) -> Method:
+    """Return the tableau's method.
+
+    Its stages are the turns of a loop, so the model is traced and compiled only once.
+    """
+    count = len(tableau.rows)
+    table = np.array([np.pad(row, (0, count - len(row))) for row in tableau.rows])
+
+    def step(first: Scalar, last: Scalar, state: OdeState, slope: OdeState) -> Step:
+        length = last - first
+        rows = jnp.asarray(table, state.dtype)
+
+        def stage(number: Array, known: tuple[Array, OdeState]) -> tuple[Array, Array]:
+            slopes, _ = known
+            mean_slope = _weighted(rows[number], slopes[:count])
+            t = _before_the_end(first + rows[number].sum() * length, first, last)
+            new = rates(t, state + length * mean_slope)
+            slopes = lax.dynamic_update_index_in_dim(slopes, new, number + 1, 0)
+            return slopes, mean_slope
+
+        only_first = jnp.concatenate(
+            [slope[None], jnp.zeros_like(slope, shape=(count, len(slope)))]
+        )
+        slopes, mean_slope = lax.fori_loop(0, count, stage, (only_first, slope))
+        error = length * _weighted(tableau.error, slopes)
+        return Step(state + length * mean_slope, error, mean_slope, slopes[-1])
+
+    return step
+
+
+def _weighted(weights: PyTree, slopes: Array) -> OdeState:
+    first, *others = (weights[i] * slopes[i] for i in range(len(slopes)))
+    return sum(others, first)
+
+
+def _before_the_end(t: Scalar, first: Scalar, last: Scalar) -> Scalar:
+    """Keep a stage from seeing a parameter that switches at the end of its step."""
+    latest = jnp.maximum(just_before(last), first)
+    return t - lax.stop_gradient(jnp.maximum(t - latest, 0))
+
+
+def implicit(rates: Rates, rtol: float, atol: Scalar, reversible: bool) -> Method:
+    """Return Kvaerno's method of order 5, by diffrax. The tolerances are Newton's."""
+    import diffrax  # slow to import
+
+    # diffrax annotates these as floats, but takes arrays too.
+    chord = diffrax.VeryChord(rtol, atol, root_mean_square)  # type: ignore[arg-type]
+    solver = diffrax.Kvaerno5(
+        root_finder=chord, scan_kind="bounded" if reversible else "lax"
+    )
+
+    def field(t: PyTree, state: OdeState, args: PyTree) -> OdeState:
+        rates_now, first, last = args
+        return rates_now(_before_the_end(t, first, last), state)
+
+    term: PyTree = diffrax.ODETerm(field)
+
+    def step(first: Scalar, last: Scalar, state: OdeState, _: OdeState) -> Step:
+        # diffrax differentiates only the parameters that it is given as `args`.
+        args = (eqx.filter_closure_convert(rates, first, state), first, last)
+        unstarted = solver.init(term, first, last, state, args)
+        stepped: PyTree = solver.step(term, first, last, state, args, unstarted, True)
+        after, error, stages, *_ = stepped
+
+        weights = solver.tableau.b_sol.tolist()
+        length = jnp.where(last > first, last - first, 1)
+        mean_slope = _weighted(weights, stages["k"]) / length
+        return Step(after, error, mean_slope, field(last, after, args))
+
+    return step
+
+
+def root_mean_square(values: Array) -> Scalar:
+    return jnp.sqrt(jnp.mean(values**2))
