@@ -5,7 +5,7 @@ import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -61,7 +61,6 @@ class Solver(NamedTuple):
     fixed_steps: int | None = None  # taken whatever their error
     reversible: bool = True  # whether it has derivatives in reverse mode too
     repeats: int = 1  # a bound on how often each scheduled event occurs
-    most_steps: int = MAX_ODE_STEPS  # apart from those to each output and switch
     # Whether to stop at the switches in the model's own code, as derivatives need.
     across_switches: bool = False
 
@@ -71,6 +70,7 @@ class Accuracy(NamedTuple):
 
     rtol: Numbers
     fewest_steps: Numbers
+    most_steps: Numbers = MAX_ODE_STEPS  # apart from those to each output and switch
 
     @classmethod
     def full(cls, structure: Structure, solver: Solver) -> "Accuracy":
@@ -152,17 +152,19 @@ def sliding_among(system: System, suspects: Iterable[Values]) -> str | None:
     if not structure.uses.switches_on_state:
         return None
 
-    def fails(at: System, solver: Solver) -> bool:
-        solver = solver._replace(reversible=False, repeats=most_repeats(at))
+    def fails(at: System, fixed_steps: int | None) -> bool:
+        solver = Solver(False, fixed_steps, reversible=False, repeats=most_repeats(at))
+        accuracy = Accuracy(1e-8, fixed_steps or _FEWEST_STEPS)
+        if not fixed_steps:
+            accuracy = accuracy._replace(most_steps=FEWER_ODE_STEPS)
         solve = stored_solves(integrate, structure, structure, solver)
-        solved = solve(at.values, at.start, np.array([at.horizon]), at.horizon)
+        end = np.array([at.horizon])
+        solved = solve(at.values, at.start, end, at.horizon, None, accuracy)
         return bool(np.isnan(solved.states).any())
 
-    adaptive = Solver(False, most_steps=FEWER_ODE_STEPS)
-    fixed = Solver(False, fixed_steps=FEWER_ODE_STEPS)
     for values in itertools.islice(suspects, _SUSPECTS):
         at = system.with_values(values)
-        if fails(at, adaptive) and not fails(at, fixed):
+        if fails(at, None) and not fails(at, FEWER_ODE_STEPS):
             place = ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
             return (
                 "a switch in the model's own code holds the state at its threshold for "
@@ -220,12 +222,18 @@ def _integrate(
 
     without_rules = terms_with(values, [])
     switches = _switches(system, solver, duration)
+
+    def all_steps(chosen: Any) -> Any:
+        steps = chosen + 4 * len(switches) + 2 * len(times)
+        # Closing in on switches takes more, even where the solution is smooth.
+        return 4 * steps if solver.across_switches else steps
+
     control = Control(
         rtol=accuracy.rtol,
         first=longest_step if solver.fixed_steps else longest_step / 100,
         longest=longest_step,
         shortest=duration * _SHORTEST_STEP,
-        most_steps=_most_steps(solver, len(switches), len(times)),
+        most_steps=all_steps(accuracy.most_steps),
         is_fixed=bool(solver.fixed_steps),
         regrowing=without_rules.regrowing,
         strains=without_rules.strains,
@@ -247,7 +255,8 @@ def _integrate(
             method = AcrossSwitches(
                 method, Switches(terms), Switches(fixed), rooms, duration
             )
-        stepper = Stepper(method, control, switches, is_case, rooms, solver.reversible)
+        bound = all_steps(MAX_ODE_STEPS) if solver.reversible else None
+        stepper = Stepper(method, control, switches, is_case, rooms, bound)
         return stepper.solve(first, last, state, at)
 
     solve_segment = functools.partial(solve_spell, [])
@@ -288,12 +297,6 @@ def _switches(system: System, solver: Solver, duration: Scalar) -> Array:
     if len(times) > 1:
         times = jnp.sort(times)
     return jnp.append(times, jnp.inf)
-
-
-def _most_steps(solver: Solver, switches: int, times: int) -> int:
-    steps = solver.most_steps + 4 * switches + 2 * times
-    # Closing in on switches takes more, even where the solution is smooth.
-    return 4 * steps if solver.across_switches else steps
 
 
 def _method(

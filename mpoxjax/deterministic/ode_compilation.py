@@ -29,7 +29,7 @@ from mpoxjax.kernels.store import StoredFunction
 from mpoxjax.system.structure import Structure
 
 # Their code is compiled too, so another version of any makes a stored function stale.
-_LIBRARIES = ("diffrax", "equinox", "optimistix", "lineax")
+_LIBRARIES = ("diffrax", "equinox", "optimistix", "lineax", "blackjax")
 _VERSIONS = tuple(map(importlib.metadata.version, _LIBRARIES))
 
 

@@ -30,7 +30,7 @@ class Control(NamedTuple):
     first: Scalar  # the length of the first step
     longest: Scalar
     shortest: Scalar  # a solve that needs a shorter step has failed
-    most_steps: int
+    most_steps: Numbers
     is_fixed: bool  # whether to take the longest steps whatever their error
     regrowing: tuple[bool, ...]  # by entry
     strains: tuple[tuple[int, ...], ...]  # the entries of each

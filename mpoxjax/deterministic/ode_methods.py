@@ -41,6 +41,11 @@ class Tableau(NamedTuple):
     rows: tuple[tuple[float, ...], ...]
     error: tuple[float, ...]  # the weights of all the stages in the error's estimate
 
+    @property
+    def widest_gap(self) -> float:
+        """Between the times of two stages, as a share of the step."""
+        return np.diff([0, *sorted(map(sum, self.rows))]).max()
+
 
 # Tsitouras, "Runge-Kutta pairs of order 5(4) satisfying only the first column
 # simplifying assumption".
@@ -91,31 +96,35 @@ def explicit(tableau: Tableau, rates: Rates) -> Method:
     """
     count = len(tableau.rows)
     table = np.array([np.pad(row, (0, count - len(row))) for row in tableau.rows])
+    numbers = np.arange(1, count + 1, dtype=np.uint32)
+    # A turn ends by finding the next stage's state. Found at the start of a turn, that
+    # would be worked out again by XLA for every rate that reads it.
+    next_rows = np.vstack([table[1:], table[-1:]])
 
     def step(first: Scalar, last: Scalar, state: OdeState, slope: OdeState) -> Step:
         length = last - first
-        rows = jnp.asarray(table, state.dtype)
+        shares = table.sum(axis=1).astype(state.dtype)
+        times = _before_the_end(first + shares * length, first, last)
 
-        def stage(number: Array, known: tuple[Array, OdeState]) -> tuple[Array, Array]:
-            slopes, _ = known
-            mean_slope = _weighted(rows[number], slopes[:count])
-            t = _before_the_end(first + rows[number].sum() * length, first, last)
-            new = rates(t, state + length * mean_slope)
-            slopes = lax.dynamic_update_index_in_dim(slopes, new, number + 1, 0)
-            return slopes, mean_slope
+        def stage(known: tuple[Array, OdeState], turn: PyTree) -> PyTree:
+            (slopes, at), (number, t, next_row) = known, turn
+            slopes = lax.dynamic_update_index_in_dim(slopes, rates(t, at), number, 0)
+            return (slopes, state + length * _weighted(next_row, slopes)), None
 
-        only_first = jnp.concatenate(
-            [slope[None], jnp.zeros_like(slope, shape=(count, len(slope)))]
-        )
-        slopes, mean_slope = lax.fori_loop(0, count, stage, (only_first, slope))
+        # Until a stage is found, its weight is 0.
+        slopes = jnp.broadcast_to(slope, (count + 1, len(slope)))
+        second = state + length * tableau.rows[0][0] * slope
+        turns = (numbers, times, next_rows.astype(state.dtype))
+        (slopes, after), _ = lax.scan(stage, (slopes, second), turns)
+
         error = length * _weighted(tableau.error, slopes)
-        return Step(state + length * mean_slope, error, mean_slope, slopes[-1])
+        return Step(after, error, _weighted(tableau.rows[-1], slopes), slopes[-1])
 
     return step
 
 
 def _weighted(weights: PyTree, slopes: Array) -> OdeState:
-    first, *others = (weights[i] * slopes[i] for i in range(len(slopes)))
+    first, *others = (weights[i] * slopes[i] for i in range(len(weights)))
     return sum(others, first)
 
 

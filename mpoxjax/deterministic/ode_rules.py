@@ -125,8 +125,7 @@ def solve_with_rules(
         lambda progress: ~progress.is_done & (progress.spells < most_spells),
         advance,
         _Progress(first, waiting, zero - 1, zero, jnp.int32(0), jnp.array(False)),
-        most_spells,
-        reversible,
+        most_spells if reversible else None,
     )
     is_complete = final.is_done & covers_repeats(system, repeats, end)
     succeeded = final.spell.succeeded & is_complete

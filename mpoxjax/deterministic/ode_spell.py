@@ -72,7 +72,7 @@ class Stepper:
     switches: Float[Array, " switch"]  # in order, and ending with infinity
     is_case: Bool[np.ndarray, " entries+1"]
     rooms: Rooms | None
-    reversible: bool  # whether it must have derivatives in reverse mode
+    bound: int | None  # on the steps, if it must have derivatives in reverse mode
 
     def solve(
         self, first: Scalar, last: Scalar, state: OdeState, times: Array
@@ -114,7 +114,7 @@ class Stepper:
             return has_work & ~now.has_failed
 
         try_step = functools.partial(self._try_step, stop)
-        now = loop(goes_on, try_step, now, self.control.most_steps, self.reversible)
+        now = loop(goes_on, try_step, now, self.bound)
 
         # Two equal times may have different derivatives, which this zero carries.
         wait = jnp.where(_has_passed_level(now), 0, stop - now.t)
@@ -216,14 +216,13 @@ def loop(
     goes_on: Callable[[Carried], Bool[Array, ""]],
     turn: Callable[[Carried], Carried],
     start: Carried,
-    most_turns: int,
-    reversible: bool,
+    bound: int | None,
 ) -> Carried:
-    """Return `lax.while_loop`'s result. The caller must stop after `most_turns`.
+    """Return `lax.while_loop`'s result.
 
-    That loop has no derivatives in reverse mode. One that has takes several times as
-    long to compile.
+    That has no derivatives in reverse mode. With a `bound`, which the turns must not
+    pass, this has them, but takes several times as long to compile.
     """
-    if not reversible:
+    if bound is None:
         return lax.while_loop(goes_on, turn, start)
-    return eqxi.while_loop(goes_on, turn, start, max_steps=most_turns, kind="bounded")
+    return eqxi.while_loop(goes_on, turn, start, max_steps=bound, kind="bounded")

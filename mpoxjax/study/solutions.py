@@ -81,9 +81,9 @@ def solve_cells(
             reversible=False,
             repeats=repeats,
         )
+        accuracy = Accuracy.full(system.structure, solver)
         if on_gpus:
-            fewest = Accuracy.full(system.structure, solver).fewest_steps
-            solver = solver._replace(most_steps=_PATIENCE * int(fewest))
+            accuracy = accuracy._replace(most_steps=_PATIENCE * accuracy.fewest_steps)
         solve_batch = functools.partial(
             _solve_batch,
             system.structure,
@@ -93,6 +93,7 @@ def solve_cells(
             times,
             system.horizon,
             begin,
+            accuracy,
         )
         numbers = {**system.values, **system.initial}
         columns = every_column(cells.columns(chosen), numbers)
@@ -178,6 +179,7 @@ def _solve_each(
     times: Float[Array, " time"],
     horizon: Scalar,
     begin: Scalar | None,
+    accuracy: Accuracy,
     columns: Values,
 ) -> Float[Array, "cell time entry"]:
     def solve_cell(swept: Values) -> Float[Array, "time entry"]:
@@ -185,7 +187,7 @@ def _solve_each(
         # The solver needs an interval of some length, even if only time 0 is wanted.
         end = jnp.where(times[-1] > 0, times[-1], horizon)
         solution = integrate(
-            structure, solver, cell.values, cell.start, times, end, begin
+            structure, solver, cell.values, cell.start, times, end, begin, accuracy
         )
         return solution.states
 

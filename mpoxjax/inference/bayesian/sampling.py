@@ -22,7 +22,12 @@ from mpoxjax.inference.data import Problem
 from mpoxjax.inference.fitting.search import starting_points
 from mpoxjax.inference.identity import describing
 from mpoxjax.inference.likelihoods.filtering import Filtering, Purpose
-from mpoxjax.inference.likelihoods.ode import ode_likelihood, value_at, warn_of_sliding
+from mpoxjax.inference.likelihoods.ode import (
+    looser_inputs,
+    ode_likelihood,
+    values_at,
+    warn_of_sliding,
+)
 from mpoxjax.kernels.rng.threefry import Stream, child_key, seed_keys
 from mpoxjax.study.rounds import Stage, in_rounds
 
@@ -56,13 +61,14 @@ class _Nuts(_Sampler):
         # The solver needs room for the events of any plausible value.
         bounds = {name: table[[len(table) // 4, -1]] for name, table in priors.items()}
         likelihood, inputs = ode_likelihood(problem, bounds)
+        inputs = looser_inputs(problem, inputs)[0]
         tables = np.array(list(priors.values()))
-        self._value = functools.partial(value_at, likelihood, inputs)
+        self._values = functools.partial(values_at, likelihood, inputs)
         self._warn_of_sliding = functools.partial(warn_of_sliding, problem, priors)
         self.run_round = functools.partial(nuts_round, likelihood, inputs, tables)
 
     def log_likelihoods(self, points: np.ndarray) -> list[float]:
-        values = np.array(self._resources.map(self._value, list(points)))
+        values = self._values(points, self._resources)
         self._warn_of_sliding(points, values)
         return values.tolist()
 

@@ -61,8 +61,12 @@ def step_size_adaptation(step_size: float) -> np.ndarray:
     return np.array(_start_adapting(step_size))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def nuts_round(
+def nuts_round(likelihood: OdeLikelihood, *arguments: PyTree) -> Round:
+    """It takes the arguments of `_nuts_round`."""
+    return likelihood.compiled(_nuts_round)(*arguments)
+
+
+def _nuts_round(
     likelihood: OdeLikelihood,
     inputs: OdeInputs,
     prior_tables: Array,

@@ -11,7 +11,6 @@ from mpoxjax.core.support.checks import check_memory, whole_number
 from mpoxjax.core.support.errors import warn
 from mpoxjax.ensemble.execution.resources import Resources
 from mpoxjax.ensemble.execution.tiles import Tiling
-from mpoxjax.ensemble.grid import Grid
 from mpoxjax.inference.data import Problem
 from mpoxjax.inference.fitting.iterated import fit_by_filtering
 from mpoxjax.inference.fitting.likelihood_sample import (
@@ -34,7 +33,6 @@ from mpoxjax.inference.likelihoods.filtering import (
 )
 from mpoxjax.inference.likelihoods.ode import (
     ode_likelihood,
-    ode_log_likelihoods,
     values_at,
 )
 from mpoxjax.inference.transform import (
@@ -79,25 +77,14 @@ def fit_ode(
     from mpoxjax.inference.fitting.gradient_search import fit_by_gradient
 
     transform = ParameterTransform.between(bounds)
-    search = fit_by_gradient(problem, bounds, starts, seed, resources)
+    search, inputs = fit_by_gradient(problem, bounds, starts, seed, resources)
     best = _estimate(transform, search)
-    likelihood, inputs = ode_likelihood(problem, bounds)
+    likelihood, accurate = ode_likelihood(problem, bounds)
 
     def log_likelihood(points: np.ndarray, done: int = 0) -> np.ndarray:
         return values_at(likelihood, inputs, points, resources)
 
-    maximum = float(log_likelihood(best[None])[0])
-    if problem.system.structure.user_forcing:
-        # The search looked at the forcing only as often as the first values needed.
-        searched = maximum
-        at_best = problem.with_values(dict(zip(bounds, best)))
-        maximum = float(ode_log_likelihoods(at_best, Grid({}), resources).sum())
-        if not abs(searched - maximum) < 0.01:
-            warn(
-                "The model's own function of time is sharper at the estimate than at "
-                "the start. Fit again from it."
-            )
-
+    maximum = float(values_at(likelihood, accurate, best[None], resources)[0])
     sample = sample_likelihood(
         problem,
         log_likelihood,

@@ -1,10 +1,14 @@
 """Maximum likelihood for the ODE, by BFGS from several starts."""
 
+import contextlib
 import functools
 import itertools
 import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.optimize import minimize
@@ -12,15 +16,18 @@ from scipy.optimize import minimize
 from mpoxjax.core.support.arrays import Scalar
 from mpoxjax.core.support.errors import warn
 from mpoxjax.core.support.progress import progress_bar
+from mpoxjax.deterministic.ode_compilation import map_solves
 from mpoxjax.ensemble.execution.resources import Resources
 from mpoxjax.inference.data import Problem
 from mpoxjax.inference.fitting.jumps import jumps_near, observes_with_switch
 from mpoxjax.inference.fitting.profile import Peak, ProfileEnd, highest, profile_end
-from mpoxjax.inference.fitting.quadratic import Quadratic, refitted
+from mpoxjax.inference.fitting.quadratic import WIDEST, Quadratic, refitted
 from mpoxjax.inference.fitting.search import SearchResult, starting_points
 from mpoxjax.inference.likelihoods.ode import (
     OdeInputs,
     OdeLikelihood,
+    are_close,
+    looser_inputs,
     ode_likelihood,
     value_and_forward_gradient,
     values_at,
@@ -39,50 +46,87 @@ _MOST_RESTARTS = 3  # from a higher peak that a profile has found
 _REFITS = 10  # of the quadratic, which starts narrow and can only double each time
 _FARTHEST_START = 7.0  # a logit. Past it there is no slope, so a search cannot return
 _DIFFERENCE_STEP = 1e-4  # of a logit, where the solver gives no derivative
+# A climb ends after this many points in a row that gain nothing, and lose under this.
+# Its line search has then met the solver's own error.
+_IDLE_POINTS = 3
+_SOLVER_NOISE = 1e-5
 
 
 def fit_by_gradient(
     problem: Problem, bounds: Bounds, starts: int, seed: int, resources: Resources
-) -> SearchResult:
-    """Find the maximum, and each parameter's profile likelihood interval."""
-    surface = _Surface(problem, bounds)
-    log_likelihood = functools.partial(surface.log_likelihood, resources=resources)
-    rng = np.random.default_rng(seed)
-    values = np.array([problem.system.number(name) for name in bounds])
-    given = surface.transform.to_logits(values)
-    tries = _TRIES_PER_PARAMETER * len(bounds)
+) -> tuple[SearchResult, OdeInputs]:
+    """Find the maximum, and each parameter's profile likelihood interval.
 
-    def at_tries(logits: np.ndarray) -> np.ndarray:
-        found = log_likelihood(logits)
-        warn_of_sliding(problem, bounds, surface.transform.from_logits(logits), found)
-        return found
-
+    Returns:
+        Those, and the likelihood's inputs at the accuracy that was enough.
+    """
+    likelihood, accurate = ode_likelihood(problem, bounds)
+    transform = ParameterTransform.between(bounds)
+    surfaces = (
+        _Surface(likelihood, inputs, accurate, transform)
+        for inputs in (*looser_inputs(problem, accurate), accurate)
+    )
     with progress_bar(resources.progress, "Fit", 2) as show, warnings.catch_warnings():
         # At the maximum, rounding leaves the line search nothing to gain.
         warnings.filterwarnings("ignore", ".*line search")
-        surface.start_compiling(given)
-        points = starting_points(given, at_tries, starts, tries, seed)
-        peaks = resources.map(surface.climb, list(points))
-        peak = surface.climb(highest(peaks).logits)
-        show(1)
+        for surface in surfaces:
+            with contextlib.suppress(_TooLoose):
+                found = _search(problem, surface, starts, seed, resources, show)
+                return found, surface.inputs
+    raise AssertionError("The accurate solver agrees with itself.")
 
-        for _ in range(_MOST_RESTARTS):
-            quadratic = surface.quadratic_at(peak, rng, resources)
-            ends = surface.profile_ends(peak, quadratic, resources)
-            rival = highest(end.highest for end in ends)
-            if rival.log_likelihood < peak.log_likelihood + 0.01:
-                break
-            peak = surface.climb(rival.logits)
-        else:
-            warn(
-                "The search kept finding higher peaks, so the estimate is not the "
-                "maximum. Give more starts."
-            )
 
-    by_side = (2, len(bounds))
+class _TooLoose(Exception):
+    """The solver's error is large enough to move an estimate or an interval."""
+
+
+def _search(
+    problem: Problem,
+    surface: "_Surface",
+    starts: int,
+    seed: int,
+    resources: Resources,
+    show: Callable[[int], None],
+) -> SearchResult:
+    names = surface.likelihood.names
+    log_likelihood = functools.partial(surface.log_likelihood, resources=resources)
+    rng = np.random.default_rng(seed)
+    values = np.array([problem.system.number(name) for name in names])
+    given = surface.transform.to_logits(values)
+    tries = _TRIES_PER_PARAMETER * len(names)
+
+    def at_tries(logits: np.ndarray) -> np.ndarray:
+        found = log_likelihood(logits)
+        warn_of_sliding(problem, names, surface.transform.from_logits(logits), found)
+        return found
+
+    surface.start_compiling(given)
+    points = starting_points(given, at_tries, starts, tries, seed)
+    peaks = resources.map(surface.climb, list(points))
+    peak = surface.climb(highest(peaks).logits)
+    surface.check([peak], resources)
+    show(1)
+
+    has_settled = False
+    for _ in range(_MOST_RESTARTS):
+        quadratic = surface.quadratic_at(peak, rng, resources)
+        ends = surface.profile_ends(peak, quadratic, resources)
+        rival = highest(end.highest for end in ends)
+        has_settled = rival.log_likelihood < peak.log_likelihood + 0.01
+        if has_settled:
+            break
+        peak = surface.climb(rival.logits)
+    surface.check([peak, *(end.nearest for end in ends)], resources)
+    if not has_settled:
+        warn(
+            "The search kept finding higher peaks, so the estimate is not the "
+            "maximum. Give more starts."
+        )
+
+    by_side = (2, len(names))
     logits = np.reshape([end.logit for end in ends], by_side)
     if observes_with_switch(problem):
-        _warn_of_jumps(bounds, jumps_near(log_likelihood, peak.logits, logits))
+        _warn_of_jumps(names, jumps_near(log_likelihood, peak.logits, logits))
 
     is_open = np.reshape([end.is_open for end in ends], by_side)
     is_flat = np.reshape([end.is_flat for end in ends], by_side)
@@ -97,9 +141,9 @@ def fit_by_gradient(
     )
 
 
-def _warn_of_jumps(bounds: Bounds, has_jump: np.ndarray) -> None:
+def _warn_of_jumps(estimated: Sequence[str], has_jump: np.ndarray) -> None:
     if has_jump.any():
-        names = ", ".join(itertools.compress(bounds, has_jump))
+        names = ", ".join(itertools.compress(estimated, has_jump))
         warn(
             f"The likelihood jumps as {names} changes, where a switch in observe "
             "passes a row of the data. The search cannot see a jump, so the estimates "
@@ -108,37 +152,63 @@ def _warn_of_jumps(bounds: Bounds, has_jump: np.ndarray) -> None:
         )
 
 
+@dataclass(frozen=True)
 class _Surface:
     """The log-likelihood as a function of the parameters' logits."""
 
-    def __init__(self, problem: Problem, bounds: Bounds) -> None:
-        self.transform = ParameterTransform.between(bounds)
-        self._likelihood, self._inputs = ode_likelihood(problem, bounds)
-        self._size = len(bounds)
+    likelihood: OdeLikelihood
+    inputs: OdeInputs
+    accurate: OdeInputs  # the same, at the accuracy of `solve`
+    transform: ParameterTransform
+
+    @property
+    def _size(self) -> int:
+        return len(self.likelihood.names)
 
     # It is not kept, because a surface is sent to a cluster's workers.
     @property
     def _with_gradient(self) -> StoredFunction:
-        return self._likelihood.compiled(_value_and_gradient)
+        return self.likelihood.compiled(_value_and_gradient)
 
     def start_compiling(self, logits: np.ndarray) -> None:
         """Compile the gradient on another core, while the starts are chosen."""
-        self._with_gradient.start_compiling(self._inputs, self.transform, logits)
+        self._with_gradient.start_compiling(self.inputs, self.transform, logits)
 
     def log_likelihood(self, logits: np.ndarray, resources: Resources) -> np.ndarray:
         """Return its value at each row."""
         points = self.transform.from_logits(logits)
-        return values_at(self._likelihood, self._inputs, points, resources)
+        return values_at(self.likelihood, self.inputs, points, resources)
 
-    def value_and_gradient(self, logits: np.ndarray) -> tuple[float, np.ndarray]:
-        at = functools.partial(self._with_gradient, self._inputs, self.transform)
-        value, gradient = jax.device_get(at(logits))
-        if not np.isfinite(gradient).all():  # as at a switch that cannot be followed
-            steps = _DIFFERENCE_STEP * np.eye(self._size)
-            rises = [at(logits + step)[0] - at(logits - step)[0] for step in steps]
-            gradient = np.array(rises) / (2 * _DIFFERENCE_STEP)
-            gradient = np.where(np.isfinite(gradient), gradient, 0)
-        return float(value), gradient
+    def check(self, peaks: Sequence[Peak], resources: Resources) -> None:
+        """Raise `_TooLoose` unless the accurate solver gives these points' values."""
+        if self.inputs is self.accurate:
+            return
+        logits, found = map(np.array, zip(*peaks))
+        points = self.transform.from_logits(logits)
+        accurate = values_at(self.likelihood, self.accurate, points, resources)
+        if not are_close(found, accurate):
+            raise _TooLoose
+
+    def _slopes(self) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
+        """Return a function that gives the value and the gradient."""
+        # A solve takes less time than it would to look these up at every call.
+        fixed = jax.device_put((self.inputs, self.transform))
+        compiled = self._with_gradient.compiled_for(*fixed, np.zeros(self._size))
+
+        def at(logits: np.ndarray) -> np.ndarray:
+            return np.asarray(compiled(*fixed, logits))
+
+        def value_and_gradient(logits: np.ndarray) -> tuple[float, np.ndarray]:
+            both = at(logits)
+            gradient = both[1:]
+            if not np.isfinite(gradient).all():  # as at a switch that is not followed
+                steps = _DIFFERENCE_STEP * np.eye(self._size)
+                rises = [at(logits + step)[0] - at(logits - step)[0] for step in steps]
+                gradient = np.array(rises) / (2 * _DIFFERENCE_STEP)
+                gradient = np.where(np.isfinite(gradient), gradient, 0)
+            return float(both[0]), gradient
+
+        return value_and_gradient
 
     def quadratic_at(
         self, peak: Peak, rng: np.random.Generator, resources: Resources
@@ -174,44 +244,51 @@ class _Surface:
         The parameter with the index `fixed` does not move. A `guide` gives BFGS its
         first curvature, and then a rough maximum is enough.
         """
+        value_and_gradient = self._slopes()
         best = highest(
-            Peak(start, self.value_and_gradient(start)[0])
-            for start in np.atleast_2d(starts)
+            Peak(start, value_and_gradient(start)[0]) for start in np.atleast_2d(starts)
         )
-        start = best.logits
         is_free = np.arange(self._size) != fixed
         if not is_free.any() or not np.isfinite(best.log_likelihood):
             return best
 
-        def objective(free: np.ndarray) -> tuple[float, np.ndarray]:
-            nonlocal best
-            logits = start.copy()
-            logits[is_free] = free.clip(-EDGE, EDGE)
-            value, gradient = self.value_and_gradient(logits)
-            if value > best.log_likelihood:
+        # BFGS works in units in which the guide has the same curvature every way.
+        first = best.logits
+        axes = np.eye(self._size)[:, is_free]
+        tolerance = 1e-5
+        if guide is not None:
+            is_loose = is_free & (np.diag(guide.covariance) > 1)
+            inside = first.clip(-_FARTHEST_START, _FARTHEST_START)
+            first = np.where(is_loose, inside, first)
+            curvature = axes.T @ np.linalg.inv(guide.covariance) @ axes
+            sizes, directions = np.linalg.eigh(curvature)
+            axes = axes @ directions / np.sqrt(sizes.clip(min=WIDEST**-2))
+            tolerance = 1e-2
+        idle_points = 0
+
+        def objective(position: np.ndarray) -> tuple[float, np.ndarray]:
+            nonlocal best, idle_points
+            logits = (first + axes @ position).clip(-EDGE, EDGE)
+            value, gradient = value_and_gradient(logits)
+            loss = best.log_likelihood - value
+            if loss < 0:
                 best = Peak(logits, value)
+            idle_points = idle_points + 1 if 0 <= loss < _SOLVER_NOISE else 0
+            if idle_points == _IDLE_POINTS:
+                raise _Arrived
             # The line search needs a finite value to back away from.
             floor = best.log_likelihood - 1e3 * (1 + abs(best.log_likelihood))
-            return -max(value, floor), -gradient[is_free]
+            return -max(value, floor), -gradient @ axes
 
-        if guide is None:
-            first = start
-            hessian = np.eye(self._size)
-            tolerance = 1e-5
-        else:
-            is_loose = np.diag(guide.covariance) > 1
-            inside = start.clip(-_FARTHEST_START, _FARTHEST_START)
-            first = np.where(is_loose, inside, start)
-            hessian = np.linalg.inv(guide.covariance)
-            tolerance = 2e-3
-        inverse = np.linalg.inv(hessian[np.ix_(is_free, is_free)])
-        options = {
-            "gtol": tolerance,
-            "maxiter": 200,
-            "hess_inv0": (inverse + inverse.T) / 2,  # SciPy wants it exactly symmetric
-        }
-        minimize(objective, first[is_free], jac=True, method="BFGS", options=options)
+        options = {"gtol": tolerance, "maxiter": 200}
+        origin = np.zeros(axes.shape[1])
+        with contextlib.suppress(_Arrived):
+            minimize(objective, origin, jac=True, method="BFGS", options=options)
         return best
+
+
+class _Arrived(Exception):
+    """A climb has nothing more to gain."""
 
 
 def _value_and_gradient(
@@ -219,8 +296,14 @@ def _value_and_gradient(
     inputs: OdeInputs,
     transform: ParameterTransform,
     logits: Array,
-) -> tuple[Scalar, Array]:
+) -> Array:
+    """Return both in one array, which is quicker to fetch."""
+
     def log_likelihood(logits: Array) -> Scalar:
         return likelihood(inputs, transform.from_unit_cube(jax.nn.sigmoid(logits)))
 
-    return value_and_forward_gradient(log_likelihood, logits)
+    def both(logits: Array) -> Array:
+        return jnp.append(*value_and_forward_gradient(log_likelihood, logits))
+
+    # As the one turn of a loop, the whole of it can be one machine function.
+    return map_solves(both, logits[None])[0]

@@ -14,7 +14,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln, logsumexp
+from scipy.special import gammaln
 
 DEGREES_OF_FREEDOM = 5
 MOST_COMPONENTS = 24
@@ -46,6 +46,7 @@ class Mixture(NamedTuple):
 
     def log_intensity(self, points: np.ndarray) -> np.ndarray:
         """The logarithm of the density, times the number of points drawn."""
+        points = np.asfortranarray(points)
         total = np.full(len(points), -np.inf)
         for count, mean, root in zip(*self):
             if count:
@@ -142,24 +143,22 @@ def adapted_proposal(pool: Pool, count: int, rng: np.random.Generator) -> Mixtur
     """A mixture of `count` points that follows the weighted pool."""
     weights = _tempered_weights(pool, FITTED_SHARE * count)
     matters = weights > 1e-4 * weights.max()
-    points = pool.points[matters]
+    points = np.asfortranarray(pool.points[matters])
     weights = weights[matters] / weights[matters].sum()
 
     mean, covariance = _moments(points, weights)
     shares, means, covariances = _gaussian_mixture(points, weights, rng)
     shares = np.append((1 - DEFENSIVE_SHARE) * shares, DEFENSIVE_SHARE)
-    means.append(mean)
-    covariances.append(DEFENSIVE_VARIANCE * covariance)
     return Mixture(
         counts=np.ceil(shares * count).astype(int),
-        means=np.array(means),
-        roots=np.array([_root(covariance) for covariance in covariances]),
+        means=np.array([*means, mean]),
+        roots=_root(np.array([*covariances, DEFENSIVE_VARIANCE * covariance])),
     )
 
 
 def _gaussian_mixture(
     points: np.ndarray, weights: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, list[np.ndarray], list[np.ndarray]]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Shares, means and covariances, by expectation-maximisation on weighted points."""
     mean, covariance = _moments(points, weights)
     fewest = 2 * points.shape[1] + 2  # effective points, to estimate a covariance from
@@ -167,25 +166,20 @@ def _gaussian_mixture(
     count = int(np.clip(size / (3 * fewest), 1, MOST_COMPONENTS))
 
     shares = np.full(count, 1 / count)
-    means = list(points[rng.choice(len(points), count, replace=False, p=weights)])
-    covariances = [covariance / count] * count
+    means = points[rng.choice(len(points), count, replace=False, p=weights)]
+    covariances = np.tile(covariance / count, (count, 1, 1))
     for _ in range(EM_ITERATIONS):
-        log_joint = [
-            np.log(share) + _normal_log_density(points, centre, _root(spread))
-            for share, centre, spread in zip(shares, means, covariances)
-        ]
-        responsibility = np.exp(log_joint - logsumexp(log_joint, axis=0))
-        members = [
-            row
-            for row in responsibility * weights
-            if row.sum() ** 2 > fewest * np.square(row).sum()
-        ]
-        if not members:
-            return np.ones(1), [mean], [covariance]
-        shares = np.sum(members, axis=1) / np.sum(members)
-        moments = [_moments(points, row / row.sum()) for row in members]
-        means = [centre for centre, _ in moments]
-        covariances = [spread for _, spread in moments]
+        log_joint = _normal_log_density(points, means, _root(covariances))
+        log_joint += np.log(shares)[:, None]
+        joint = np.exp(log_joint - log_joint.max(axis=0))
+        members = joint * (weights / joint.sum(axis=0))  # (component, point)
+
+        totals = members.sum(axis=1)
+        is_kept = totals**2 > fewest * np.square(members).sum(axis=1)
+        if not is_kept.any():
+            return np.ones(1), mean[None], covariance[None]
+        shares = totals[is_kept] / totals[is_kept].sum()
+        means, covariances = _moments(points, members[is_kept] / totals[is_kept, None])
     return shares, means, covariances
 
 
@@ -204,31 +198,36 @@ def _normalised(log_weights: np.ndarray) -> np.ndarray:
     return weights / weights.sum()
 
 
+# These four take any leading axes, for the components of a mixture. The points are by
+# (point, parameter), and are quickest if they are stored by parameter.
+
+
 def _moments(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    mean = weights @ points
-    deviations = points - mean
-    return mean, (deviations.T * weights) @ deviations
+    mean = np.einsum("...n,ni->...i", weights, points)
+    deviations = points.T - mean[..., None]
+    return mean, (deviations * weights[..., None, :]) @ deviations.mT
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:
     """The Cholesky factor, with a little added so that it exists."""
-    jitter = 1e-12 * np.diag(covariance) + 1e-24
-    return np.linalg.cholesky(covariance + np.diag(jitter))
+    jitter = np.eye(covariance.shape[-1]) * (1e-12 * covariance + 1e-24)
+    return np.linalg.cholesky(covariance + jitter)
 
 
 def _squared_distance(
     points: np.ndarray, mean: np.ndarray, root: np.ndarray
 ) -> np.ndarray:
     """Mahalanobis's distance, squared."""
-    standardised = np.einsum("ij,nj->ni", np.linalg.inv(root), points - mean)
-    return np.einsum("ni,ni->n", standardised, standardised)
+    standardised = np.linalg.inv(root) @ (points.T - mean[..., None])
+    return np.einsum("...in,...in->...n", standardised, standardised)
 
 
 def _normal_log_density(
     points: np.ndarray, mean: np.ndarray, root: np.ndarray
 ) -> np.ndarray:
     """Up to a constant."""
-    return -_squared_distance(points, mean, root) / 2 - np.log(np.diag(root)).sum()
+    log_volume = np.log(np.linalg.diagonal(root)).sum(axis=-1, keepdims=True)
+    return -_squared_distance(points, mean, root) / 2 - log_volume
 
 
 def _student_log_density(

@@ -25,6 +25,10 @@ MOST_ROUNDS = 50
 ROUND_FOR_ODE = 1000
 ROUND_FOR_FILTERS = 200
 FEWEST_EFFECTIVE = 100
+# While a proposal is still far from the likelihood, its points get little weight. So
+# the early rounds have only as many as it takes to estimate the next proposal.
+_EARLY_ROUNDS = 20
+_EARLY_POINTS_PER_PARAMETER = 50
 
 # From parameter values (point, parameter), and the number of points before them.
 LogLikelihood = Callable[[np.ndarray, int], np.ndarray]
@@ -51,16 +55,19 @@ def sample_likelihood(
 ) -> Sample:
     """Draw the sample, in rounds. A checkpoint must match the `settings`."""
 
+    dimension = len(transform.low)
+    early_size = max(ROUND_FOR_FILTERS, _EARLY_POINTS_PER_PARAMETER * dimension)
+    early_size = min(early_size, round_size)
+
     def on_unit_cube(done: int) -> importance.LogLikelihood:
         return lambda shares: log_likelihood(transform.from_unit_cube(shares), done)
 
     def first_round() -> Stage:
         rng = np.random.default_rng([seed, MOST_ROUNDS])
-        dimension = len(transform.low)
         pool = importance.first_pool(on_unit_cube(0), dimension, round_size, rng)
         # Annealing alone could miss a narrow peak that the search has found.
         near = share_at(at_maximum.sample(rng, round_size))
-        proposal = importance.proposal_around(near, round_size // 8)
+        proposal = importance.proposal_around(near, early_size // 8)
         pool = importance.extended(pool, proposal, on_unit_cube(round_size), rng)
         return pool._asdict()
 
@@ -69,7 +76,11 @@ def sample_likelihood(
         if pool.effective_size >= round_size or pool.effective_size == 0:
             return stage
         rng = np.random.default_rng([seed, number])
-        proposal = importance.adapted_proposal(pool, round_size, rng)
+        size = round_size
+        if number < _EARLY_ROUNDS:
+            supported = int(pool.effective_size / importance.FITTED_SHARE)
+            size = min(max(early_size, supported), round_size)
+        proposal = importance.adapted_proposal(pool, size, rng)
         evaluate = on_unit_cube(len(pool.points))
         return importance.extended(pool, proposal, evaluate, rng)._asdict()
 

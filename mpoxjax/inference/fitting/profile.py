@@ -38,6 +38,7 @@ class ProfileEnd(NamedTuple):
     is_open: bool  # the bound is inside the interval
     is_flat: bool  # the profile is a ridge that ends suddenly
     highest: Peak  # of all the points on the way
+    nearest: Peak  # of those, to the end's log-likelihood
 
 
 def profile_end(
@@ -56,7 +57,9 @@ def profile_end(
         inside = outside
         outside = min(to_bound, 2 * outside, outside + 3)
     if profile.excess(outside) < 0:
-        return ProfileEnd(direction * EDGE, True, False, profile.highest)
+        return ProfileEnd(
+            direction * EDGE, True, False, profile.highest, profile.nearest_to_end
+        )
 
     tolerance = 2e-3 * (outside - inside)
     distance = brentq(profile.excess, inside, outside, xtol=tolerance)
@@ -67,7 +70,7 @@ def profile_end(
     middle_share = share_at(np.array([centre, end])).mean(keepdims=True)
     to_middle = abs(logit(middle_share)[0] - centre)
     is_flat = profile.excess(to_middle) < -0.9
-    return ProfileEnd(end, False, is_flat, profile.highest)
+    return ProfileEnd(end, False, is_flat, profile.highest, profile.nearest_to_end)
 
 
 class _Profile:
@@ -93,6 +96,12 @@ class _Profile:
     @property
     def highest(self) -> Peak:
         return highest(self._points.values())
+
+    @property
+    def nearest_to_end(self) -> Peak:
+        at_end = self._peak.log_likelihood - _DROP
+        points = self._points.values()
+        return min(points, key=lambda point: abs(point.log_likelihood - at_end))
 
     def excess(self, distance: float) -> float:
         """Return a measure of the drop that is -1 at the peak and 0 at the end.

@@ -8,15 +8,22 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import PyTree
 
 from mpoxjax.core.observations import Observation
 from mpoxjax.core.support.arrays import Scalar, Values
 from mpoxjax.core.support.errors import warn
 from mpoxjax.core.tracing.graph import Point
-from mpoxjax.deterministic.ode import Solver, integrate, sliding_among
+from mpoxjax.deterministic.ode import (
+    FEWER_ODE_STEPS,
+    Accuracy,
+    Solver,
+    integrate,
+    sliding_among,
+)
 from mpoxjax.deterministic.ode_compilation import map_solves, stored_solves
+from mpoxjax.deterministic.ode_methods import TSITOURAS
 from mpoxjax.ensemble.execution.resources import Resources
 from mpoxjax.ensemble.grid import Grid
 from mpoxjax.inference.data import Problem
@@ -32,9 +39,14 @@ from mpoxjax.system.structure import USER_FORCING_SAMPLES, Structure
 from mpoxjax.system.system import System
 
 _FEWEST_STEPS = 16
+_FEWEST_ROWS = 64
+# The tolerances to try in turn, before that of `solve`.
+_LOOSER_RTOLS = (1e-6, 1e-8)
+# An error in the log-likelihood that moves the end of an interval by 1/800 of its arm.
+_ALLOWED_ERROR = 0.005
 _RESOLVED_SHARE = 1e-11  # of a running total: a smaller difference has too few digits
 _TINY = 1e-290
-_LARGEST_BATCH = 64  # solves side by side, each of which then costs a quarter as much
+_LARGEST_BATCH = 64  # solves in one call
 _ENTRIES_IN_A_BATCH = 2048
 
 
@@ -43,8 +55,11 @@ class OdeInputs(NamedTuple):
 
     values: Values
     initial: Values
+    # These two are padded, so that more data seldom compile anything.
     stops: np.ndarray
     counts: np.ndarray
+    rows: int  # that are real
+    accuracy: Accuracy
 
 
 def _increments(system: System, stops: Array, states: Array) -> Array:
@@ -132,13 +147,24 @@ class OdeLikelihood:
 
         end = jnp.where(stops[-1] > 0, stops[-1], 1)  # the only row may be at time 0
         solution = integrate(
-            structure, self.solver, system.values, system.start, stops, end
+            structure,
+            self.solver,
+            system.values,
+            system.start,
+            stops,
+            end,
+            accuracy=inputs.accuracy,
         )
         states = solution.states[:, :-1]
-        terms = terms_along(
-            structure, self.reports, system.values, stops, states, inputs.counts
-        )
-        return jnp.where(jnp.isnan(states).any(), -jnp.inf, terms.sum())
+
+        def add_term(row: Array, total: Scalar) -> Scalar:
+            period = [lax.dynamic_slice_in_dim(a, row, 2) for a in (stops, states)]
+            counts = lax.dynamic_slice_in_dim(inputs.counts, row, 1)
+            term = terms_along(structure, self.reports, system.values, *period, counts)
+            return total + term[0]
+
+        total = lax.fori_loop(0, inputs.rows, add_term, jnp.zeros(()))
+        return jnp.where(jnp.isnan(states[0, 0]), -jnp.inf, total)
 
     def compiled(self, function: Callable[..., PyTree]) -> StoredFunction:
         """Compile a function whose first argument is this likelihood."""
@@ -146,17 +172,47 @@ class OdeLikelihood:
 
 
 def ode_likelihood(problem: Problem, bounds: Bounds) -> tuple[OdeLikelihood, OdeInputs]:
-    """Return the likelihood of the parameters in `bounds`, and its inputs."""
-    system = problem.ode_system()
-    # The solver must not step over a feature of the model's own function of time.
-    steps = round(system.horizon / forcing_step(problem.system))
-    steps = max(_FEWEST_STEPS, min(USER_FORCING_SAMPLES, steps))
-    repeats = most_repeats(system.over_cells(dict(bounds)))
-    solver = Solver(False, reversible=False, repeats=repeats)
+    """Return the likelihood of the parameters in `bounds`, and its inputs.
 
+    They ask for the accuracy of `solve`.
+    """
+    system = problem.ode_system()
+    repeats = _power_of_two(most_repeats(system.over_cells(dict(bounds))))
+    solver = Solver(stiff=False, reversible=False, repeats=repeats)
     likelihood = OdeLikelihood(system.structure, problem.reports, tuple(bounds), solver)
-    inputs = OdeInputs(system.values, system.initial, problem.stops, problem.counts)
+
+    rows = len(problem.counts)
+    padding = (0, max(_FEWEST_ROWS, _power_of_two(rows)) - rows)
+    inputs = OdeInputs(
+        system.values,
+        system.initial,
+        np.pad(problem.stops, padding, "edge"),
+        np.pad(problem.counts, (padding, (0, 0))),
+        rows,
+        Accuracy.full(system.structure, solver),
+    )
     return likelihood, inputs
+
+
+def looser_inputs(problem: Problem, inputs: OdeInputs) -> list[OdeInputs]:
+    """Return the inputs at accuracies that a likelihood may do with, loosest first."""
+    # The stages of a step must not pass over a feature of a user's function of time.
+    longest_step = forcing_step(problem.system) / TSITOURAS.widest_gap
+    steps = round(problem.system.horizon / longest_step)
+    steps = max(_FEWEST_STEPS, min(USER_FORCING_SAMPLES, steps))
+    return [
+        inputs._replace(accuracy=Accuracy(rtol, steps, FEWER_ODE_STEPS))
+        for rtol in _LOOSER_RTOLS
+    ]
+
+
+def are_close(found: np.ndarray, accurate: np.ndarray) -> bool:
+    """Whether log-likelihoods by a looser solver are as good as the accurate ones."""
+    return np.allclose(found, accurate, rtol=0, atol=_ALLOWED_ERROR)
+
+
+def _power_of_two(least: int) -> int:
+    return 1 << (least - 1).bit_length()
 
 
 def warn_of_sliding(
@@ -204,21 +260,14 @@ def with_forward_gradient(
     return wrapped
 
 
-# This and `nuts_round` do without `compiled_solves`, which rounds differently. NUTS
-# magnifies a change in the last bit, so a stored posterior would get other draws.
-@functools.partial(jax.jit, static_argnums=0)
-def value_at(likelihood: OdeLikelihood, inputs: OdeInputs, point: Array) -> Array:
-    return likelihood(inputs, point)
-
-
-def _batch_values(likelihood: OdeLikelihood, inputs: OdeInputs, points: Array) -> Array:
-    return likelihood.compiled(_value_of_each)(inputs, points)
-
-
 def _value_of_each(
     likelihood: OdeLikelihood, inputs: OdeInputs, points: Array
 ) -> Array:
     return map_solves(lambda point: likelihood(inputs, point), points)
+
+
+def _batch_values(likelihood: OdeLikelihood, inputs: OdeInputs, points: Array) -> Array:
+    return likelihood.compiled(_value_of_each)(inputs, points)
 
 
 def values_at(
@@ -233,10 +282,10 @@ def values_at(
     size = _ENTRIES_IN_A_BATCH // likelihood.structure.layout.size
     size = max(1, min(_LARGEST_BATCH, size))
 
-    batches = []
-    for first in range(0, len(points), size):
-        # The last batch is filled up, so that all have one shape and compile once.
-        batches.append(np.resize(points[first : first + size], (size, points.shape[1])))
+    # The last batch is filled up, so that all have one shape and compile once. A solve
+    # at NaN soon fails.
+    filled = np.pad(points, ((0, -len(points) % size), (0, 0)), constant_values=np.nan)
+    batches = np.split(filled, len(filled) // size)
     batch_values = functools.partial(_batch_values, likelihood, inputs)
     return np.concatenate(resources.map(batch_values, batches))[: len(points)]
 
