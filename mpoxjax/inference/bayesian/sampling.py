@@ -8,6 +8,7 @@ from typing import Protocol
 import jax
 import numpy as np
 
+from mpoxjax.core.support.errors import warn
 from mpoxjax.ensemble.execution.resources import Resources
 from mpoxjax.inference.bayesian.priors import at_many_scores, scores_of
 from mpoxjax.inference.bayesian.transitions import (
@@ -35,6 +36,8 @@ _FIRST_VARIANCE = 0.04  # of a score, until the chains have shown their own
 _FIRST_STEP_SIZE = 0.1
 _STEP_SIZE_AFTER_WINDOW = 0.3
 _WIDEST_START = 5  # a normal score
+_CHECKED_DRAWS = 16  # of each chain, against the accurate solver
+_ALLOWED_ERROR = 0.05  # in a log-likelihood, which changes a weight by 5%
 
 
 class _Sampler(Protocol):
@@ -60,10 +63,12 @@ class _Nuts(_Sampler):
         self._resources = resources
         # The solver needs room for the events of any plausible value.
         bounds = {name: table[[len(table) // 4, -1]] for name, table in priors.items()}
-        likelihood, inputs = ode_likelihood(problem, bounds)
-        inputs = looser_inputs(problem, inputs)[0]
+        likelihood, accurate = ode_likelihood(problem, bounds)
+        # A chain cannot change its solver on the way, so it takes the closer one.
+        inputs = looser_inputs(problem, accurate)[-1]
         tables = np.array(list(priors.values()))
         self._values = functools.partial(values_at, likelihood, inputs)
+        self._accurate_values = functools.partial(values_at, likelihood, accurate)
         self._warn_of_sliding = functools.partial(warn_of_sliding, problem, priors)
         self.run_round = functools.partial(nuts_round, likelihood, inputs, tables)
 
@@ -71,6 +76,17 @@ class _Nuts(_Sampler):
         values = self._values(points, self._resources)
         self._warn_of_sliding(points, values)
         return values.tolist()
+
+    def check_solver(self, points: np.ndarray) -> None:
+        """Warn if the solver's error changes the weight of one draw against another."""
+        found = self._values(points, self._resources)
+        accurate = self._accurate_values(points, self._resources)
+        if not np.ptp(found - accurate) < _ALLOWED_ERROR:
+            warn(
+                "The ODE solver's error is large enough to bend this posterior. The "
+                "model's own function of time may be sharper at the draws than in the "
+                "scenario, so start the scenario from a fit."
+            )
 
 
 class _Pmmh(_Sampler):
@@ -130,7 +146,13 @@ def sample_posterior(
         first,
         advance,
     )
-    return stage["scores"][:, :samples], stage["divergent"][:, :samples]
+    scores = stage["scores"][:, :samples]
+    if isinstance(sampler, _Nuts):
+        some = scores[:, :: math.ceil(samples / _CHECKED_DRAWS)].reshape(
+            -1, len(priors)
+        )
+        sampler.check_solver(at_many_scores(np.array(list(priors.values())), some))
+    return scores, stage["divergent"][:, :samples]
 
 
 def _first_stage(

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.optimize import minimize
 
 from mpoxjax.core.support.arrays import Scalar
 from mpoxjax.core.support.errors import warn
@@ -19,9 +18,10 @@ from mpoxjax.core.support.progress import progress_bar
 from mpoxjax.deterministic.ode_compilation import map_solves
 from mpoxjax.ensemble.execution.resources import Resources
 from mpoxjax.inference.data import Problem
+from mpoxjax.inference.fitting.climb import Slopes, climb
 from mpoxjax.inference.fitting.jumps import jumps_near, observes_with_switch
 from mpoxjax.inference.fitting.profile import Peak, ProfileEnd, highest, profile_end
-from mpoxjax.inference.fitting.quadratic import WIDEST, Quadratic, refitted
+from mpoxjax.inference.fitting.quadratic import Quadratic, refitted
 from mpoxjax.inference.fitting.search import SearchResult, starting_points
 from mpoxjax.inference.likelihoods.ode import (
     OdeInputs,
@@ -34,7 +34,6 @@ from mpoxjax.inference.likelihoods.ode import (
     warn_of_sliding,
 )
 from mpoxjax.inference.transform import (
-    EDGE,
     Bounds,
     ParameterTransform,
     at_nearer_bounds,
@@ -44,12 +43,7 @@ from mpoxjax.kernels.store import StoredFunction
 _TRIES_PER_PARAMETER = 64
 _MOST_RESTARTS = 3  # from a higher peak that a profile has found
 _REFITS = 10  # of the quadratic, which starts narrow and can only double each time
-_FARTHEST_START = 7.0  # a logit. Past it there is no slope, so a search cannot return
 _DIFFERENCE_STEP = 1e-4  # of a logit, where the solver gives no derivative
-# A climb ends after this many points in a row that gain nothing, and lose under this.
-# Its line search has then met the solver's own error.
-_IDLE_POINTS = 3
-_SOLVER_NOISE = 1e-5
 
 
 def fit_by_gradient(
@@ -189,14 +183,18 @@ class _Surface:
         if not are_close(found, accurate):
             raise _TooLoose
 
-    def _slopes(self) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
-        """Return a function that gives the value and the gradient."""
+    def _slopes(self) -> Slopes:
         # A solve takes less time than it would to look these up at every call.
         fixed = jax.device_put((self.inputs, self.transform))
         compiled = self._with_gradient.compiled_for(*fixed, np.zeros(self._size))
 
+        # BFGS asks again for the start that a climb has just chosen.
+        @functools.lru_cache(maxsize=8)
+        def solved(logits: tuple[float, ...]) -> np.ndarray:
+            return np.asarray(compiled(*fixed, np.array(logits)))
+
         def at(logits: np.ndarray) -> np.ndarray:
-            return np.asarray(compiled(*fixed, logits))
+            return solved(tuple(logits))
 
         def value_and_gradient(logits: np.ndarray) -> tuple[float, np.ndarray]:
             both = at(logits)
@@ -224,71 +222,17 @@ class _Surface:
         self, peak: Peak, quadratic: Quadratic, resources: Resources
     ) -> list[ProfileEnd]:
         """Return the lower end of every interval, and then every upper end."""
-        climb = functools.partial(self.climb, guide=quadratic)
 
         def end(number: int) -> ProfileEnd:
             is_upper, parameter = divmod(number, self._size)
             direction = 1 if is_upper else -1
-            return profile_end(climb, peak, quadratic.covariance, parameter, direction)
+            guided = functools.partial(climb, self._slopes(), guide=quadratic)
+            return profile_end(guided, peak, quadratic.covariance, parameter, direction)
 
         return resources.map(end, range(2 * self._size))
 
-    def climb(
-        self,
-        starts: np.ndarray,
-        fixed: int | None = None,
-        guide: Quadratic | None = None,
-    ) -> Peak:
-        """Go from the best of the starts to the nearest maximum.
-
-        The parameter with the index `fixed` does not move. A `guide` gives BFGS its
-        first curvature, and then a rough maximum is enough.
-        """
-        value_and_gradient = self._slopes()
-        best = highest(
-            Peak(start, value_and_gradient(start)[0]) for start in np.atleast_2d(starts)
-        )
-        is_free = np.arange(self._size) != fixed
-        if not is_free.any() or not np.isfinite(best.log_likelihood):
-            return best
-
-        # BFGS works in units in which the guide has the same curvature every way.
-        first = best.logits
-        axes = np.eye(self._size)[:, is_free]
-        tolerance = 1e-5
-        if guide is not None:
-            is_loose = is_free & (np.diag(guide.covariance) > 1)
-            inside = first.clip(-_FARTHEST_START, _FARTHEST_START)
-            first = np.where(is_loose, inside, first)
-            curvature = axes.T @ np.linalg.inv(guide.covariance) @ axes
-            sizes, directions = np.linalg.eigh(curvature)
-            axes = axes @ directions / np.sqrt(sizes.clip(min=WIDEST**-2))
-            tolerance = 1e-2
-        idle_points = 0
-
-        def objective(position: np.ndarray) -> tuple[float, np.ndarray]:
-            nonlocal best, idle_points
-            logits = (first + axes @ position).clip(-EDGE, EDGE)
-            value, gradient = value_and_gradient(logits)
-            loss = best.log_likelihood - value
-            if loss < 0:
-                best = Peak(logits, value)
-            idle_points = idle_points + 1 if 0 <= loss < _SOLVER_NOISE else 0
-            if idle_points == _IDLE_POINTS:
-                raise _Arrived
-            # The line search needs a finite value to back away from.
-            floor = best.log_likelihood - 1e3 * (1 + abs(best.log_likelihood))
-            return -max(value, floor), -gradient @ axes
-
-        options = {"gtol": tolerance, "maxiter": 200}
-        origin = np.zeros(axes.shape[1])
-        with contextlib.suppress(_Arrived):
-            minimize(objective, origin, jac=True, method="BFGS", options=options)
-        return best
-
-
-class _Arrived(Exception):
-    """A climb has nothing more to gain."""
+    def climb(self, start: np.ndarray) -> Peak:
+        return climb(self._slopes(), start)
 
 
 def _value_and_gradient(
