@@ -52,6 +52,7 @@ class _Position(NamedTuple):
 
     t: Scalar
     state: OdeState
+    dropped: OdeState  # from the state by rounding
     slope: OdeState
     # If it is not known, the next step has no length, and serves only to find it.
     knows_slope: Bool[Array, ""]
@@ -95,6 +96,7 @@ class Stepper:
         return _Position(
             t=t,
             state=state,
+            dropped=jnp.zeros_like(state),
             slope=jnp.zeros_like(state),
             knows_slope=no,
             length=self.control.first,
@@ -150,13 +152,19 @@ class Stepper:
         planned = jnp.maximum(next_length, now.length)
         next_length = jnp.where(accepted, planned, next_length)
 
+        # Many short steps would each lose their last digits, as close output times do
+        # in float32. So those are added back, as in Kahan's summation.
+        owed = now.dropped + (length * tried.mean_slope - (tried.after - before))
+        restored = (tried.after + owed) - tried.after
+
         # The true peak may lie in this step or in the next.
         cases = jnp.where(self.is_case, tried.after, 0).sum()
         bracket = last + _STRETCH * jnp.array([-now.length, next_length])
         passes_switch = last >= switch
         moved = now._replace(
             t=end,
-            state=step.after,
+            state=step.after + restored,
+            dropped=owed - restored,
             slope=step.last_slope,
             knows_slope=~(passes_switch | step.ends_in_jump),
             switches_passed=now.switches_passed + passes_switch,
