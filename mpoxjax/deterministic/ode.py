@@ -28,7 +28,7 @@ from mpoxjax.deterministic.ode_switches import (
     CROSSING_STEP,
     AcrossSwitches,
     Switches,
-    has_own_switches,
+    needs_jump_terms,
     with_derivatives_of,
 )
 from mpoxjax.deterministic.ode_terms import OdeState, OdeTerms
@@ -188,7 +188,7 @@ def integrate(
     """Solve from `counts` at time 0, or at `begin` after any event at that time."""
     arguments = (values, counts, times, end, begin, accuracy)
     plain = functools.partial(_integrate, structure, solver)
-    if not has_own_switches(System(structure, values)):
+    if not needs_jump_terms(System(structure, values)):
         return plain(*arguments)
     careful = solver._replace(across_switches=True)
     return with_derivatives_of(

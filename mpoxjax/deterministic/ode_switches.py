@@ -50,6 +50,14 @@ SWITCH_REMEDY = (
 BySwitch = Float[Array, " switch"]  # each entry of an array counts as one switch
 
 
+def needs_jump_terms(system: System) -> bool:
+    """Whether derivatives need more than a step that ends at each schedule's switch.
+
+    One such step cannot move with each of two switches that come at the same time.
+    """
+    return system.may_switch_together or has_own_switches(system)
+
+
 def has_own_switches(system: System) -> bool:
     """Whether the model's own code may make the ODE's right-hand side jump.
 

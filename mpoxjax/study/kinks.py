@@ -1,9 +1,10 @@
-"""Finding where a quantity of the ODE has no derivative.
+"""Checking the derivatives of a quantity of the ODE where they may be false.
 
 If an event comes at the very moment of a switch, of another event or of the horizon,
 the quantity may turn or jump as either time moves. It also turns where the model clips
 a parameter. Automatic differentiation then gives a number all the same, and it need not
-be the slope on either side.
+be the slope on either side. And where two rules are set off together, it shares their
+effects between them.
 """
 
 from collections.abc import Callable
@@ -20,34 +21,52 @@ _SAME_SLOPE = 0.02  # the share by which two slopes may differ, as curvature mak
 _SOLVER_ERROR = 1e-8  # relative, of the loosest solver
 
 
-def find_kinks(
+def checked_by_differences(
     system: System,
     columns: Columns,
     value: Float[np.ndarray, " cell"],
+    derivatives: Float[np.ndarray, "cell parameter"],
     values_at: Callable[[Columns], np.ndarray],
-) -> dict[str, np.ndarray]:
-    """For each parameter that may have one, find the cells whose two slopes differ."""
+) -> Float[np.ndarray, "cell parameter"]:
+    """Return the derivatives, with NaN where the slopes on the two sides differ.
+
+    Where those agree with each other but not with the derivative, their mean is taken.
+    """
     structure = system.structure
 
     def is_clipped(name: str) -> bool:
         return split_entry(name)[0] in structure.uses.clipped
 
-    has_events = bool(structure.scheduled_events)
+    def may_coincide(name: str) -> bool:
+        if name.startswith(tuple(f"{rule.name}." for rule in structure.rules)):
+            return len(structure.rules) > 1
+        has_others = bool(structure.scheduled_events) or system.may_switch_together
+        return has_others and structure.uses.moves_times(name)
+
     suspects = {
         name: np.broadcast_to(columns.get(name, number), len(value))
         for name, number in system.scalars.items()
-        if is_clipped(name) or (has_events and structure.uses.moves_times(name))
+        if is_clipped(name) or may_coincide(name)
     }
-    kinks = {}
+    checked = dict(zip(system.scalars, derivatives.T))
     for name, own in suspects.items():
         # A time of 0 cannot be earlier, but a parameter is often clipped at 0.
         step = _STEP * np.where(own == 0, is_clipped(name), own)
+        # A delay of 0 can only be longer, so both of its slopes are on that side.
+        is_edge = (own == 0) & name.endswith(".delay")
+        step = np.where(is_edge, _STEP, step)
+
         # Every call has the same columns, and so the same compiled code.
-        earlier, later = (
+        other, later = (
             values_at({**columns, **suspects, name: own + way * step})
-            for way in (-1, 1)
+            for way in (np.where(is_edge, 2, -1), 1)
         )
-        changes = np.array([value - earlier, later - value])
+        changes = [np.where(is_edge, other - later, value - other), later - value]
         allowed = _SAME_SLOPE * np.abs(changes).max(0) + _SOLVER_ERROR * np.abs(value)
-        kinks[name] = np.abs(changes[1] - changes[0]) > allowed
-    return kinks
+        is_kink = np.abs(changes[1] - changes[0]) > allowed
+
+        change = np.mean(changes, axis=0)
+        is_off = np.abs(change - step * checked[name]) > allowed
+        slope = change / np.where(step == 0, 1, step)
+        checked[name] = np.select([is_kink, is_off], [np.nan, slope], checked[name])
+    return np.array(list(checked.values())).T.reshape(derivatives.shape)

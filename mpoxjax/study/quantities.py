@@ -27,7 +27,7 @@ from mpoxjax.deterministic.ode_switches import SWITCH_REMEDY, has_own_switches
 from mpoxjax.ensemble.execution.parallel import every_column, in_batches
 from mpoxjax.kernels.store import StoredFunction
 from mpoxjax.study.indices import NO_DERIVATIVE
-from mpoxjax.study.kinks import find_kinks
+from mpoxjax.study.kinks import checked_by_differences
 from mpoxjax.system.structure import Structure
 from mpoxjax.system.system import System, system_of
 
@@ -116,12 +116,9 @@ class Quantity:
                 return self._in_cells(changed, gradient=False)[0]
             return np.array([self({name: each[0] for name, each in changed.items()})])
 
-        derivatives = np.array(derivatives)
-        names = list(self.system.scalars)
-        kinks = find_kinks(self.system, columns, value, values_at)
-        for name, is_kink in kinks.items():
-            derivatives[is_kink, names.index(name)] = np.nan
-        return derivatives
+        return checked_by_differences(
+            self.system, columns, value, derivatives, values_at
+        )
 
     @functools.cached_property
     def _compiled(self) -> Callable[["_Static"], StoredFunction]:
@@ -141,6 +138,12 @@ class Quantity:
             causes.append(
                 "There is none if an event comes at the very time of a switch, of "
                 "another event or of the horizon. Move one of them a little."
+            )
+        has_several = self.system.may_switch_together or self.system.structure.rules[1:]
+        if self._may_solve and has_several:
+            causes.append(
+                "There may be none if two switches come at the very same time. Move "
+                "one of them a little."
             )
         if self._may_solve and self.system.structure.uses.clipped:
             causes.append("There is none at the very value where the model clips it.")

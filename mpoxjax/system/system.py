@@ -354,6 +354,12 @@ class System:
         abrupt = [each for each in schedules if isinstance(each, Piecewise)]
         return [time for each in abrupt for time in each.switches()]
 
+    @property
+    def may_switch_together(self) -> bool:
+        """Whether a `Piecewise` could switch at the same time as another schedule."""
+        timed = [each for each in schedules_in(self._model) if len(each.switches())]
+        return len(timed) > 1 and bool(self.abrupt_switch_times())
+
     def periods(self) -> list[Numbers]:
         """The periods of the seasonal parameters, and of the events that repeat."""
         events = self.scheduled_events()

@@ -11,7 +11,7 @@ from mpoxjax.core.support.arrays import Numbers
 from mpoxjax.core.support.calls import public_verb
 from mpoxjax.core.support.checks import is_being_traced, is_traced
 from mpoxjax.deterministic.ode import solve_one
-from mpoxjax.deterministic.ode_switches import CROSSING_STEP, has_own_switches
+from mpoxjax.deterministic.ode_switches import CROSSING_STEP, needs_jump_terms
 from mpoxjax.kernels.events.timetable import most_repeats, scheduled_times
 from mpoxjax.system.system import System, system_of
 
@@ -86,7 +86,7 @@ def _may_have_unknown_corner(system: System) -> bool:
     """Whether derivatives may be wanted, and the slope may jump at an unknown time."""
     if not is_being_traced((system.values, system.initial, system.horizon)):
         return False
-    return bool(system.structure.exhaustible) or has_own_switches(system)
+    return bool(system.structure.exhaustible) or needs_jump_terms(system)
 
 
 def _moving_with_corner(times: jax.Array, totals: jax.Array, gap: float) -> jax.Array:
@@ -125,7 +125,7 @@ def _corner_times(system: System) -> jax.Array:
     dtype = jnp.result_type(float)
     events = scheduled_times(system, most_repeats(system), dtype)
     switches = jnp.array(system.switch_times(), dtype)
-    if _may_have_unknown_corner(system) and has_own_switches(system):
+    if _may_have_unknown_corner(system) and needs_jump_terms(system):
         switches = switches[:0]  # the solver then treats these as it does the others
     # Within `just_after` of an event, an output would show the state after it.
     earlier = jnp.concatenate([switches, events]) * (1 - 32 * jnp.finfo(dtype).eps)
