@@ -19,6 +19,8 @@ QUICK = (
     "pomp",
     "closed",
     "flows",
+    "fits",
+    "sensitivities",
     "forecast",
     "indices",
     "gradients",

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, PyTree
 
-from mpoxjax.core.support.arrays import Scalar
+from mpoxjax.core.support.arrays import Numbers, Scalar
 from mpoxjax.deterministic.ode_terms import OdeState
 from mpoxjax.kernels.observers import just_before
 
@@ -134,7 +134,7 @@ def _before_the_end(t: Scalar, first: Scalar, last: Scalar) -> Scalar:
     return t - lax.stop_gradient(jnp.maximum(t - latest, 0))
 
 
-def implicit(rates: Rates, rtol: float, atol: Scalar, reversible: bool) -> Method:
+def implicit(rates: Rates, rtol: Numbers, atol: Scalar, reversible: bool) -> Method:
     """Return Kvaerno's method of order 5, by diffrax. The tolerances are Newton's."""
     import diffrax  # slow to import
 

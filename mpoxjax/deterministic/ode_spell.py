@@ -26,8 +26,8 @@ Carried = TypeVar("Carried")
 
 _STRETCH = 1.001  # a step grows by this much rather than leave a sliver before a stop
 # The time at which a level is passed gets its derivatives from Newton's method, in
-# steps of no length. Each makes one more order right.
-_SETTLING_STEPS = 3
+# steps of no length. Each makes one more order right, up to that of the solver.
+_SETTLING_STEPS = 5
 
 
 class Spell(NamedTuple):

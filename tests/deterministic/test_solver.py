@@ -41,11 +41,12 @@ def test_a_tableau_meets_the_order_conditions(tableau, order):
             density *= branch_density
         return weights, size, density * size
 
+    rounding = np.finfo(float).eps * np.abs(table).sum(axis=1).max() ** 2
     for nodes in range(1, order + 1):
         for weights, _, density in map(measures, trees(nodes)):
-            assert table[-1] @ weights == pytest.approx(1 / density, abs=1e-14)
+            assert table[-1] @ weights == pytest.approx(1 / density, abs=rounding)
             if nodes < order:
-                assert weights @ tableau.error == pytest.approx(0, abs=1e-14)
+                assert weights @ tableau.error == pytest.approx(0, abs=rounding)
 
 
 def test_many_close_times_lose_no_digits_in_float32():

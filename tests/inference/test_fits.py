@@ -48,6 +48,59 @@ def test_intervals_are_those_of_the_profile_and_bounds_are_named():
         assert mx.fit(ARRIVALS, COUNTS, {"rate": (0, 4)}).estimate == 4
 
 
+def test_one_more_row_compiles_nothing(compilations):
+    mx.fit(ARRIVALS, COUNTS[:-1], {"rate": (0, 100)})
+    with compilations() as compiled:
+        fitted = mx.fit(ARRIVALS, COUNTS, {"rate": (0, 100)})
+    assert not compiled
+    assert fitted.estimate.item() == pytest.approx(5, rel=1e-4)
+
+
+class Relay(mx.Model):
+    """Everyone is reported after two stages, of which one may be very short."""
+
+    slow: float = 0.3
+    fast: float = 1.0
+    compartments = ("A", "B")
+
+    def flows(self, t, y):
+        report = mx.Flow("B", None, self.fast * y.B, name="reports")
+        return [mx.Flow("A", "B", self.slow * y.A), report]
+
+    def observe(self, t, y, incidence):
+        return {"cases": mx.Poisson(incidence["reports"])}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("fast", "size"), [(1000, 1e4), (2, 1e11)], ids=["stiff", "precise"]
+)
+def test_a_fit_agrees_with_the_exact_solution(fast, size):
+    days = np.arange(9)
+
+    def means(slow):
+        left = fast * np.exp(-slow * days) - slow * np.exp(-fast * days)
+        return -size * np.diff(left) / (fast - slow)
+
+    counts = np.random.default_rng(0).poisson(means(0.4))
+
+    def drop(slow):
+        """Return the deviance over 2, in which no large terms cancel."""
+        ratio = means(slow) / counts - 1
+        return counts @ (ratio - np.log1p(ratio))
+
+    around = 0.4 + 10 * size**-0.5 * np.linspace(-1, 1, 20_001)
+    drops = np.array(list(map(drop, around)))
+    inside = around[drops < drops.min() + 1.92073]
+    exact = [inside[0], around[drops.argmin()], inside[-1]]
+
+    scenario = mx.Scenario(Relay(fast=fast), {"A": size}, 8)
+    data = pd.DataFrame({"cases": counts}, days[1:])
+    fitted = mx.fit(scenario, data, {"slow": (0.1, 1)}, starts=2)
+    found = [fitted[name].item() for name in ("lower", "estimate", "upper")]
+    np.testing.assert_allclose(found, exact, rtol=0, atol=np.ptp(inside) / 100)
+
+
 @pytest.mark.slow
 def test_a_product_does_not_identify_its_factors():
     with pytest.warns(mx.MpoxjaxWarning, match="rate, share: not identified"):
@@ -173,7 +226,7 @@ def test_a_search_that_keeps_finding_higher_peaks_warns(monkeypatch):
 
     def finds_more(climb, peak, covariance, parameter, direction):
         higher = Peak(peak.logits, peak.log_likelihood + 1)
-        return ProfileEnd(peak.logits[parameter], False, False, higher)
+        return ProfileEnd(peak.logits[parameter], False, False, higher, higher)
 
     monkeypatch.setattr(gradient_search, "profile_end", finds_more)
     with pytest.warns(mx.MpoxjaxWarning, match="kept finding higher peaks"):
