@@ -1,10 +1,15 @@
 """Where a study runs: on this machine's cores or GPUs, or on a Dask cluster."""
 
 import dataclasses
+import functools
 import os
+import secrets
+import threading
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, TypeVar
+
+from jaxtyping import PyTree
 
 from mpoxjax.core.support.checks import whole_number
 from mpoxjax.core.support.errors import InputError
@@ -75,6 +80,8 @@ class Resources:
         """Return `work(item)` for each item, as NumPy arrays. Each is one task.
 
         A cluster is sent `work` and the items, so they must not hold these resources.
+        Each call sends a new copy, so whatever `work` compiles must be cached by value:
+        by a model's `Structure`, or else by `CompiledOnce`.
         """
         if self.client is None:
             return map_on_threads(work, items, self.workers, self.accelerated)
@@ -101,3 +108,29 @@ class Resources:
 
 def _is_path(folder: object) -> bool:
     return isinstance(folder, str | os.PathLike) and bool(os.fspath(folder))
+
+
+@dataclass(frozen=True)
+class CompiledOnce:
+    """Acts as `compiler(function)`, and is compiled once in each process.
+
+    JAX knows a function by its address, so a worker would compile every copy that it
+    is sent. These copies are equal, since they share a random name.
+    """
+
+    compiler: Callable[..., Callable[..., PyTree]] = field(compare=False)
+    function: Callable[..., PyTree] = field(compare=False)
+    name: str = field(default_factory=secrets.token_hex)
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        with _looking_up:  # threads that start together must share one entry
+            compiled = _compiled(self)
+        return compiled(*arguments)
+
+
+_looking_up = threading.Lock()
+
+
+@functools.lru_cache(maxsize=16)
+def _compiled(copy: CompiledOnce) -> Callable[..., PyTree]:
+    return copy.compiler(copy.function)

@@ -24,7 +24,7 @@ from mpoxjax.ensemble.execution.lanes import (
     ObserverStart,
 )
 from mpoxjax.ensemble.execution.path_batch import PathBatch
-from mpoxjax.ensemble.execution.resources import Resources
+from mpoxjax.ensemble.execution.resources import CompiledOnce, Resources
 from mpoxjax.ensemble.execution.task import Task
 from mpoxjax.ensemble.grid import make_grid
 from mpoxjax.ensemble.statistics.partials import Partial, mean_and_error, moments
@@ -121,24 +121,15 @@ class Deterministic(Objective):
         self._mean = functools.partial(
             _mean_over_draws, self._each, self._draws.columns
         )
-        self._value = compiled_solves(self._each)
+        self._value = CompiledOnce(compiled_solves, self._each)
         self._gradient = compiled_solves(jax.grad(self._mean))
         with explaining_errors("minimize"):
             quantity({})  # untraced, so that a model that does not suit it can raise
             self._value(self._draws.columns, space.low)
 
     def at(self, values: Points) -> Measured:
-        if self._resources.client is None:
-            at_draws = functools.partial(self._value, self._draws.columns)
-            means = np.mean(self._resources.map(at_draws, list(values)), axis=1)
-        else:
-            # A task for each worker, since each task compiles the function again.
-            mean = self._mean
-            parts = np.array_split(
-                values, min(len(values), self._resources.tasks_at_once)
-            )
-            by_part = self._resources.map(lambda rows: jax.lax.map(mean, rows), parts)
-            means = np.concatenate(by_part)
+        at_draws = functools.partial(self._value, self._draws.columns)
+        means = np.mean(self._resources.map(at_draws, list(values)), axis=1)
         return Measured(np.array(means, float), np.zeros(len(values)))
 
     def traceable(self, values: Array) -> Scalar:
