@@ -21,6 +21,7 @@ QUICK = (
     "flows",
     "fits",
     "sensitivities",
+    "rules",
     "forecast",
     "indices",
     "gradients",

@@ -154,6 +154,10 @@ class RuleState(NamedTuple):
     def is_on(self) -> Array:
         return self.phase == Phase.ON.value
 
+    def is_ready(self, t: Scalar) -> Array:
+        """Whether it has been set off, and its delay is over."""
+        return (self.phase == Phase.SET_OFF.value) & (t >= self.due)
+
     def total_time_on(self, t: Numbers) -> Array:
         return self.time_on + self.is_on * (t - self.since)
 
@@ -190,14 +194,12 @@ def after_seeing(
     return state._replace(phase=phase, due=due, time_on=time_on)
 
 
-def after_delay(rule: When, state: RuleState, t: Scalar) -> tuple[RuleState, Array]:
-    """Turn the rule on if its delay is over, and return whether that happened."""
-    begins = (state.phase == Phase.SET_OFF.value) & (t >= state.due)
+def turned_on_if(begins: Array, rule: When, state: RuleState, t: Scalar) -> RuleState:
+    """Return the state with the rule turned on at `t`, if it `begins`."""
     lasting = jnp.inf if rule.lasting is None else rule.lasting
-    new = state._replace(
+    return state._replace(
         phase=jnp.where(begins, Phase.ON.value, state.phase),
         due=jnp.where(begins, t + lasting, state.due),
         starts=state.starts + begins,
         since=jnp.where(begins, t, state.since),
     )
-    return new, begins

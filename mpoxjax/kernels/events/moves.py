@@ -23,10 +23,12 @@ from mpoxjax.system.system import System
 class IntegerDraws:
     """The `Chance` of one event under the integer-valued methods."""
 
-    def __init__(self, state: RandomState, position: int, event_count: int) -> None:
+    def __init__(
+        self, state: RandomState, position: Array | int, event_count: int
+    ) -> None:
         self._state = state
         # The events take the sites in turns, so that no two draws share one.
-        self._sites = itertools.count(position, event_count)
+        self._sites = (position + turn * event_count for turn in itertools.count())
 
     def binomial(self, trials: Counts, probability: Counts) -> Counts:
         return self._state.binomial(next(self._sites), _floats(trials), probability)
@@ -54,14 +56,25 @@ def after_move(
     structure: Structure, move: ScheduledMove, due: Array, chance: Chance, y: State
 ) -> State:
     """The state after one event, if that is due."""
+    moved = move.event.moved_if(due, move.size, in_source(structure, move, y), chance)
+    return with_moved(structure, move, moved, y)
+
+
+def in_source(structure: Structure, move: ScheduledMove, y: State) -> Counts:
+    """The counts that an event can take from. With no source they are infinite."""
+    if move.link.source is None:
+        return jnp.full(move.link.shape, jnp.inf, y[0].dtype)
+    return y[structure.compartments.index(move.link.source)]
+
+
+def with_moved(
+    structure: Structure, move: ScheduledMove, moved: Counts, y: State
+) -> State:
+    """The state once the event has moved these individuals."""
     counts = list(y)
     link = move.link
-    if link.source is None:
-        unlimited = jnp.full(link.shape, jnp.inf, y[0].dtype)
-        moved = move.event.moved_if(due, move.size, unlimited, chance)
-    else:
+    if link.source is not None:
         source = structure.compartments.index(link.source)
-        moved = move.event.moved_if(due, move.size, counts[source], chance)
         counts[source] = counts[source] - moved
     if link.target is not None:
         target = structure.compartments.index(link.target)

@@ -85,7 +85,8 @@ class Gillespie(Integrator):
 
         def goes_on(state: tuple[Array, LaneState]) -> Array:
             rounds, lanes = state
-            return (rounds < tile.shared.settings.rounds) & active_lanes(lanes).any()
+            has_rounds_left = rounds < tile.shared.settings.rounds
+            return (rounds < 0) | (has_rounds_left & active_lanes(lanes).any())
 
         def try_candidate(
             system: System, lane: LaneState, random: Sequence[Words], is_active: Array
@@ -102,7 +103,7 @@ class Gillespie(Integrator):
             if tile.structure.has_batches:
                 size_key = tile.shared.keys[:, Stream.MARKS]
                 size_word, _ = words(size_key, tile.labels.path, lanes.events.draws)
-            active = active_lanes(lanes)
+            active = active_lanes(lanes) & (rounds >= 0)
             lanes = tile.map_lanes(try_candidate, lanes, (*random, size_word), active)
             now = lanes.events.time
             if self.per_path_times and tile.structure.scheduled_events:
@@ -110,14 +111,13 @@ class Gillespie(Integrator):
                 lanes = apply_scheduled_events(
                     tile, self.integer_valued, now, arrived, lanes
                 )
-            lanes = apply_rules(tile, self.integer_valued, now, lanes, active)
+            looks = jnp.where(rounds < 0, now == segment.start, active)
+            lanes = apply_rules(tile, self.integer_valued, now, lanes, looks)
             return rounds + 1, lanes
 
-        # Lanes that are at the start, even of a segment of no length.
-        now = lanes.events.time
-        lanes = apply_rules(tile, self.integer_valued, now, lanes, now == segment.start)
-
-        start = (jnp.zeros((), int), lanes)
+        # Rules must also see the start of a segment, even one of no length. That is
+        # round -1, in which no lane moves, so that their code is compiled only once.
+        start = (jnp.asarray(-1 if tile.structure.rules else 0, int), lanes)
         _, lanes = lax.while_loop(goes_on, one_round, start)
         return lanes
 
