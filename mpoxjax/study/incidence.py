@@ -60,7 +60,8 @@ def visit_tables(
             last_totals = xp.zeros_like(totals[:1])
         totals_before = xp.concatenate([last_totals, totals[:-1]])
         last_totals = totals[-1:]
-        yield tables - totals_before
+        tables = tables - totals_before  # which lets go of the kernel's own
+        yield tables
 
 
 def split_incidence(

@@ -123,7 +123,7 @@ class Job(Origin):
 
     def _run_in_batches(self, task: Task, placement: Placement) -> list[Partial]:
         if task.lanes <= placement.most_lanes or self.statistic.keeps_paths:
-            return self.statistic.measure(self, task, self.batch(task, placement))
+            return self._measure(task, placement)
 
         ends = task.ends
         totals: list[Partial] = []
@@ -137,13 +137,19 @@ class Job(Origin):
             # Slices must merge in order, so a later part returns them one by one.
             if in_order and part.first > task.first:
                 part = part._replace(merges=False)
-            partials = self.statistic.measure(self, part, self.batch(part, placement))
+            partials = self._measure(part, placement)
             if not totals:
                 totals = [empty_partial(partials[0], len(task.cells)) for _ in ends]
             for end, partial in zip(part.ends, partials):
                 total = totals[np.searchsorted(ends, end)]
                 merge_into_cells(total, cells, partial)
         return totals
+
+    def _measure(self, task: Task, placement: Placement) -> list[Partial]:
+        batch = self.batch(task, placement)
+        partials = self.statistic.measure(self, task, batch)
+        batch.close()  # not after an error, which may have spoilt its arrays
+        return partials
 
     def start_compiling(self, columns: dict[str, np.ndarray]) -> None:
         """Compile while the step is being chosen: a kernel does not depend on it."""

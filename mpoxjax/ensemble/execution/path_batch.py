@@ -8,9 +8,10 @@ which needs no compilation. With the kernels of a GPU the same code runs on the 
 and the host reads only two numbers after a chunk.
 """
 
+import collections
+import contextlib
 import dataclasses
 import functools
-import math
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from typing import NamedTuple
@@ -54,6 +55,10 @@ _MOST_RECORDED = 2**21
 _MOST_RECORDED_ON_GPU = 2**27
 # The events of each path in one call of a GPU's kernel, which must outweigh the host's.
 _ROUNDS_ON_GPU = 4096
+
+# The tables of the latest batches to finish on a CPU. New ones would have to be copied
+# from NumPy, which takes longer than a short run does.
+_spare_tables: collections.deque[Tables] = collections.deque(maxlen=4)
 
 
 class Cancelled(Exception):
@@ -221,6 +226,9 @@ class PathBatch:
 
         A lane that has failed is NaN. On an accelerator the tables stay there. Each is
         good only until the next is asked for. `with_rules` adds a row for each rule.
+
+        Let go of each before asking for the next. On a CPU it is a view of the kernel's
+        own tables, and while that exists XLA must copy them all before it can write.
         """
         assert self._tables is not None
         slots = len(self._tables)
@@ -271,6 +279,12 @@ class PathBatch:
         self._is_compacted = False
         self._load(tiled, self.size)
 
+    def close(self) -> None:
+        """Leave the tables to a later batch, which writes a slot before it reads it."""
+        if isinstance(self._tables, jax.Array) and not self.placement.gpu:
+            _spare_tables.append(self._tables)
+        self._tables = None
+
     # The kernel's inputs and outputs.
 
     def _in_tiles(self, tiling: Tiling, state: PyTree, labels: LaneLabels) -> Tiled:
@@ -292,10 +306,16 @@ class PathBatch:
         if kernel.differentiated or not kernel.observer.recorded or not most_slots:
             return None
         rows = len(kernel.structure.layout.rows) + len(kernel.structure.rules)
-        shape = (rows, self._tiling.lanes)
         room = _MOST_RECORDED_ON_GPU if self.placement.gpu else _MOST_RECORDED
-        slots = np.clip(room // math.prod(shape), 1, most_slots)
-        return self._zeros((slots, *shape), kernel.dtype)
+        slots = np.clip(room // (rows * self._tiling.lanes), 1, most_slots)
+        shape = (slots, rows, self._tiling.lanes)
+        if not self.placement.gpu:
+            with contextlib.suppress(IndexError):
+                spare = _spare_tables.pop()
+                is_alike = (spare.shape, spare.dtype) == (shape, kernel.dtype)
+                if is_alike and spare.device == self.placement.device:
+                    return spare
+        return self._zeros(shape, kernel.dtype)
 
     def _zeros(self, shape: tuple[int, ...], dtype: DTypeLike) -> LaneArray:
         if self.placement.gpu:

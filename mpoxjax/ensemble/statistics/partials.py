@@ -86,10 +86,11 @@ def moments(values: np.ndarray, valid: np.ndarray | None = None) -> Moments:
     values = values.astype(float, copy=False)
     if valid is not None:
         return _moments_of_valid(values, np.broadcast_to(valid, values.shape))
-    is_finite = np.isfinite(values)
-    if is_finite.all():
-        return _moments_of_all(values)
-    return _moments_of_valid(values, is_finite)
+    with np.errstate(invalid="ignore"):
+        of_all = _moments_of_all(values)
+    if np.isfinite(of_all).all():  # then so is every value
+        return of_all
+    return _moments_of_valid(values, np.isfinite(values))
 
 
 def paired_moments(first: np.ndarray, second: np.ndarray) -> Moments:

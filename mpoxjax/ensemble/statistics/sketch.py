@@ -31,6 +31,7 @@ _BLOCK_SIZE = 2**15
 # share of the window's.
 _NARROW_RANGE = 4
 _NARROW_WEIGHT = 3
+_LEAST_WEIGHT = 0.5  # of a group that is not empty. Two values can share a path
 
 
 class _Window(NamedTuple):
@@ -81,9 +82,9 @@ def from_ranks(
     cumulative = xp.where(ranks == last, count[..., None], (ranks + following + 1) / 2)
     weights = xp.diff(cumulative, prepend=xp.zeros_like(last))
 
-    level = xp.broadcast_to(_by_level(levels, count), last.shape)
-    rows = [xp.concatenate([row, level], axis=-1) for row in (values, weights)]
-    return xp.stack(rows, axis=-2)
+    level = xp.broadcast_to(_by_level(levels, count), (*values.shape[:-1], 1))
+    parts = [values, level, xp.broadcast_to(weights, values.shape), level]
+    return xp.concatenate(parts, axis=-1).reshape(*values.shape[:-1], 2, -1)
 
 
 def _by_level(levels: np.ndarray, count: AnyArray) -> AnyArray:
@@ -105,8 +106,9 @@ def merge(a: Sketches, b: Sketches, out: Sketches | None = None) -> Sketches:
     b = b.reshape(a.shape)
     merged = out.reshape(a.shape)  # a view, if it can be
     for block in _blocks(a):
-        merged[block] = _merge_block(a[block], b[block])
-    out[:] = merged.reshape(out.shape)
+        _merge_block(a[block], b[block], merged[block])
+    if not np.may_share_memory(merged, out):
+        out[:] = merged.reshape(out.shape)
     return out
 
 
@@ -117,55 +119,64 @@ def _blocks(sketches: Sketches) -> list[slice]:
     return [slice(start, start + length) for start in range(0, count, length)]
 
 
-def _merge_block(a: Sketches, b: Sketches) -> Sketches:
+def _merge_block(a: Sketches, b: Sketches, out: Sketches) -> None:
     """Sort the entries of each pair of sketches together, and pool them."""
     places = a.shape[-1] - 1
     level = np.maximum(a[:, 0, -1:], b[:, 0, -1:])  # an empty sketch's may be 0
     values = np.concatenate([a[:, 0, :-1], b[:, 0, :-1]], axis=1)
     weights = np.concatenate([a[:, 1, :-1], b[:, 1, :-1]], axis=1)
-    values = np.where(np.isnan(values), np.inf, values)  # those of a sketch of no paths
-    order = np.argsort(values, axis=1, stable=True)
-    values = _take(values, order)
-    weights = _take(weights, order)
+    values[np.isnan(values)] = np.inf  # those of a sketch of no paths
+    order = _flat(np.argsort(values, axis=1, stable=True), values)
 
-    rows = _pool(values, weights, level, places)
-    return np.stack([np.concatenate([row, level], axis=1) for row in rows], axis=1)
+    pooled = _pool(values.take(order), weights.take(order), level, places)
+    out[:, 0, :-1], out[:, 1, :-1] = pooled
+    out[:, :, -1] = level
 
 
 def _pool(
     values: Entries, weights: Entries, level: np.ndarray, places: int
 ) -> tuple[Entries, Entries]:
-    """Pool sorted entries into `places` groups, and return their values and weights."""
-    cumulative = weights.cumsum(axis=1)
+    """Pool sorted entries into `places` groups, and return their values and weights.
+
+    It overwrites `values`.
+    """
+    weight_before = _sums_before(weights)
+    cumulative = weight_before[:, 1:]
     count = cumulative[:, -1:]
-    values = np.where(count > 0, values, 0)
+    values[count[:, 0] == 0] = 0
     first, last = _rank_range(count, level)
     low = _at_rank(values, cumulative, first)
     high = _at_rank(values, cumulative, last)
     window = _Window(first, last + 1 - first, low, high)
-    values = values.clip(low, high)  # the paths beyond the window count at its ends
+    values.clip(low, high, out=values)  # the paths beyond the window count at its ends
 
     groups = _assign_groups(values, cumulative - weights / 2, window, places)
     bounds = _group_bounds(groups, places)
-    weight_before = _take(_with_leading_zero(cumulative), bounds)
-    group_weights = np.diff(weight_before)
+    in_sums = _flat(bounds, weight_before)
+    group_starts = weight_before.take(in_sums)
+    group_weights = np.diff(group_starts)
 
     # Sums are measured from `low`, so that a large common part costs no precision.
-    running_sums = (weights * (values - low)).cumsum(axis=1)
-    group_sums = np.diff(_take(_with_leading_zero(running_sums), bounds))
-    means = low + group_sums / np.where(group_weights > 0, group_weights, 1)
-    middles = (weight_before[:, :-1] + weight_before[:, 1:]) / 2
-    medians = _take(values, _search(cumulative, middles))
+    group_sums = np.diff(_sums_before(weights * (values - low)).take(in_sums))
+    means = low + group_sums / np.maximum(group_weights, _LEAST_WEIGHT)
 
     # A group's mean adds no error that could build up, but across a gap or beside an
     # atom it is no path's value. So only a narrow group takes its mean.
-    last_entry = values.shape[1] - 1
-    least = _take(values, np.minimum(bounds[:, :-1], last_entry))
+    first_entries = np.minimum(bounds[:, :-1], values.shape[1] - 1)
+    least = _take(values, first_entries)
     most = _take(values, np.maximum(bounds[:, 1:] - 1, 0))
     is_narrow = most > least
     is_narrow &= most - least <= _NARROW_RANGE * (high - low) / places
     is_narrow &= group_weights <= _NARROW_WEIGHT * window.size / places
-    return np.where(is_narrow, means.clip(least, most), medians), group_weights
+    pooled = np.where(is_narrow, means.clip(least, most), least)
+
+    # The others take their median, which is seldom beyond their first entry.
+    middles = group_starts[:, :-1] + group_weights / 2
+    is_beyond = _take(weight_before, first_entries + 1) <= middles
+    sought = np.flatnonzero(is_beyond & ~is_narrow & (least < high))
+    medians = _search(cumulative, sought // places, middles.take(sought))
+    pooled.put(sought, values.take(medians))
+    return pooled, group_weights
 
 
 def _assign_groups(
@@ -173,18 +184,20 @@ def _assign_groups(
 ) -> Indices:
     """Number each entry's group: by its value if all values fit, else by its rank."""
     is_new_value = values[:, 1:] != values[:, :-1]
-    by_value = _with_leading_zero(is_new_value.cumsum(axis=1))
-    highest = by_value[:, -1:]
+    all_fit = np.count_nonzero(is_new_value, axis=1) < places
+    if all_fit.all():
+        return _sums_before(is_new_value)
 
     inner_places = places - 2
     # Seeded results depend on this form: a division rounds differently, and would move
     # an entry that lies exactly between two groups.
     share = (mid_ranks - window.first) * (1 / window.size)
-    by_rank = 1 + np.clip(share * inner_places, 0, inner_places - 1).astype(np.intp)
+    groups = 1 + np.clip(share * inner_places, 0, inner_places - 1).astype(np.intp)
     # The two ends stay apart from the rest, because they stand for all beyond them.
-    by_rank = np.where(by_value == highest, places - 1, by_rank)
-    by_rank = np.where(by_value == 0, 0, by_rank)
-    return np.where(highest < places, by_value, by_rank)
+    groups[values == window.high] = places - 1
+    groups[values == window.low] = 0
+    groups[all_fit] = _sums_before(is_new_value[all_fit])
+    return groups
 
 
 def _group_bounds(groups: Indices, places: int) -> Indices:
@@ -192,28 +205,40 @@ def _group_bounds(groups: Indices, places: int) -> Indices:
     sketches = len(groups)
     labels = groups + places * np.arange(sketches)[:, None]
     sizes = np.bincount(labels.ravel(), minlength=sketches * places)
-    return _with_leading_zero(sizes.reshape(sketches, places).cumsum(axis=1))
+    return _sums_before(sizes.reshape(sketches, places))
 
 
-def _with_leading_zero(sums: np.ndarray) -> np.ndarray:
-    return np.concatenate([np.zeros_like(sums[:, :1]), sums], axis=1)
+def _sums_before(terms: np.ndarray) -> np.ndarray:
+    """Return the sum of each row's terms before each of them, and then of them all."""
+    rows, length = terms.shape
+    sums = np.empty((rows, length + 1), np.result_type(terms, np.intp))
+    sums[:, 0] = 0
+    np.cumsum(terms, axis=1, out=sums[:, 1:])
+    return sums
+
+
+def _flat(indices: Indices, entries: Entries) -> Indices:
+    """Turn indices within each row of the entries into indices among them all."""
+    return indices + np.arange(0, entries.size, entries.shape[1])[:, None]
 
 
 def _take(entries: Entries, indices: Indices) -> Entries:
     """Index each row by its own indices, as `take_along_axis` does more slowly."""
-    row_starts = np.arange(0, entries.size, entries.shape[1])
-    return entries.take(indices + row_starts[:, None])
+    return entries.take(_flat(indices, entries))
 
 
-def _search(cumulative: Entries, targets: Entries) -> Indices:
-    """Find in each row the first entry above each target, or else the last entry."""
+def _search(cumulative: Entries, rows: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Return the flat index of the first entry above each target, in its own row.
+
+    If there is none, it is that of the row's last entry.
+    """
     sketches, entries = cumulative.shape
     # NumPy searches one array only, so each row is lifted above the one before. The
     # weights are multiples of a half, so nothing is rounded.
-    row = np.arange(sketches)[:, None]
-    lift = row * (cumulative[:, -1].max() + 1)
-    positions = np.searchsorted((cumulative + lift).ravel(), targets + lift, "right")
-    return np.minimum(positions - row * entries, entries - 1)
+    lift = np.arange(sketches) * (cumulative[:, -1].max() + 1)
+    lifted = (cumulative + lift[:, None]).ravel()
+    positions = np.searchsorted(lifted, targets + lift[rows], "right")
+    return np.minimum(positions, (rows + 1) * entries - 1)
 
 
 def _at_rank(values: Entries, cumulative: Entries, rank: np.ndarray) -> np.ndarray:

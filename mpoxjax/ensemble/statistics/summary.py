@@ -45,6 +45,8 @@ class Summary:
         xp = values.__array_namespace__()
         count = series_moments[..., :1]
         leading = [1] * (count.ndim - 1)
+        if isinstance(count, np.ndarray) and (count == values.shape[-1]).all():
+            count = np.full((*leading, 1), count.max())  # so all share their ranks
         position = levels.reshape(*leading, -1) * xp.maximum(count - 1, 0)
         ranks = [xp.floor(position), xp.ceil(position)]
         if self.sketched:
@@ -68,15 +70,17 @@ class Summary:
         ]
         if isinstance(values, np.ndarray):
             ordered = np.sort(values)
-            found = [np.take_along_axis(ordered, part, axis=-1) for part in indices]
+            found = [_take_from_each(ordered, part) for part in indices]
         else:
             spans = self._spans(values.shape[-1])
             together = values_at_ranks(values, xp.concatenate(indices, -1), spans)
             ends = np.cumsum([part.shape[-1] for part in indices])
             found = xp.split(together, ends[:-1], axis=-1)
+            found = [xp.where(count > 0, part, np.nan) for part in found]
+        shapes = [values.shape[:-1] + part.shape[count.ndim - 1 :] for part in ranks]
         return [
-            xp.where(count > 0, part.astype(float), np.nan).reshape(wanted.shape)
-            for part, wanted in zip(found, ranks)
+            xp.asarray(part, dtype=float).reshape(shape)
+            for part, shape in zip(found, shapes)
         ]
 
     def _spans(self, paths: int) -> np.ndarray:
@@ -84,3 +88,10 @@ class Summary:
         if self.sketched:
             return sketch.most_ranks(paths, np.array(self.levels))
         return np.full(len(self.levels), 2)
+
+
+def _take_from_each(ordered: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """Return each series' values at its own indices, or at those that all share."""
+    if indices.size == indices.shape[-1]:
+        return ordered.take(indices.ravel(), axis=-1)
+    return np.take_along_axis(ordered, indices, axis=-1)

@@ -133,6 +133,7 @@ class _Trajectories(Statistic):
         for tables in visit_tables(job, batch, self.times):
             states[:, done : done + len(tables)] = tables.transpose(2, 0, 1)
             done += len(tables)
+            del tables  # so that the kernel can write over them
         return [{"trajectories": _by_path(task, states)}]
 
 

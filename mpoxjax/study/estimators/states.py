@@ -150,6 +150,7 @@ class _States(Statistic):
             for partial, summary in zip(partials, task.reduce(summarise, tables)):
                 self._add_summary(partial, summary, these_times)
             done += len(tables)
+            del tables  # so that the kernel can write over them
         if start is None:
             return partials
         return combined(partials, self._derivatives(job, task, batch, start))
