@@ -2,12 +2,10 @@
 
 import contextlib
 import inspect
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pandas as pd
-import xarray as xr
 
 import mpoxjax
 from mpoxjax.cli.request.resolve import Request
@@ -31,7 +29,6 @@ def execute(request: Request) -> None:
     result_path = _checked_result_path(request)
     figure_path = _checked_figure_path(request)
 
-    _spare_import_of_dask()
     with compilation_cache():
         result = _call_verb(request)
     # With these, `mpoxjax run` can make the result again.
@@ -54,26 +51,6 @@ def execute(request: Request) -> None:
         scenario = request.scenario if isinstance(request.scenario, Scenario) else None
         figure = mpoxjax.plot.draw(result, scenario, by_group=by_group)
         output.write_figure(figure, figure_path)
-
-
-def _spare_import_of_dask() -> None:
-    """Have xarray conclude that there is no Dask, if nothing has loaded it.
-
-    It looks for Dask's arrays once, at its first variable. If Dask is installed,
-    importing them then takes a sixth of a short command.
-    """
-    if "dask" in sys.modules:
-        return
-    sys.modules["dask"] = None  # type: ignore[assignment]  # so the import fails
-    try:
-        # This name is private to xarray. Without it, the command is only slower.
-        with contextlib.suppress(ImportError, AttributeError):
-            from xarray.namedarray.utils import module_available
-
-            module_available.cache_clear()
-            xr.Variable((), 0).load()
-    finally:
-        del sys.modules["dask"]
 
 
 def _checked_result_path(request: Request) -> Path | None:

@@ -87,17 +87,3 @@ assert not {"jax", "numpy", "pandas"} & set(sys.modules)
 """
     printed = subprocess.check_output([sys.executable, "-c", program], text=True)
     assert "--fitted" in printed
-
-
-@pytest.mark.slow
-def test_a_command_without_a_cluster_does_not_import_dask(tmp_path):
-    code = """
-import contextlib, sys
-from mpoxjax.cli.main import run
-with contextlib.suppress(SystemExit):
-    run("simulate rahman-4.3 --paths 10 --out result.csv".split())
-assert "dask" not in sys.modules
-import dask
-"""
-    subprocess.run([sys.executable, "-c", code], check=True, cwd=tmp_path)
-    assert (tmp_path / "result.csv").exists()

@@ -18,13 +18,13 @@ from mpoxjax.core.support.arrays import Shape
 from mpoxjax.ensemble.execution.task import Task
 from mpoxjax.ensemble.statistics.partials import SLICE
 from mpoxjax.kernels.rng.increments import KNOTS
-from mpoxjax.study.estimators import sobol_points
 from mpoxjax.system.equations import Equations
 from mpoxjax.system.system import System
 
 SCRAMBLINGS = 8  # in a slice of paths
 _MOST_BRIDGED = 32  # scalar Brownian motions. The others take plain random numbers
 _BITS = 24  # which is what float32 holds
+_SOBOL_BITS = 14  # of those, which come from the sequence. Scrambling costs their cube
 # Tasks that start together need the same slice, which only the first should make.
 _MAKING_INCREMENTS = threading.Lock()
 
@@ -119,18 +119,16 @@ def _scrambled_points(
     rng: np.random.Generator, dimensions: int, paths: int
 ) -> Float[np.ndarray, "path dimension"]:
     """Return points in the open unit cube, one scrambling after another."""
+    from scipy.stats import qmc  # slow to import
+
     *scrambling_rngs, low_bits_rng = rng.spawn(SCRAMBLINGS + 1)
     replicates = []
     for scrambling_rng in scrambling_rngs:
-        count = paths // SCRAMBLINGS
-        replicates.append(
-            sobol_points.scrambled_sobol(scrambling_rng, dimensions, count)
-        )
+        sobol = qmc.Sobol(dimensions, bits=_SOBOL_BITS, rng=scrambling_rng)
+        replicates.append(sobol.random(paths // SCRAMBLINGS))
     points = np.concatenate(replicates)
 
     # The points already differ in their own bits, so the rest can be plain random ones.
-    low_bits = low_bits_rng.integers(
-        2 ** (_BITS - sobol_points.BITS), size=points.shape
-    )
+    low_bits = low_bits_rng.integers(2 ** (_BITS - _SOBOL_BITS), size=points.shape)
     # The half keeps a point off 0, where the normal quantile is infinite.
     return points + (low_bits + 0.5) * 2.0**-_BITS

@@ -8,7 +8,6 @@ from mpoxjax.ensemble.execution.task import Task
 from mpoxjax.ensemble.statistics.partials import SLICE
 from mpoxjax.kernels.rng.increments import KNOTS
 from mpoxjax.study.estimators.quasi_monte_carlo import SCRAMBLINGS, bridge_increments
-from mpoxjax.study.estimators.sobol_points import BITS, scrambled_sobol
 
 
 def rises(motions):
@@ -37,11 +36,3 @@ def test_the_rises_are_uncorrelated_standard_normals():
     assert np.abs(z.mean(1)).max() < 4 / np.sqrt(SLICE)
     assert np.abs(np.cov(z) - np.eye(len(z))).max() < 4 * np.sqrt(2 / SLICE)
     assert stats.kstest(z.ravel(), "norm").pvalue > 1e-3
-
-
-@pytest.mark.smoke
-@pytest.mark.parametrize(("dimensions", "count"), [(1, 256), (16, 2), (512, 512)])
-def test_the_points_are_scipy_s(dimensions, count):
-    sobol = stats.qmc.Sobol(dimensions, bits=BITS, rng=np.random.default_rng(3))
-    points = scrambled_sobol(np.random.default_rng(3), dimensions, count)
-    np.testing.assert_array_equal(points, sobol.random(count))
