@@ -13,13 +13,21 @@ import hashlib
 import os
 import re
 import secrets
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import (
+    ClosedJaxpr,
+    Literal,
+    Primitive,
+    Var,
+    jaxpr_as_fun,
+    jaxprs_in_params,
+    primitives,
+)
 from jaxtyping import PyTree
 
 from mpoxjax.core.model import Model
@@ -37,6 +45,15 @@ _SHOWN_BY_REPR = (
 # Within a new value of this, JAX finds none of the traces that it has kept.
 _trace_context = jax.make_user_context()
 _JAX_FOLDER = os.path.dirname(jax.__file__)
+
+# The operations whose meaning is fixed. The rest can call a user's Python later on.
+_SELF_CONTAINED = frozenset(
+    each
+    for each in (vars(primitives) | vars(jax.lax)).values()
+    if isinstance(each, Primitive) and not each.name.startswith("custom_")
+)
+_digests: dict[Hashable, str] = {}  # of the traces that this process has lowered
+_MOST_DIGESTS = 256
 
 
 class Identity(NamedTuple):
@@ -66,7 +83,7 @@ def identify(
     try:
         fields = tuple(_fields_in(dict(objects), "", is_in_ours=False))
         settings = text_of((outline, fields)).encode()
-        return Identity(_digest(settings, *_with_derivatives(traced)), fields=fields)
+        return Identity(_digest_of_code(settings, traced), fields=fields)
     except Unidentified:
         return _unique()
 
@@ -125,14 +142,62 @@ def _calls_more_than_jax(traced: ClosedJaxpr) -> bool:
     )
 
 
-def _program(traced: ClosedJaxpr) -> Iterator[bytes]:
-    """Yield the lowered text, and the constants that JAX may pass beside it."""
+def _digest_of_code(settings: bytes, traced: ClosedJaxpr) -> str:
+    """Lowering takes half of a short study, so the very same trace is lowered once."""
+    contents = _contents(traced)
+    if contents is None:
+        return _digest(settings, *_with_derivatives(traced))
+    key = (settings, contents, repr(jax.config.values))
+    digest = _digests.get(key)
+    if digest is None:
+        if len(_digests) >= _MOST_DIGESTS:
+            _digests.clear()
+        digest = _digests[key] = _digest(settings, *_with_derivatives(traced))
+    return digest
+
+
+def _contents(traced: ClosedJaxpr) -> Hashable | None:
+    """Return all that a trace holds, to compare within a process, or else None.
+
+    A trace inside it, as of a `jit` or a loop, equals only the very same object.
+    """
+    jaxpr = traced.jaxpr
+    if any(each.primitive not in _SELF_CONTAINED for each in operations_in(jaxpr)):
+        return None
+    numbers: dict[Var, int] = {}
+
+    def numbered(atoms: Iterable[Var | Literal]) -> Iterator[Hashable]:
+        for atom in atoms:
+            if isinstance(atom, Literal):
+                yield atom.aval, np.asarray(atom.val).tobytes()
+            else:
+                yield atom.aval, numbers.setdefault(atom, len(numbers))
+
+    parts: list[Hashable] = [_digest(*_constant_bytes(traced))]
+    for atoms in (jaxpr.constvars, jaxpr.invars, jaxpr.outvars):
+        parts.append(tuple(numbered(atoms)))
+    for equation in jaxpr.eqns:
+        parts += [equation.primitive, tuple(equation.params.items()), equation.ctx]
+        parts += [tuple(numbered(equation.invars)), tuple(numbered(equation.outvars))]
+    try:
+        hash(contents := tuple(parts))
+    except TypeError:
+        return None
+    return contents
+
+
+def _constant_bytes(traced: ClosedJaxpr) -> Iterator[bytes]:
     for constant in _constants(traced):
         if isinstance(constant, jax.core.Tracer):
             raise Unidentified
         if jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key):
             constant = jax.random.key_data(constant)
         yield np.asarray(constant).tobytes()
+
+
+def _program(traced: ClosedJaxpr) -> Iterator[bytes]:
+    """Yield the lowered text, and the constants that JAX may pass beside it."""
+    yield from _constant_bytes(traced)
 
     def program(constants: list[PyTree], *inputs: PyTree) -> PyTree:
         return jax.core.eval_jaxpr(traced.jaxpr, constants, *inputs)

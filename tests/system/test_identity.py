@@ -19,6 +19,7 @@ import mpoxjax as mx
 from mpoxjax.ensemble.storage.description import first_difference
 from mpoxjax.inference.data import make_problem
 from mpoxjax.inference.identity import describing
+from mpoxjax.system import identity
 
 NOTEBOOK = {"factor": 1.0, "table": np.ones(3)}
 
@@ -223,6 +224,41 @@ LAYERS = [
     "system",
     "core",
 ]
+
+
+def test_a_trace_is_lowered_once_and_never_taken_for_another(monkeypatch):
+    table = np.ones(2, np.float32)
+    functions = [
+        lambda x, y: x - y,
+        lambda x, y: y - x,
+        lambda x, y: x + y,
+        lambda x, y: (x + y, x)[1],
+        lambda x, y: 0.25,
+        lambda x, y: 0.5,
+        lambda x, y: x * 0.0,
+        lambda x, y: x * -0.0,
+        lambda x, y: x**2,
+        lambda x, y: x**3,
+        lambda x, y: jax.lax.stop_gradient(x) ** 3,
+        lambda x, y: x * table,
+        lambda x, y: x * (2 * table),
+        lambda x, y: jnp.where(x > y, x, y),
+        lambda x, y: jnp.where(x > y, y, x),
+    ]
+
+    def digests():
+        traces = [
+            jax.make_jaxpr(partial(function))(table, table) for function in functions
+        ]
+        return [identity.identify(trace, {}, ()).digest for trace in traces]
+
+    with monkeypatch.context() as forgetful:
+        forgetful.setattr(identity, "_contents", lambda traced: None)
+        expected = digests()
+    assert len(set(expected)) == len(functions)
+    assert digests() == expected
+    monkeypatch.setattr(identity, "_with_derivatives", None)
+    assert digests() == expected
 
 
 def test_imports_point_down_and_make_no_circle():
