@@ -69,5 +69,7 @@ def main() -> None:
         while abs(run(dt) / reference - 1) > ALLOWED_ERROR:
             dt /= 2
         works[f"{name}, at dt = {dt:g}"] = functools.partial(run, dt)
-    for name, seconds in best_times(works).items():
-        report(name, f"{seconds:.3f} s")
+    times = best_times(works, rounds=20)
+    *_, by_numba = times.values()
+    for name, seconds in times.items():
+        report(name, f"{seconds:.3f} s, {seconds / by_numba:.1f} x numba's")

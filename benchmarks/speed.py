@@ -40,6 +40,7 @@ def our_workloads() -> dict[str, Workload]:
     return {
         "euler": workload(),
         "euler, default times": workload(times=None),
+        "euler, default times, no quantiles": workload(times=None, quantiles=None),
         "euler, 64 cells of 1,024 paths": workload(
             total_paths=64 * 1024, paths=1024, grid={"eta_3": rates[:64]}
         ),

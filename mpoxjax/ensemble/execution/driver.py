@@ -302,8 +302,12 @@ def _shape_on_cpus(
         most = workers.batch_lanes
 
     # A small study is cut finer, so that every worker has a share. It is cut less
-    # finely where cells share their noise.
-    tasks_per_worker = 2 if job.kernel.reuses_noise else 4
+    # finely where cells share their noise, or where setting a task up takes as long as
+    # its few steps.
+    steps = job.time_grid
+    is_brief = steps.step_count < steps.steps_per_chunk
+    is_brief &= not job.kernel.integrator.integer_valued  # whose events are not counted
+    tasks_per_worker = 2 if job.kernel.reuses_noise or is_brief else 4
     share = remaining // (workers.count * tasks_per_worker)
     lanes = int(np.clip(share, workers.batch_lanes // 64, most))
 

@@ -79,7 +79,7 @@ class Summary:
             found = [xp.where(count > 0, part, np.nan) for part in found]
         shapes = [values.shape[:-1] + part.shape[count.ndim - 1 :] for part in ranks]
         return [
-            xp.asarray(part, dtype=float).reshape(shape)
+            part.astype(float, copy=False).reshape(shape)
             for part, shape in zip(found, shapes)
         ]
 
