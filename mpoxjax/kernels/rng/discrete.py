@@ -76,18 +76,18 @@ class RandomState(NamedTuple):
         inputs = self.generator_inputs(site, n.shape)
         return with_lanes_last(binomial)(inputs, n, p)
 
-    def poisson(self, site: int, mean: Counts) -> Counts:
+    def poisson(self, site: Sites, mean: Counts) -> Counts:
         """Draw Poisson numbers, as the limit of binomial ones."""
         trials = jnp.full_like(mean, POISSON_TRIALS)
         return self.binomial(site, trials, mean / POISSON_TRIALS)
 
-    def rounded(self, site: int, counts: Counts) -> Counts:
+    def rounded(self, site: Sites, counts: Counts) -> Counts:
         """Round up or down at random, so that the mean is kept."""
         lower = jnp.floor(counts)
         rounds_up = self.uniform(site, counts.shape, counts.dtype) < counts - lower
         return lower + rounds_up
 
-    def uniform(self, site: int, shape: Shape, dtype: DTypeLike = float) -> Array:
+    def uniform(self, site: Sites, shape: Shape, dtype: DTypeLike = float) -> Array:
         """Draw uniform numbers between 0 and 1."""
         inputs = self.generator_inputs(site, shape)
         key = (inputs.key_high, inputs.key_low)
