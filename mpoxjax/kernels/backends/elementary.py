@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from mpoxjax.core.support.arrays import Numbers
+from mpoxjax.kernels.backends.cpu import fusion_barrier
 
 # A Chebyshev fit of ln(1 + m) / m on [sqrt(1/2) - 1, sqrt(2) - 1].
 _LOG_COEFFICIENTS = (
@@ -29,6 +30,32 @@ _LOG_COEFFICIENTS = (
     -0.14257795,
     0.0900420213,
 )
+# The series of artanh(s) / s, in powers of s^2.
+_ARTANH_SERIES = [1 / (2 * k + 1) for k in range(10)]
+# A rational fit of the normal quantile of u over 2u - 1, in -ln(4 u (1 - u)) up to 44.
+_QUANTILE_NUMERATOR = (
+    1.2533141378532777,
+    0.42288909253140083,
+    0.085545571343827,
+    0.012027331847220652,
+    0.001172655266020487,
+    7.66968919103554e-05,
+    3.6121633014357117e-06,
+    2.2491754593445788e-07,
+    1.382918631251426e-09,
+)
+_QUANTILE_DENOMINATOR = (
+    1.0,
+    0.075617304094526,
+    0.03542681807887009,
+    0.0019712664675355634,
+    0.0003015053678196092,
+    8.270222492957281e-06,
+    8.612615568046421e-07,
+    1.7062783834438523e-08,
+    2.3676236251109782e-11,
+)
+_DEEPEST_TAIL = 44
 # A Chebyshev fit of (exp(x) - 1) / x on [-ln(2) / 2, ln(2) / 2].
 _EXP_COEFFICIENTS = (
     1.0,
@@ -45,11 +72,6 @@ _EXP_COEFFICIENTS = (
 # Abramowitz and Stegun, "Handbook of mathematical functions", 26.2.17.
 _TAIL_SCALE = 0.2316419
 _TAIL_COEFFICIENTS = (0.319381530, -0.356563782, 1.781477937, -1.821255978, 1.330274429)
-
-# The layout of a float32.
-_MANTISSA_BITS = 23
-_MANTISSA_MASK = 0x7FFFFF
-_SQRT_HALF_BITS = 0x3F3504F3  # the bits of sqrt(1/2)
 
 
 def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
@@ -89,12 +111,39 @@ def log32(x: Array) -> Array:
 
     `x` must not be subnormal. The result has no derivative.
     """
-    # Write x = 2^exponent (1 + m), with 1 + m between sqrt(1/2) and sqrt(2).
-    bits = lax.bitcast_convert_type(x, jnp.int32) - _SQRT_HALF_BITS
-    mantissa_bits = (bits & _MANTISSA_MASK) + _SQRT_HALF_BITS
-    m = lax.bitcast_convert_type(mantissa_bits, jnp.float32) - 1
-    exponent = (bits >> _MANTISSA_BITS).astype(jnp.float32)
+    exponent, m = _split(x)
     return exponent * math.log(2) + m * polynomial(m, _LOG_COEFFICIENTS)
+
+
+def log(x: Array) -> Array:
+    """Return the logarithm of a positive, finite float64, to within rounding."""
+    return _log_of_split(*_split(x))
+
+
+def log1p(x: Array) -> Array:
+    """Return `log(1 + x)`, to within rounding even near x = 0."""
+    exponent, m = _split(1 + x)
+    return _log_of_split(exponent, jnp.where(exponent == 0, x, m))
+
+
+def _split(x: Array) -> tuple[Array, Array]:
+    """Write x = 2^exponent (1 + m), with 1 + m between sqrt(1/2) and sqrt(2)."""
+    info = np.finfo(x.dtype)
+    integer_type = np.dtype(f"int{info.bits}")
+    sqrt_half_bits = int(np.array(math.sqrt(0.5), x.dtype).view(integer_type))
+
+    bits = lax.bitcast_convert_type(x, integer_type) - sqrt_half_bits
+    mantissa_bits = (bits & (2**info.nmant - 1)) + sqrt_half_bits
+    m = lax.bitcast_convert_type(mantissa_bits, x.dtype) - 1
+    # Without AVX-512, only a 32-bit integer becomes a float in one instruction.
+    exponent = (bits >> info.nmant).astype(jnp.int32).astype(x.dtype)
+    return exponent, m
+
+
+def _log_of_split(exponent: Array, m: Array) -> Array:
+    # ln(1 + m) is 2 artanh(s), and s is at most 0.172.
+    s = m / (2 + m)
+    return exponent * math.log(2) + 2 * s * polynomial(s * s, _ARTANH_SERIES)
 
 
 @jax.custom_jvp
@@ -112,6 +161,18 @@ def normal_tail32(z: Array) -> Array:
     density = jnp.exp(-z * z / 2) * (1 / math.sqrt(2 * math.pi))
     tail = density * t * polynomial(t, _TAIL_COEFFICIENTS)
     return jnp.where(z < 0, 1 - tail, tail)
+
+
+def normal_quantile(u: Array) -> Array:
+    """Return the z at which P(Z < z) = u, to a relative error of 1e-9, in float64.
+
+    It stops at 9.1 in either direction. One formula covers the centre and the tails, in
+    the variable of Giles, "Approximating the erfinv function".
+    """
+    # A processor overlaps more turns of two short loops than of one long one.
+    depth = fusion_barrier(lambda: at_most(-log(4 * u * (1 - u)), _DEEPEST_TAIL))
+    numerator = (2 * u - 1) * polynomial(depth, _QUANTILE_NUMERATOR)
+    return numerator / polynomial(depth, _QUANTILE_DENOMINATOR)
 
 
 class _Exponential(NamedTuple):

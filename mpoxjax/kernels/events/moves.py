@@ -13,6 +13,7 @@ from mpoxjax.core.support.arrays import Counts, Numbers, Scalar, State
 from mpoxjax.kernels.observers import Piece
 from mpoxjax.kernels.records import LaneState
 from mpoxjax.kernels.rng.discrete import RandomState
+from mpoxjax.kernels.rng.rejection import binomial_by_rejection
 from mpoxjax.kernels.rng.threefry import Stream
 from mpoxjax.kernels.tile import Tile
 from mpoxjax.system.equations import Equations
@@ -31,10 +32,12 @@ class IntegerDraws:
         self._sites = (position + turn * event_count for turn in itertools.count())
 
     def binomial(self, trials: Counts, probability: Counts) -> Counts:
-        return self._state.binomial(next(self._sites), _floats(trials), probability)
+        site, trials = next(self._sites), _floats(trials)
+        return self._state.binomial(site, trials, probability, binomial_by_rejection)
 
     def poisson(self, mean: Counts) -> Counts:
-        return self._state.poisson(next(self._sites), _floats(mean))
+        site = next(self._sites)
+        return self._state.poisson(site, _floats(mean), binomial_by_rejection)
 
     def rounded(self, counts: Counts) -> Counts:
         return self._state.rounded(next(self._sites), _floats(counts))
