@@ -120,21 +120,12 @@ class NegativeBinomial(Observation):
 
     def _log_probability(self, observed: Array) -> Array:
         mean = jnp.maximum(self.mean, 0)
-        is_large = self.size > _LARGE
+        size = jnp.where(self.size > 0, jnp.minimum(self.size, _POISSON_SIZE), 1)
 
-        size = jnp.where(is_large, 1, self.size)
-        log_coefficient = lax.lgamma(observed + size) - lax.lgamma(size)
-        log_coefficient -= _log_factorial(observed)
-        usual = log_coefficient - size * jnp.log1p(mean / size)
-        usual += _times_log(observed, mean / (mean + size))
-
-        # The same, rearranged so that no two large terms cancel.
-        size = jnp.clip(self.size, _LARGE, _POISSON_SIZE)
-        near_poisson = _times_log(observed, mean) - _log_factorial(observed)
-        near_poisson -= (size + observed) * jnp.log1p(mean / size)
-        near_poisson += _log_rising_excess(size, observed)
-
-        log_probability = jnp.where(is_large, near_poisson, usual)
+        # In this form no two large terms cancel, however near it is to a Poisson law.
+        log_probability = _log_rising_ratio(size, observed) - _log_factorial(observed)
+        log_probability += _times_log(observed, mean)
+        log_probability -= (size + observed) * jnp.log1p(mean / size)
         return jnp.where(self.size > 0, log_probability, -jnp.inf)
 
     def _sample(self, rng: np.random.Generator) -> np.ndarray:
