@@ -12,7 +12,7 @@ from mpoxjax.ensemble.execution.tiles import full_lanes
 from mpoxjax.ensemble.statistics.partials import BLOCK, SLICE
 from mpoxjax.ensemble.statistics.summary import Summary
 from mpoxjax.ensemble.time_grid import StepSizes, TimeGrid, stops_between
-from mpoxjax.kernels.backends.cpu import PLAIN_ARITHMETIC
+from mpoxjax.kernels.backends.cpu import EMITTABLE
 from mpoxjax.kernels.kernel import Kernel, SharedInputs
 from mpoxjax.kernels.observers import Observer
 from mpoxjax.kernels.rng.threefry import seed_keys
@@ -46,13 +46,13 @@ def make_job(
     )
     numbers = jax.tree.map(np.float64, usual._replace(**settings))
 
-    is_plain = system.structure.operations <= PLAIN_ARITHMETIC
+    is_emittable = system.structure.operations <= EMITTABLE
     kernel = Kernel(
         system.structure,
         method.integrator,
         observer,
         study.dtype,
-        dispatched=method.name.startswith("diffrax") or not is_plain,
+        dispatched=method.name.startswith("diffrax") or not is_emittable,
         reuses_noise=bool(study.grid.axes),
     )
     one_step = StepSizes.uniform(system.horizon)

@@ -23,9 +23,7 @@ from mpoxjax.ensemble.execution.tiles import Tiling, from_tiles
 from mpoxjax.inference.likelihoods.resampling import all_parents, parents_of, resample
 from mpoxjax.inference.reports import Reports, log_probability
 from mpoxjax.inference.transform import EDGE, ParameterTransform
-from mpoxjax.kernels.backends.cpu import (
-    as_one_function,
-)
+from mpoxjax.kernels.backends.cpu import as_one_function
 from mpoxjax.kernels.integrators.drivers import driven
 from mpoxjax.kernels.kernel import (
     Kernel,
@@ -233,7 +231,9 @@ class _FilterRun:
             failures, results = move(own, failures)
         moved, log_weights, laws = results
 
-        term, effective_size, ends = resample(log_weights.ravel(), offsets[number])
+        # Left as many small operations, each of these would wake XLA's other threads.
+        resampled = as_one_function(resample, log_weights.ravel(), offsets[number])
+        term, effective_size, ends = resampled
         children, parents = self._resampled(moved, ends)
         laws = self._kept_laws(laws, parents.ravel())
         filtered = Filtered(term, effective_size, None, None, laws, None)
@@ -315,7 +315,7 @@ class _FilterRun:
             return _Weighted(log_weight, ~is_finite, laws)
 
         weigh_tile = jax.vmap(weigh_one, in_axes=-1, out_axes=-1)
-        return jax.vmap(weigh_tile)(labels.swept, lanes)
+        return as_one_function(jax.vmap(weigh_tile), labels.swept, lanes)
 
     def _resampled(self, moved: _Particles, ends: Array) -> tuple[_Particles, Array]:
         """Return the new particles, and the parent of each."""
@@ -323,7 +323,8 @@ class _FilterRun:
         draws = events.draws if events else None
         if not self.filter.threaded:
             parents = self.filter.tiling.to_tiles(all_parents(ends))
-            return _children(self.structure, moved, parents, draws), parents
+            copy = functools.partial(_children, self.structure)
+            return as_one_function(copy, moved, parents, draws), parents
 
         def be_born(own: tuple[Array, Array | None], _: None) -> tuple[None, PyTree]:
             path, draws = own

@@ -55,23 +55,20 @@ _CPU_OPTIONS: CompilerOptions = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 
-# A model with no other operations than these takes narrow tiles. The width of a tile
-# rounds a filter's number of particles, so a change here would alter stored results.
-PLAIN_ARITHMETIC = frozenset(
+# The operations that XLA can emit inside a single function. Others, such as a sort or
+# a call of LAPACK, need its runtime.
+EMITTABLE = frozenset(
     """
     abs add add_any and bitcast_convert_type broadcast_in_dim ceil clamp complex
-    concatenate convert_element_type copy cos custom_jvp_call custom_vmap_call div
-    dynamic_slice dynamic_update_slice eq exp exp2 expm1 floor gather ge gt imag
-    integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or
-    pow real reduce_and reduce_or reduce_sum reshape round rsqrt scan select_n
-    shift_left shift_right_arithmetic shift_right_logical sign sin slice split sqrt
-    square squeeze stack stop_gradient sub tanh transpose unstack while
+    concatenate convert_element_type copy cos cumsum custom_jvp_call custom_vmap_call
+    div dynamic_slice dynamic_update_slice eq exp exp2 expm1 floor gather ge gt imag
+    integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul ne neg
+    not or pow real reduce_and reduce_max reduce_min reduce_or reduce_sum reshape round
+    rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin
+    slice split sqrt square squeeze stack stop_gradient sub tanh transpose unstack while
     xla_metadata_value xor
     """.split()  # noqa: SIM905
 )
-# The operations that XLA can emit inside a single function. Others, such as a sort or
-# a call of LAPACK, need its runtime.
-EMITTABLE = PLAIN_ARITHMETIC | {"cumsum", "reduce_max", "reduce_min"}
 
 
 def is_tuned(platform: str) -> bool:
