@@ -10,8 +10,8 @@ import numpy as np
 from mpoxjax.core.support.checks import check_memory, whole_number
 from mpoxjax.core.support.errors import warn
 from mpoxjax.ensemble.execution.resources import Resources
-from mpoxjax.ensemble.execution.tiles import Tiling
 from mpoxjax.inference.data import Problem
+from mpoxjax.inference.fitting.effort import Occasion, particles_needed
 from mpoxjax.inference.fitting.iterated import fit_by_filtering
 from mpoxjax.inference.fitting.likelihood_sample import (
     ROUND_FOR_FILTERS,
@@ -46,9 +46,6 @@ from mpoxjax.study.methods.choice import MethodLike
 from mpoxjax.study.rounds import in_rounds
 
 CONFIRMING_FILTERS = 16
-# Importance sampling loses little to this much variance in a log-likelihood.
-TOLERATED_VARIANCE = 0.2
-FEWEST_PARTICLES = 256
 # An error in the drop of the log-likelihood that moves an interval's end by an eighth.
 LARGEST_DROP_ERROR = 0.5
 _PARAMETER_COPIES = 3  # of each particle's, in iterated filtering
@@ -133,9 +130,8 @@ def fit_filters(
     best = _estimate(transform, search)
     at_best = problem.with_values(dict(zip(bounds, best)))
     confirming = recheck_step(searching, at_best, method, dict(bounds))
-    replicates = _replicates(confirming, best)
-
-    sampling = _with_fewer_particles(confirming, replicates)
+    needed = particles_needed(confirming, best, Occasion.SAMPLE)
+    sampling = confirming.with_particles(needed)
 
     def log_likelihood(points: np.ndarray, done: int) -> np.ndarray:
         runs = sampling.run(Purpose.SAMPLE, list(points), done)
@@ -149,7 +145,7 @@ def fit_filters(
         search.quadratic,
         ROUND_FOR_FILTERS,
         seed,
-        _in_subfolder(resources, ".sample"),
+        _in_subfolder(resources, ".draws"),
         settings,
     )
 
@@ -163,7 +159,7 @@ def fit_filters(
         stage = in_rounds(
             "intervals",
             describing("intervals", problem, settings),
-            _in_subfolder(resources, ".intervals"),
+            _in_subfolder(resources, ".profiles"),
             ROUNDS,
             lambda: profiles.first_stage(share_at(transform.to_logits(best))),
             profiles.next_stage,
@@ -172,9 +168,8 @@ def fit_filters(
         _warn_of_rough_ends(list(bounds), intervals)
         search = _with_intervals(search, intervals)
 
-    estimate = _estimate(transform, search)
-    if not np.array_equal(estimate, best):
-        replicates = _replicates(confirming, estimate)
+    shrinkage = searching.filter.particles // sampling.filter.particles
+    replicates = _replicates(sampling, _estimate(transform, search), max(shrinkage, 1))
     return _estimates(
         transform,
         search,
@@ -216,30 +211,21 @@ def _warn_of_rough_ends(names: list[str], intervals: Intervals) -> None:
         )
 
 
-def _replicates(filtering: Filtering, best: np.ndarray) -> np.ndarray:
-    """Log-likelihoods on fresh noise: the best of many noisy values is too high."""
-    runs = filtering.run(Purpose.ESTIMATE, [best] * CONFIRMING_FILTERS)
+def _replicates(filtering: Filtering, best: np.ndarray, pooled: int) -> np.ndarray:
+    """Log-likelihoods on fresh noise: the best of many noisy values is too high.
+
+    Each is from the mean of `pooled` filters, which makes up for their small size.
+    """
+    runs = filtering.run(Purpose.ESTIMATE, [best] * (pooled * CONFIRMING_FILTERS))
     filtering.report_failures(runs)
-    replicates = np.array([run.terms.sum() for run in runs])
+    logs = np.array([run.terms.sum() for run in runs])
+    replicates = log_mean(logs.reshape(pooled, CONFIRMING_FILTERS))
     if not np.isfinite(replicates).all() or replicates.std() > 3:
         warn(
             "The filters disagree widely at the estimate, so it is not to be trusted. "
             "Raise particles."
         )
     return replicates
-
-
-def _with_fewer_particles(filtering: Filtering, replicates: np.ndarray) -> Filtering:
-    """Halving the particles doubles the variance of the log-likelihood."""
-    if not np.isfinite(replicates).all():
-        return filtering
-    variance = replicates.var()
-    tiles, width = filtering.filter.tiling
-    while 2 * variance <= TOLERATED_VARIANCE and tiles // 2 * width >= FEWEST_PARTICLES:
-        variance *= 2
-        tiles //= 2
-    smaller = dataclasses.replace(filtering.filter, tiling=Tiling(tiles, width))
-    return dataclasses.replace(filtering, filter=smaller)
 
 
 def _estimate(transform: ParameterTransform, search: SearchResult) -> np.ndarray:

@@ -12,6 +12,7 @@ import functools
 import numpy as np
 
 from mpoxjax.inference.data import Problem
+from mpoxjax.inference.fitting.effort import Occasion, particles_needed, trial
 from mpoxjax.inference.fitting.quadratic import Quadratic, refitted
 from mpoxjax.inference.fitting.search import SearchResult, starting_points
 from mpoxjax.inference.identity import describing
@@ -32,7 +33,11 @@ _FIRST_SPREAD = 0.8
 _LAST_SPREAD = 0.06
 _TRIES_PER_PARAMETER = 16
 _REFITS = 6  # of the quadratic
+# A swarm starts with a quarter of the particles. It has to explore as well as filter,
+# so it takes at least this many.
+_SMALLEST_SWARM = 512
 _REPLICATES = 6  # filters, where two points are compared
+_MOST_REPLICATES = 24  # of small filters
 _NOISE = 0.5  # a difference of log-likelihoods that those filters cannot tell from 0
 _IMPOSSIBLE = -1e4  # for one row, so that starts which miss fewer rows rank higher
 _NEAR_BOUND = 3  # a logit
@@ -80,6 +85,7 @@ class _Search:
 
     def __init__(self, filtering: Filtering, bounds: Bounds, starts: int) -> None:
         self._filtering = filtering
+        self._trial = trial(filtering)
         self._transform = ParameterTransform.between(bounds)
         self._size = len(bounds)
         self._starts = starts
@@ -88,31 +94,58 @@ class _Search:
     def first_stage(self, values: np.ndarray) -> Stage:
         given = self._transform.to_logits(values)
         rank = functools.partial(
-            self._log_likelihood, Purpose.STARTS, floor=_IMPOSSIBLE
+            self._log_likelihood, self._trial, Purpose.STARTS, floor=_IMPOSSIBLE
         )
         tries = _TRIES_PER_PARAMETER * self._size
         points = starting_points(given, rank, self._starts, tries, self._seed)
-        particles = self._filtering.filter.particles
+        most = self._filtering.filter.particles
+        wanted = min(max(most // 4, _SMALLEST_SWARM), most)
+        particles = self._filtering.with_particles(wanted).filter.particles
         return {"swarms": np.repeat(points[:, None], particles, axis=1)}
 
     def filtering_pass(self, stage: Stage, number: int, iterations: int) -> Stage:
+        swarms = stage["swarms"]
+        # Far from the maximum every filter is noisy, so the first passes cannot tell
+        # how many particles are needed.
+        if number == iterations // 4:
+            swarms = self._grown_if_noisy(swarms)
+
         progress = number / max(1, iterations - 1)
         spread = np.float64(_FIRST_SPREAD * (_LAST_SPREAD / _FIRST_SPREAD) ** progress)
-        walks = [
-            RandomWalk(swarm, self._transform, spread) for swarm in stage["swarms"]
-        ]
-        first_filter = number * self._starts
-        runs = self._filtering.run(Purpose.PASSES, walks, first_filter)
+        walks = [RandomWalk(swarm, self._transform, spread) for swarm in swarms]
+        filtering = self._filtering.with_particles(swarms.shape[1])
+        runs = filtering.run(Purpose.PASSES, walks, number * self._starts)
         return {"swarms": np.array([run.logits for run in runs])}
+
+    def _grown_if_noisy(self, swarms: np.ndarray) -> np.ndarray:
+        """Give the swarms all the particles, unless they have enough."""
+        size, most = swarms.shape[1], self._filtering.filter.particles
+        if size == most or size >= self._particles_needed(swarms, Occasion.PASSES):
+            return swarms
+        return swarms[:, np.arange(most) % size]
+
+    def _particles_needed(self, swarms: np.ndarray, occasion: Occasion) -> int:
+        """Return the particles that are enough at the best swarm's centre."""
+        centres = swarms.mean(axis=1)
+        first_filter = occasion * len(centres)
+        heights = self._log_likelihood(
+            self._trial, Purpose.BEST_SWARM, centres, first_filter, _IMPOSSIBLE
+        )
+        best = self._transform.from_logits(centres[heights.argmax()])
+        return particles_needed(self._filtering, best, occasion)
 
     def choose_start(self, stage: Stage) -> Stage:
         """Keep the best start. Its particles give a first guess at the quadratic."""
-        maxima = self._replicated(Purpose.BEST_START, stage["swarms"].mean(axis=1))
-        swarm = stage["swarms"][maxima.argmax()]
+        swarms = stage["swarms"]
+        particles = self._particles_needed(swarms, Occasion.QUADRATIC)
+        filtering = self._filtering.with_particles(particles)
+        maxima = self._replicated(filtering, Purpose.BEST_START, swarms.mean(axis=1))
+        swarm = swarms[maxima.argmax()]
         mean = swarm.mean(axis=0)
         # By the last pass the particles are closer than the likelihood is wide.
         covariance = 4 * np.atleast_2d(np.cov(swarm.T)) + 1e-4 * np.eye(self._size)
         return {
+            "particles": np.array(particles),
             "maxima": maxima,
             "walked": mean,
             "centre": mean,
@@ -123,14 +156,18 @@ class _Search:
         guess = Quadratic(stage["centre"], stage["covariance"])
         rng = np.random.default_rng([self._seed, number])
         log_likelihood = functools.partial(
-            self._log_likelihood, Purpose.QUADRATIC, first_filter=number * 2**16
+            self._log_likelihood,
+            self._sized_for(stage),
+            Purpose.QUADRATIC,
+            first_filter=number * 2**16,
         )
         return stage | refitted(guess, log_likelihood, rng)._asdict()
 
     def result(self, stage: Stage) -> SearchResult:
+        replicated = functools.partial(self._replicated, self._sized_for(stage))
         # The quadratic's maximum is used, unless the passes' own is clearly higher.
         candidates = np.array([stage["centre"], stage["walked"]])
-        by_quadratic, by_passes = self._replicated(Purpose.BEST_CENTRE, candidates)
+        by_quadratic, by_passes = replicated(Purpose.BEST_CENTRE, candidates)
         centre = stage["centre"]
         if by_passes > by_quadratic + _NOISE:
             centre = stage["walked"]
@@ -141,7 +178,7 @@ class _Search:
         identified = share_at(upper) - share_at(lower) < 0.5
 
         # Near a bound the logit runs off while the likelihood no longer changes.
-        at_bounds = self._replicated(Purpose.BOUNDS, at_nearer_bounds(centre))
+        at_bounds = replicated(Purpose.BOUNDS, at_nearer_bounds(centre))
         is_as_good = at_bounds > max(by_quadratic, by_passes) - _NOISE
         at_bound = is_as_good & (np.abs(centre) > _NEAR_BOUND)
         lower = np.where(at_bound & (centre < 0), -EDGE, lower)
@@ -154,8 +191,14 @@ class _Search:
             maxima=stage["maxima"],
         )
 
+    def _sized_for(self, stage: Stage) -> Filtering:
+        """Return the filter for a stage after the passes, which may limit its size."""
+        particles = stage.get("particles", self._filtering.filter.particles)
+        return self._filtering.with_particles(int(particles))
+
     def _log_likelihood(
         self,
+        filtering: Filtering,
         purpose: Purpose,
         points: np.ndarray,
         first_filter: int = 0,
@@ -163,11 +206,14 @@ class _Search:
     ) -> np.ndarray:
         """Run one filter at each point. No row's term counts as less than `floor`."""
         values = list(self._transform.from_logits(points))
-        runs = self._filtering.run(purpose, values, first_filter)
+        runs = filtering.run(purpose, values, first_filter)
         return np.array([run.terms.clip(floor).sum() for run in runs])
 
-    def _replicated(self, purpose: Purpose, points: np.ndarray) -> np.ndarray:
+    def _replicated(
+        self, filtering: Filtering, purpose: Purpose, points: np.ndarray
+    ) -> np.ndarray:
         """Return the log-likelihood at each point, from the mean of several filters."""
-        repeated = np.tile(points, (_REPLICATES, 1))
-        values = self._log_likelihood(purpose, repeated)
-        return log_mean(values.reshape(_REPLICATES, -1))
+        shrinkage = self._filtering.filter.particles // filtering.filter.particles
+        count = min(_REPLICATES * shrinkage, _MOST_REPLICATES)
+        values = self._log_likelihood(filtering, purpose, np.tile(points, (count, 1)))
+        return log_mean(values.reshape(count, -1))

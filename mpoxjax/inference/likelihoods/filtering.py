@@ -55,6 +55,8 @@ class Purpose(enum.IntEnum):
     CHAIN_STARTS = 7
     SAMPLE = 8
     BOUNDS = 13
+    NOISE = 14
+    BEST_SWARM = 15
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,13 @@ class Filtering:
     def step_count(self) -> int:
         """The number of steps in one filter."""
         return self.prepared.job.time_grid.step_count
+
+    def with_particles(self, particles: int) -> "Filtering":
+        """Return the same filter, with the fewest tiles that hold this many."""
+        tiling = self.filter.tiling
+        tiling = tiling._replace(tiles=tiling.tiles_for(particles))
+        resized = dataclasses.replace(self.filter, tiling=tiling)
+        return dataclasses.replace(self, filter=resized)
 
     def key(self, purpose: int, number: int) -> np.ndarray:
         """Return a filter's key. It depends only on the seed and on these numbers."""
