@@ -2,11 +2,13 @@
 
 Format 1 had another default scheme and step, and averaged its quantiles over slices of
 paths. Early fits of format 2 had a quadratic sample. Up to 0.3.0 a model's code had
-another digest, and finite differences a fixed step.
+another digest, and finite differences a fixed step. Up to 0.4.0 tau-leaping took other
+draws.
 """
 
 from mpoxjax.compat.checkpoints import Upgrade
 from mpoxjax.compat.choices import stored_choices, stored_scheme, stored_without_times
+from mpoxjax.compat.leaps import earlier_leap_steps, earlier_particles
 from mpoxjax.compat.results import (
     rerun_options,
     rerun_scenario,
@@ -16,6 +18,8 @@ from mpoxjax.compat.results import (
 
 __all__ = [
     "Upgrade",
+    "earlier_leap_steps",
+    "earlier_particles",
     "rerun_options",
     "rerun_scenario",
     "stored_choices",

@@ -1,6 +1,6 @@
 """Checkpoints of earlier releases, in today's terms."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,6 +8,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 
 from mpoxjax.compat.digest import digest_of, model_digest
+from mpoxjax.compat.leaps import has_earlier_leaps
 from mpoxjax.core.support.errors import CheckpointError, warn
 from mpoxjax.ensemble.statistics.accumulator import Accumulator
 from mpoxjax.ensemble.statistics.partials import SLICE, Partial
@@ -40,14 +41,18 @@ class Upgrade(Migration):
     estimators: object = None  # of the study's derivatives, as they are chosen today
     # For a fit, the trace of `observe` and the laws that it gives.
     observe: tuple[ClosedJaxpr, Mapping[str, object]] | None = None
+    # For a search, the objective at any points.
+    objective: Callable[[np.ndarray], np.ndarray] | None = None
 
     def description(self, stored: Description, wanted: Description) -> Description:
         unrecorded = [key for key in _ADDED_LATER if stored.get(key) is None]
         filled = {key: wanted.get(key) for key in [*unrecorded, *_INHERITED]}
         if "traced" in stored["code"]:
             filled |= self._code_records(stored, wanted)
-        if self._has_unchecked_derivatives(stored):
+        if self._has_unchecked_derivatives(stored) or self._has_lost_steps(stored):
             filled["estimators"] = wanted.get("estimators")
+        if self.objective and has_earlier_leaps(stored):  # only its points are kept
+            filled |= {key: wanted.get(key) for key in ("dt", "shortest_dt")}
         return {**stored, **filled}
 
     def _code_records(self, stored: Description, wanted: Description) -> Description:
@@ -86,11 +91,29 @@ class Upgrade(Migration):
             old = _from_format_1(stored.accumulator, paths, folder)
         if old and self._has_unchecked_derivatives(stored.description):
             old = _with_unchecked_derivatives(old, paths, folder)
+        elif self._has_lost_steps(stored.description):
+            warn(
+                f"The checkpoint {folder} holds finite differences from an earlier "
+                "release, whose steps cannot be found again. Its paths are being run "
+                "again."
+            )
+            return None
+        if old and self.objective and has_earlier_leaps(stored.description):
+            # A search compares its points on common random numbers.
+            values = self.objective(old.complete["points"])
+            old = Accumulator(old.paths, old.complete | {"values": values})
         return old
+
+    def _has_lost_steps(self, stored: Description) -> bool:
+        """Whether pilot runs with other draws chose the steps of its differences."""
+        return has_earlier_leaps(stored) and self._takes_differences(stored)
 
     def _has_unchecked_derivatives(self, stored: Description) -> bool:
         """Whether it took differences with a fixed step, or should have taken some."""
-        if not stored.get("gradient") or "traced" not in stored["code"]:
+        return "traced" in stored["code"] and self._takes_differences(stored)
+
+    def _takes_differences(self, stored: Description) -> bool:
+        if not stored.get("gradient"):
             return False
         estimators = (stored.get("estimators"), stored.get("derivatives"))
         return "differences" in repr((estimators, self.estimators))

@@ -166,7 +166,8 @@ def optimize(
         about = {"verb": "optimize", **options, **settings}
         if callable(minimize) or callable(cost) or (drawn and not is_random):
             about["objective code"] = objective_record(space, objective, points)
-        return Described(identity(system, Grid({}), about), compat.Upgrade(system))
+        upgrade = compat.Upgrade(system, objective=search.values)
+        return Described(identity(system, Grid({}), about), upgrade)
 
     tried_points, values = _search_all(
         search, points, cheapest, starts, seed, resources, description

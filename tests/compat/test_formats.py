@@ -101,6 +101,26 @@ def assert_same_numbers(result, name, leaving_out=(), release="2"):
         )
 
 
+def assert_same_law(result, name):
+    """Compare a study by particle filters with the stored one, whose draws differ."""
+    old = xr.load_dataset(TESTS / "formats" / "2" / name / "result.nc")
+
+    def assert_near(variable, allowed):
+        assert (abs(result[variable] - old[variable]) <= allowed).all(), variable
+
+    if "log_likelihood" in old:
+        error = np.hypot(old.standard_error, result.standard_error)
+        assert error < 0.2
+        assert_near("log_likelihood", 4 * error)
+    if "estimate" in old:
+        assert_near("estimate", (old.upper - old.lower) / 10)
+    if "forecast_mean" in old:
+        bands = old.forecast_quantiles
+        assert_near(
+            "forecast_mean", (bands.max("quantile") - bands.min("quantile")) / 10
+        )
+
+
 SECOND = ENSEMBLES | RESUMABLE_FITS | RESULTS
 QUICK = ("tolerance", "draws", "groups")
 SECOND_NAMES = [
@@ -114,14 +134,14 @@ def test_format_2_resumes_and_runs_again(name, tmp_path, command):
     verb, arguments, options = SECOND[name]
     folder = TESTS / "formats" / "2" / name
     corrected = ["sample"] if verb is mx.fit else []
-    if name == "fit_leap":  # whose intervals came from a quadratic
-        corrected += ["lower", "upper"]
     if name not in RESULTS:
         work = shutil.copytree(folder / "checkpoint", tmp_path / "work")
         before = sorted(work.glob("ledger-*"))
-        assert_same_numbers(
-            verb(*arguments, **options, checkpoint=work), name, corrected
-        )
+        resumed = verb(*arguments, **options, checkpoint=work)
+        if name == "fit_leap":  # of which only the search is stored
+            assert_same_law(resumed, name)
+            corrected += ["lower", "upper", "log_likelihood", "standard_error"]
+        assert_same_numbers(resumed, name, corrected)
         assert sorted(work.glob("ledger-*")) == before  # nothing was computed again
 
     model = type(arguments[0].model).__name__
@@ -130,7 +150,13 @@ def test_format_2_resumes_and_runs_again(name, tmp_path, command):
         if model == "Rahman"
         else ["--model", f"{TESTS / 'stored_studies_2.py'}:{model}"]
     )
-    assert command("run", folder / "result.nc", *code, "--out", "again.nc")[0] == 0
+    status, _, said = command("run", folder / "result.nc", *code, "--out", "again.nc")
+    assert status == 0
+    if options.get("method") == "leap":
+        assert "may give other numbers" in said
+    if "particles" in options:
+        assert_same_law(xr.load_dataset("again.nc"), name)
+        return
     # R-hat ranks the draws' distances from their median. The two middle draws are
     # equally far, so their last bits decide its fourth decimal. It was checked above,
     # on the stored chains, and here the draws themselves are.

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mpoxjax import compat
 from mpoxjax.core.groups import split_entry
 from mpoxjax.core.support.arrays import Columns
 from mpoxjax.core.support.checks import check_memory, whole_number
@@ -193,6 +194,10 @@ def make_filtering(
 
     observer = ExtinctionTime() if kept else Observer()
     kernel = dataclasses.replace(job.kernel, observer=observer, reuses_noise=False)
+    # Up to 0.4.0 more models took wide tiles, which round the particles up further.
+    wide = _particle_tiling(dataclasses.replace(kernel, dispatched=True), particles)
+    if compat.earlier_particles(resources.checkpoint) == wide.lanes:
+        particles = wide.lanes
     tiling = _particle_tiling(kernel, particles)
     particle_filter = ParticleFilter(
         kernel=kernel,

@@ -1,11 +1,12 @@
 """Choosing a study's steps, and checking them with the noise on."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from mpoxjax import compat
 from mpoxjax.core.support.checks import MAX_STEPS
 from mpoxjax.core.support.errors import warn
 from mpoxjax.ensemble.execution.job import Job
@@ -141,7 +142,9 @@ def _predicted(check: _Check) -> StepDiagnostics:
             return 0
         return _phases_to_halve(check, steps, error)
 
-    steps = refine(steps, horizon, test, most)
+    reachable = _reachable(steps, horizon, most)
+    stored = compat.earlier_leap_steps(study.resources.checkpoint, reachable)
+    steps = stored or refine(steps, horizon, test, most)
     remedy = "Set a shorter dt, and use check_step."
     return diagnose(steps, method, check(steps, PREDICTED), remedy)
 
@@ -158,15 +161,32 @@ def _shorter_steps_cure_failures(check: _Check, steps: StepSizes, most: int) -> 
 def _phases_to_halve(check: _Check, steps: StepSizes, error: StepError) -> Halvings:
     """Brief phases cost little to refine and are the usual cause, so they go first."""
     horizon = check.study.system.horizon
-    counts = steps.by_phase(horizon)
-    ordered = np.sort(counts)
-    within_a_quarter = ordered[ordered.cumsum() <= counts.sum() / 4]
-    is_brief = counts <= within_a_quarter.max(initial=0)
+    is_brief = _brief_phases(steps, horizon)
     if is_brief.any() and not is_brief.all():
         left = check(halved(steps, horizon, is_brief), PREDICTED)
         if left.worst < _GAIN * error.worst:
             return is_brief
     return 1
+
+
+def _brief_phases(steps: StepSizes, horizon: float) -> np.ndarray:
+    """Return which phases together take at most a quarter of the steps."""
+    counts = steps.by_phase(horizon)
+    ordered = np.sort(counts)
+    within_a_quarter = ordered[ordered.cumsum() <= counts.sum() / 4]
+    return counts <= within_a_quarter.max(initial=0)
+
+
+def _reachable(first: StepSizes, horizon: float, most: int) -> Iterator[StepSizes]:
+    """Yield all that up to `most` rounds of halving can make of the first guess."""
+    latest = [first]
+    for _ in range(most + 1):
+        yield from latest
+        latest = [
+            halved(steps, horizon, phases)
+            for steps in latest
+            for phases in (1, _brief_phases(steps, horizon))
+        ]
 
 
 def _given(check: _Check, steps: StepSizes) -> StepDiagnostics:

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from mpoxjax import compat
 from mpoxjax.core.support.checks import MAX_STEPS
 from mpoxjax.ensemble.execution.job import Job
 from mpoxjax.ensemble.statistics.partials import SLICE
@@ -20,7 +21,7 @@ from mpoxjax.study.jobs import on_time_grid
 from mpoxjax.study.methods.method import Method
 from mpoxjax.study.stepsize.choice import first_guess
 from mpoxjax.study.stepsize.forcing import forcing_step
-from mpoxjax.study.stepsize.halving import Halvings, refine
+from mpoxjax.study.stepsize.halving import Halvings, halved, refine
 from mpoxjax.study.stepsize.prediction import stable_step
 from mpoxjax.study.study import Study
 
@@ -74,7 +75,10 @@ def measured_steps(
         is_affordable = steps.by_phase(horizon).sum() <= MAX_STEPS // 8
         return int(differs and is_affordable)
 
-    return refine(_longest_steps(study, predicted), horizon, test, _MOST_HALVINGS)
+    first = _longest_steps(study, predicted)
+    reachable = (halved(first, horizon, times) for times in range(_MOST_HALVINGS + 1))
+    stored = compat.earlier_leap_steps(study.resources.checkpoint, reachable)
+    return stored or refine(first, horizon, test, _MOST_HALVINGS)
 
 
 def _longest_steps(study: Study, predicted: StepSizes) -> StepSizes:
