@@ -23,6 +23,7 @@ QUICK = (
     "sensitivities",
     "rules",
     "forecast",
+    "stochastic-fit",
     "indices",
     "gradients",
     "splitting",

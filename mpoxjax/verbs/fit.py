@@ -63,9 +63,9 @@ def fit(
             bootstrap particle filter.
         starts: The number of searches, which begin at the best of many tried values.
             The default is 8 for "ode", and otherwise 4.
-        particles: The number of particles in each filter, for a stochastic method. It
-            is rounded up to fill whole tiles, which are the sets of paths that are
-            advanced together.
+        particles: The most particles in a filter, for a stochastic method. Filters take
+            fewer where their noise allows. It is rounded up to fill whole tiles, which
+            are the sets of paths that are advanced together.
         iterations: The number of passes of iterated filtering.
         seed: A whole number. The same seed gives the same result.
         start: The date of time 0, if the data are indexed by date.
