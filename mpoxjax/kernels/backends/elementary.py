@@ -74,7 +74,7 @@ _TAIL_SCALE = 0.2316419
 _TAIL_COEFFICIENTS = (0.319381530, -0.356563782, 1.781477937, -1.821255978, 1.330274429)
 
 
-def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
+def polynomial(x: Array, coefficients: Sequence[Array | float]) -> Array:
     """Evaluate a polynomial of degree 1 or more, given its lowest coefficient first.
 
     This is Estrin's scheme, which joins neighbouring terms and squares x until one term
