@@ -2,7 +2,7 @@
 
 Format 1 had another default scheme and step, and averaged its quantiles over slices of
 paths. Early fits of format 2 had a quadratic sample. Up to 0.3.0 a model's code had
-another digest, and finite differences a fixed step. Up to 0.4.0 tau-leaping took other
+another digest, and finite differences a fixed step. Up to 0.3.0 tau-leaping took other
 draws.
 """
 

@@ -1,4 +1,4 @@
-"""Checkpoints from before 0.5.0, when tau-leaping took other draws from the same law.
+"""Checkpoints from before 0.4.0, when tau-leaping took other draws from the same law.
 
 Old paths and new ones can be pooled, because each path and each filter has random
 numbers of its own. But what trial runs chose may now come out otherwise, so that must
@@ -11,7 +11,7 @@ from mpoxjax.compat.choices import release_of
 from mpoxjax.ensemble.storage.checkpoint import Folder, stored_study
 from mpoxjax.ensemble.time_grid import StepSizes
 
-_EARLIER_RELEASES = ("0.1.", "0.2.", "0.3.", "0.4.")
+_EARLIER_RELEASES = ("0.1.", "0.2.", "0.3.")
 
 
 def has_earlier_leaps(description: Mapping[str, object]) -> bool:

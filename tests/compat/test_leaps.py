@@ -1,6 +1,6 @@
 """Checkpoints from when tau-leaping took other draws go on under one law.
 
-Each is made here, as release 0.4.0 and with a choice that today's trial runs would not
+Each is made here, as release 0.3.0 and with a choice that today's trial runs would not
 make.
 """
 
@@ -27,7 +27,7 @@ pytestmark = pytest.mark.slow
 
 @contextlib.contextmanager
 def earlier_release():
-    versions = fingerprint.versions() | {"mpoxjax": "0.4.0"}
+    versions = fingerprint.versions() | {"mpoxjax": "0.3.0"}
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(fingerprint, "versions", lambda: versions)
         yield patch

@@ -9,9 +9,8 @@ from scipy import stats
 import mpoxjax as mx
 from mpoxjax.ensemble.execution.resources import Resources
 from mpoxjax.inference.data import make_problem
-from mpoxjax.inference.fitting.effort import Occasion, particles_needed
-from mpoxjax.inference.fitting.iterated import _Search
-from mpoxjax.inference.likelihoods.filtering import make_filtering
+from mpoxjax.inference.fitting.effort import particles_needed
+from mpoxjax.inference.likelihoods.filtering import Purpose, make_filtering
 
 pytestmark = pytest.mark.usefixtures("float64")
 DAYS = 8
@@ -19,10 +18,11 @@ COUNT = 20
 BOUNDS = {"rate": np.array([1.0, 100.0])}
 
 
-def filtering(particles):
+def needed_at(rate, most):
     data = pd.DataFrame({"cases": COUNT}, np.arange(1, DAYS + 1))
     problem = make_problem(mx.Scenario(Arrivals(20.0), {}, DAYS, dt=1), data, None)
-    return make_filtering("fit", problem, Resources(), "leap", particles, 0, BOUNDS)
+    filtering = make_filtering("fit", problem, Resources(), "leap", most, 0, BOUNDS)
+    return particles_needed(filtering, Purpose.NOISE_IN_SAMPLE, np.array([rate]))
 
 
 def variance_with_one_particle(rate):
@@ -37,20 +37,11 @@ def variance_with_one_particle(rate):
 
 @pytest.mark.parametrize("rate", [20.0, 40.0, 46.0])
 def test_the_particles_keep_the_variance_near_a_fifth(rate):
-    needed = particles_needed(filtering(4096), np.array([rate]), Occasion.SAMPLE)
+    needed = needed_at(rate, most=4096)
     exact = max(variance_with_one_particle(rate) / 0.2, 128)
     # It is rounded up to a power of 2, from a variance that is known to a quarter.
     assert exact / 2 < needed < 4 * exact
 
 
 def test_a_point_that_some_filters_find_impossible_takes_all_the_particles():
-    assert particles_needed(filtering(2048), np.array([0.002]), Occasion.SAMPLE) == 2048
-
-
-@pytest.mark.parametrize(("rate", "particles"), [(20, 512), (90, 2048)])
-def test_swarms_grow_only_where_the_filters_are_noisy(rate, particles):
-    search = _Search(filtering(2048), BOUNDS, starts=1)
-    share = np.log(rate) / np.log(100)
-    stage = {"swarms": np.full((1, 512, 1), np.log(share / (1 - share)))}
-    swarms = search.filtering_pass(stage, number=10, iterations=40)["swarms"]
-    assert swarms.shape == (1, particles, 1)
+    assert needed_at(0.002, most=2048) == 2048

@@ -4,8 +4,6 @@ A fit runs thousands of filters, and averages over their noise. So each needs on
 particles that keep that noise moderate, which is often far fewer than it may take.
 """
 
-import enum
-
 import numpy as np
 
 from mpoxjax.inference.likelihoods.filtering import Filtering, Purpose
@@ -18,14 +16,6 @@ _TRIAL_DIVISOR = 16  # of the particles, for a filter that is only a trial
 _TRIALS = 32  # filters, whose variance is then known to a quarter
 
 
-class Occasion(enum.IntEnum):
-    """What the particles are needed for. Each has trials with noise of its own."""
-
-    PASSES = 0
-    QUADRATIC = 1
-    SAMPLE = 2
-
-
 def trial(filtering: Filtering) -> Filtering:
     """Return a small filter, for a rough look at a point."""
     most = filtering.filter.particles
@@ -33,12 +23,10 @@ def trial(filtering: Filtering) -> Filtering:
     return filtering.with_particles(min(few, most))
 
 
-def particles_needed(
-    filtering: Filtering, values: np.ndarray, occasion: Occasion
-) -> int:
+def particles_needed(filtering: Filtering, purpose: Purpose, values: np.ndarray) -> int:
     """Return the particles that are enough at these values, up to the filter's own."""
     small = trial(filtering)
-    runs = small.run(Purpose.NOISE, [values] * _TRIALS, occasion * _TRIALS)
+    runs = small.run(purpose, [values] * _TRIALS)
     logs = np.array([run.terms.sum() for run in runs])
     most = filtering.filter.particles
     if not np.isfinite(logs).all():

@@ -11,7 +11,7 @@ from mpoxjax.core.support.checks import check_memory, whole_number
 from mpoxjax.core.support.errors import warn
 from mpoxjax.ensemble.execution.resources import Resources
 from mpoxjax.inference.data import Problem
-from mpoxjax.inference.fitting.effort import Occasion, particles_needed
+from mpoxjax.inference.fitting.effort import particles_needed
 from mpoxjax.inference.fitting.iterated import fit_by_filtering
 from mpoxjax.inference.fitting.likelihood_sample import (
     ROUND_FOR_FILTERS,
@@ -130,7 +130,7 @@ def fit_filters(
     best = _estimate(transform, search)
     at_best = problem.with_values(dict(zip(bounds, best)))
     confirming = recheck_step(searching, at_best, method, dict(bounds))
-    needed = particles_needed(confirming, best, Occasion.SAMPLE)
+    needed = particles_needed(confirming, Purpose.NOISE_IN_SAMPLE, best)
     sampling = confirming.with_particles(needed)
 
     def log_likelihood(points: np.ndarray, done: int) -> np.ndarray:

@@ -12,7 +12,7 @@ import functools
 import numpy as np
 
 from mpoxjax.inference.data import Problem
-from mpoxjax.inference.fitting.effort import Occasion, particles_needed, trial
+from mpoxjax.inference.fitting.effort import particles_needed, trial
 from mpoxjax.inference.fitting.quadratic import Quadratic, refitted
 from mpoxjax.inference.fitting.search import SearchResult, starting_points
 from mpoxjax.inference.identity import describing
@@ -33,9 +33,6 @@ _FIRST_SPREAD = 0.8
 _LAST_SPREAD = 0.06
 _TRIES_PER_PARAMETER = 16
 _REFITS = 6  # of the quadratic
-# A swarm starts with a quarter of the particles. It has to explore as well as filter,
-# so it takes at least this many.
-_SMALLEST_SWARM = 512
 _REPLICATES = 6  # filters, where two points are compared
 _MOST_REPLICATES = 24  # of small filters
 _NOISE = 0.5  # a difference of log-likelihoods that those filters cannot tell from 0
@@ -98,49 +95,27 @@ class _Search:
         )
         tries = _TRIES_PER_PARAMETER * self._size
         points = starting_points(given, rank, self._starts, tries, self._seed)
-        most = self._filtering.filter.particles
-        wanted = min(max(most // 4, _SMALLEST_SWARM), most)
-        particles = self._filtering.with_particles(wanted).filter.particles
+        # A swarm takes all the particles. With fewer, it more often ends on a low hill.
+        particles = self._filtering.filter.particles
         return {"swarms": np.repeat(points[:, None], particles, axis=1)}
 
     def filtering_pass(self, stage: Stage, number: int, iterations: int) -> Stage:
-        swarms = stage["swarms"]
-        # Far from the maximum every filter is noisy, so the first passes cannot tell
-        # how many particles are needed.
-        if number == iterations // 4:
-            swarms = self._grown_if_noisy(swarms)
-
         progress = number / max(1, iterations - 1)
         spread = np.float64(_FIRST_SPREAD * (_LAST_SPREAD / _FIRST_SPREAD) ** progress)
-        walks = [RandomWalk(swarm, self._transform, spread) for swarm in swarms]
-        filtering = self._filtering.with_particles(swarms.shape[1])
-        runs = filtering.run(Purpose.PASSES, walks, number * self._starts)
+        walks = [
+            RandomWalk(swarm, self._transform, spread) for swarm in stage["swarms"]
+        ]
+        first_filter = number * self._starts
+        runs = self._filtering.run(Purpose.PASSES, walks, first_filter)
         return {"swarms": np.array([run.logits for run in runs])}
-
-    def _grown_if_noisy(self, swarms: np.ndarray) -> np.ndarray:
-        """Give the swarms all the particles, unless they have enough."""
-        size, most = swarms.shape[1], self._filtering.filter.particles
-        if size == most or size >= self._particles_needed(swarms, Occasion.PASSES):
-            return swarms
-        return swarms[:, np.arange(most) % size]
-
-    def _particles_needed(self, swarms: np.ndarray, occasion: Occasion) -> int:
-        """Return the particles that are enough at the best swarm's centre."""
-        centres = swarms.mean(axis=1)
-        first_filter = occasion * len(centres)
-        heights = self._log_likelihood(
-            self._trial, Purpose.BEST_SWARM, centres, first_filter, _IMPOSSIBLE
-        )
-        best = self._transform.from_logits(centres[heights.argmax()])
-        return particles_needed(self._filtering, best, occasion)
 
     def choose_start(self, stage: Stage) -> Stage:
         """Keep the best start. Its particles give a first guess at the quadratic."""
-        swarms = stage["swarms"]
-        particles = self._particles_needed(swarms, Occasion.QUADRATIC)
+        centres = stage["swarms"].mean(axis=1)
+        particles = self._particles_needed(centres)
         filtering = self._filtering.with_particles(particles)
-        maxima = self._replicated(filtering, Purpose.BEST_START, swarms.mean(axis=1))
-        swarm = swarms[maxima.argmax()]
+        maxima = self._replicated(filtering, Purpose.BEST_START, centres)
+        swarm = stage["swarms"][maxima.argmax()]
         mean = swarm.mean(axis=0)
         # By the last pass the particles are closer than the likelihood is wide.
         covariance = 4 * np.atleast_2d(np.cov(swarm.T)) + 1e-4 * np.eye(self._size)
@@ -190,6 +165,14 @@ class _Search:
             identified=identified,
             maxima=stage["maxima"],
         )
+
+    def _particles_needed(self, points: np.ndarray) -> int:
+        """Return the particles that are enough at the point that seems the best."""
+        heights = self._log_likelihood(
+            self._trial, Purpose.TRIAL_OF_STARTS, points, floor=_IMPOSSIBLE
+        )
+        best = self._transform.from_logits(points[heights.argmax()])
+        return particles_needed(self._filtering, Purpose.NOISE_IN_SEARCH, best)
 
     def _sized_for(self, stage: Stage) -> Filtering:
         """Return the filter for a stage after the passes, which may limit its size."""

@@ -40,6 +40,7 @@ from mpoxjax.study.study import Study, make_study
 from mpoxjax.system.system import System
 
 MAX_PARTICLES = 2**22
+_PARTICLES_PER_TASK = 2048  # of all the small filters in one task on a CPU
 _COPIES = 4  # of a particle's state, while it is moved and resampled
 
 
@@ -56,8 +57,9 @@ class Purpose(enum.IntEnum):
     CHAIN_STARTS = 7
     SAMPLE = 8
     BOUNDS = 13
-    NOISE = 14
-    BEST_SWARM = 15
+    TRIAL_OF_STARTS = 14
+    NOISE_IN_SEARCH = 15
+    NOISE_IN_SAMPLE = 16
 
 
 @dataclass(frozen=True)
@@ -96,10 +98,10 @@ class Filtering:
         resized = dataclasses.replace(self.filter, tiling=tiling)
         return dataclasses.replace(self, filter=resized)
 
-    def key(self, purpose: int, number: int) -> np.ndarray:
-        """Return a filter's key. It depends only on the seed and on these numbers."""
+    def keys(self, purpose: int, numbers: Sequence[int]) -> np.ndarray:
+        """Return each filter's key, which depends only on the seed and its number."""
         root = seed_keys(self.study.seed)[:, Stream.RESAMPLING]
-        return child_key(root, int(purpose), number)
+        return child_key(root, int(purpose), np.asarray(numbers))
 
     def run(
         self, purpose: int, points: Sequence[np.ndarray | RandomWalk], first: int = 0
@@ -114,9 +116,8 @@ class Filtering:
         numbers: Sequence[int],
     ) -> list[Filtered]:
         """Run one filter at each point. Those of one number share their noise."""
-        keys = [self.key(purpose, number) for number in numbers]
-        members = list(zip(keys, points))
-        size = self._team_size
+        members = list(zip(self.keys(purpose, numbers), points))
+        size = self._team_size or self._filters_per_task(len(members))
         teams = [members[i : i + size] for i in range(0, len(members), size)]
         work = functools.partial(run_team, self.filter, self.inputs)
 
@@ -129,11 +130,17 @@ class Filtering:
     @property
     def at_once(self) -> int:
         """The number of filters that keeps all the workers busy."""
-        return self._team_size * self.study.resources.tasks_at_once
+        return (self._team_size or 1) * self.study.resources.tasks_at_once
 
     @functools.cached_property
-    def _team_size(self) -> int:
-        return team_size(self.filter) if self.study.resources.has_gpus() else 1
+    def _team_size(self) -> int | None:
+        """The filters that run side by side, if there is a GPU."""
+        return team_size(self.filter) if self.study.resources.has_gpus() else None
+
+    def _filters_per_task(self, filters: int) -> int:
+        """Small filters share the cost of a task, as long as every worker gets some."""
+        share = filters // (2 * self.study.resources.tasks_at_once)
+        return max(1, min(share, _PARTICLES_PER_TASK // self.filter.particles))
 
     def report_failures(self, runs: Sequence[Filtered]) -> None:
         failed = sum(int(run.failed or 0) for run in runs)
@@ -194,7 +201,7 @@ def make_filtering(
 
     observer = ExtinctionTime() if kept else Observer()
     kernel = dataclasses.replace(job.kernel, observer=observer, reuses_noise=False)
-    # Up to 0.4.0 more models took wide tiles, which round the particles up further.
+    # Up to 0.3.0 more models took wide tiles, which round the particles up further.
     wide = _particle_tiling(dataclasses.replace(kernel, dispatched=True), particles)
     if compat.earlier_particles(resources.checkpoint) == wide.lanes:
         particles = wide.lanes

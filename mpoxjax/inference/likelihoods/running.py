@@ -48,10 +48,11 @@ def team_size(particle_filter: ParticleFilter) -> int:
 def run_team(
     particle_filter: ParticleFilter, inputs: FilterInputs, members: Sequence[Member]
 ) -> dict[str, list[Filtered]]:
-    """Run up to `team_size` filters. Their results are keyed by the kind of kernel."""
+    """Run filters, on a GPU up to `team_size`. Their results are keyed by kind."""
     platform, kind = device_kind()
     compiled = _compiled(particle_filter, platform, kind)
     if kind == CPU:
+        inputs = jax.device_put(inputs)  # once, and not for each filter
         return {kind: [compiled(inputs, *member)[kind] for member in members]}
 
     size = team_size(particle_filter)

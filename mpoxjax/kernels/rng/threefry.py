@@ -97,11 +97,12 @@ def seed_keys(seed: int) -> np.ndarray:
     return stream_keys(np.array([high, low], np.uint32))
 
 
-def child_key(key: np.ndarray, first: int, second: int) -> np.ndarray:
-    """Derive an independent key for each pair of numbers."""
+def child_key(key: np.ndarray, first: int, second: int | np.ndarray) -> np.ndarray:
+    """Derive an independent key for each pair of numbers, along a new last axis."""
     a = np.array([first], np.uint32)
-    b = np.array([second], np.uint32)
-    return np.concatenate(threefry(key, a, b, _KEY_ROUNDS))
+    b = np.ravel(second).astype(np.uint32)
+    halves = threefry(key, a, b, _KEY_ROUNDS)
+    return np.stack(halves, axis=-1).reshape(*np.shape(second), 2)
 
 
 def words(key: Key, path: Words, counter: Words) -> tuple[Words, Words]:
