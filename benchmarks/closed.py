@@ -1,6 +1,7 @@
 """A closed SEIRS with noise on transmission: `conservative`, `euler` and numba.
 
 The error is that of the mean of I on day 40, against `conservative` at a short step.
+The loop in numba finds that mean alone, so `simulate` is also timed without quantiles.
 """
 
 import functools
@@ -44,9 +45,13 @@ def with_numba(dt: float) -> float:
     return np.mean(on_all_cores(share, PATHS))
 
 
-def with_mpoxjax(method: str, dt: float, horizon: float = HORIZON) -> float:
+def with_mpoxjax(
+    method: str, dt: float, horizon: float = HORIZON, **options: object
+) -> float:
     scenario = SEIRS.replace(horizon=horizon, dt=dt)
-    result = mx.simulate(scenario, method=method, paths=PATHS, times=[horizon])
+    result = mx.simulate(
+        scenario, method=method, paths=PATHS, times=[horizon], **options
+    )
     return result.state_mean.sel(compartment="I").item()
 
 
@@ -63,6 +68,9 @@ def main() -> None:
     report("conservative, at the same step", f"{share:.0%} of euler's speed")
 
     reference = with_mpoxjax("conservative", 1 / 16)
+    methods["conservative without quantiles"] = functools.partial(
+        methods["conservative"], quantiles=None
+    )
     works = {}
     for name, run in (methods | {"numba": with_numba}).items():
         dt = 4.0

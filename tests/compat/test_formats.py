@@ -102,7 +102,7 @@ def assert_same_numbers(result, name, leaving_out=(), release="2"):
 
 
 def assert_same_law(result, name):
-    """Compare a study by particle filters with the stored one, whose draws differ."""
+    """Compare a study by filters or by NUTS with the stored one, whose draws differ."""
     old = xr.load_dataset(TESTS / "formats" / "2" / name / "result.nc")
 
     def assert_near(variable, allowed):
@@ -119,6 +119,14 @@ def assert_same_law(result, name):
         assert_near(
             "forecast_mean", (bands.max("quantile") - bands.min("quantile")) / 10
         )
+
+
+def assert_same_fit(result, name):
+    """The ends of an ODE's intervals are promised to a hundredth of their distance."""
+    assert_same_numbers(result, name, leaving_out=["sample", "lower", "upper"])
+    old = xr.load_dataset(TESTS / "formats" / "2" / name / "result.nc")
+    for end in ("lower", "upper"):
+        assert (abs(result[end] - old[end]) < (old.upper - old.lower) / 100).all()
 
 
 SECOND = ENSEMBLES | RESUMABLE_FITS | RESULTS
@@ -152,17 +160,15 @@ def test_format_2_resumes_and_runs_again(name, tmp_path, command):
     )
     status, _, said = command("run", folder / "result.nc", *code, "--out", "again.nc")
     assert status == 0
-    if options.get("method") == "leap":
+    if options.get("method") == "leap" or verb in (mx.fit, mx.posterior):
         assert "may give other numbers" in said
-    if "particles" in options:
-        assert_same_law(xr.load_dataset("again.nc"), name)
-        return
-    # R-hat ranks the draws' distances from their median. The two middle draws are
-    # equally far, so their last bits decide its fourth decimal. It was checked above,
-    # on the stored chains, and here the draws themselves are.
-    decided_by_a_tie = ["r_hat"] if verb is mx.posterior else []
     again = xr.load_dataset("again.nc")
-    assert_same_numbers(again, name, corrected + decided_by_a_tie)
+    if "particles" in options or verb is mx.posterior:
+        assert_same_law(again, name)
+    elif verb is mx.fit:
+        assert_same_fit(again, name)
+    else:
+        assert_same_numbers(again, name)
 
 
 @pytest.mark.parametrize("name", sorted(THIRD.keys() - {"chain_differences"}))

@@ -170,7 +170,7 @@ def test_a_whole_filter():
         0,
         {},
     )
-    arguments = (filtering.inputs, filtering.key(0, 0), np.zeros(0))
+    arguments = (filtering.inputs, filtering.keys(0, [0])[0], np.zeros(0))
 
     def as_kind(kind):
         return with_filter(ParticleFilter.__call__, filtering.filter, "gpu", kind)
