@@ -93,13 +93,36 @@ def with_fields(module: Module, changes: Mapping[str, object]) -> Module:
     for name, value in changes.items():
         field, _, inner_name = name.partition(".")
         if inner_name:
-            fields[field] = with_fields(fields[field], {inner_name: value})
+            fields[field] = _with_part(fields[field], inner_name, value)
         else:
             fields[field] = value
 
     copy = object.__new__(type(module))
     vars(copy).update(fields)
     return copy
+
+
+def _with_part(holder: PyTree, name: str, value: object) -> PyTree:
+    """Change one part of a module, or of a tuple, a list or a dictionary."""
+    if isinstance(holder, eqx.Module):
+        return with_fields(holder, {name: value})
+    parts, treedef = _parts(holder)
+    key, _, inner_name = name.partition(".")
+    parts[key] = _with_part(parts[key], inner_name, value) if inner_name else value
+    return jax.tree.unflatten(treedef, parts.values())
+
+
+def part_at(holder: PyTree, name: str) -> PyTree:
+    """Return the part of a model that a dotted name stands for."""
+    for key in name.split("."):
+        holder = _parts(holder)[0][key]
+    return holder
+
+
+def _parts(holder: PyTree) -> tuple[dict[str, PyTree], PyTreeDef]:
+    """Take a pytree apart, by one level only."""
+    parts, treedef = jax.tree.flatten_with_path(holder, lambda part: part is not holder)
+    return {dotted_name(path): part for path, part in parts}, treedef
 
 
 def is_number(leaf: object) -> bool:

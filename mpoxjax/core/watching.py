@@ -1,6 +1,5 @@
 """Reading a model's rules, and what they watch."""
 
-import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -17,7 +16,7 @@ from mpoxjax.core.model import (
     layout_of,
     named_state,
 )
-from mpoxjax.core.parameters import with_fields
+from mpoxjax.core.parameters import part_at, with_fields
 from mpoxjax.core.rules import When, switching_rules
 from mpoxjax.core.support.arrays import Counts, Scalar
 from mpoxjax.core.support.checks import is_numeric
@@ -79,6 +78,6 @@ def without_switches(model: Model) -> Model:
     # The innermost go first, since each takes the place of the one that holds it.
     for name in sorted(switching_rules(model), key=len, reverse=True):
         place = name.removesuffix(".start")
-        before = operator.attrgetter(f"{place}.before")(model)
+        before = part_at(model, place).before
         model = with_fields(model, {place: before})
     return model
