@@ -63,6 +63,8 @@ class Solver(NamedTuple):
     repeats: int = 1  # a bound on how often each scheduled event occurs
     # Whether to stop at the switches in the model's own code, as derivatives need.
     across_switches: bool = False
+    # Whether the output times may have derivatives past the first.
+    moving_times: bool = False
 
 
 class Accuracy(NamedTuple):
@@ -107,14 +109,18 @@ def without_reverse_mode() -> Iterator[None]:
         _only_forward.reset(token)
 
 
-def solve_one(system: System, times: Array | Times, stiff: bool) -> Solved:
+def solve_one(
+    system: System, times: Array | Times, stiff: bool, moving_times: bool = False
+) -> Solved:
     """Solve one scenario up to its horizon, and raise an error if the solver fails."""
     system.structure.require_no_random("The solution without noise")
     structure = system.structure
     arguments = (system.values, system.start, times, system.horizon)
     solver = Solver(bool(stiff), reversible=False, repeats=most_repeats(system))
     if is_being_traced(arguments):
-        solver = solver._replace(reversible=not _only_forward.get())
+        solver = solver._replace(
+            reversible=not _only_forward.get(), moving_times=moving_times
+        )
         solved = integrate(structure, solver, *arguments)
     else:
         with jax.disable_jit(False):
@@ -249,14 +255,16 @@ def _integrate(
             return rooms_to_levels(system, rules, t, terms.counts(t, state))
 
         rooms = jax.jit(rooms_with_rules) if rules else None
-        method = _method(solver, control, terms, start)
+        method = _method(solver, control, terms, start, switches)
         if solver.across_switches:
             fixed = terms_with(*lax.stop_gradient((values, rules)))
             method = AcrossSwitches(
                 method, Switches(terms), Switches(fixed), rooms, duration
             )
         bound = all_steps(MAX_ODE_STEPS) if solver.reversible else None
-        stepper = Stepper(method, control, switches, is_case, rooms, bound)
+        stepper = Stepper(
+            method, control, switches, is_case, rooms, bound, solver.moving_times
+        )
         return stepper.solve(first, last, state, at)
 
     solve_segment = functools.partial(solve_spell, [])
@@ -300,7 +308,7 @@ def _switches(system: System, solver: Solver, duration: Scalar) -> Array:
 
 
 def _method(
-    solver: Solver, control: Control, terms: OdeTerms, start: OdeState
+    solver: Solver, control: Control, terms: OdeTerms, start: OdeState, switches: Array
 ) -> ode_methods.Method:
     if solver.stiff:
         # Newton's method works on rates, which cancel at a peak. It cannot do better
@@ -308,7 +316,9 @@ def _method(
         eps = jnp.finfo(start.dtype).eps
         rounding = lax.stop_gradient(1000 * eps * start.sum() / control.longest)
         atol = control.atol + rounding
-        return ode_methods.implicit(terms.rates, control.rtol, atol, solver.reversible)
+        return ode_methods.implicit(
+            terms.rates, switches, control.rtol, atol, solver.reversible
+        )
     tableau = ode_methods.HEUN if solver.fixed_steps else ode_methods.TSITOURAS
     return ode_methods.explicit(tableau, terms.rates)
 

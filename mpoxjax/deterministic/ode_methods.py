@@ -134,8 +134,14 @@ def _before_the_end(t: Scalar, first: Scalar, last: Scalar) -> Scalar:
     return t - lax.stop_gradient(jnp.maximum(t - latest, 0))
 
 
-def implicit(rates: Rates, rtol: Numbers, atol: Scalar, reversible: bool) -> Method:
-    """Return Kvaerno's method of order 5, by diffrax. The tolerances are Newton's."""
+def implicit(
+    rates: Rates, switches: Array, rtol: Numbers, atol: Scalar, reversible: bool
+) -> Method:
+    """Return Kvaerno's method of order 5, by diffrax. The tolerances are Newton's.
+
+    One of its stages lies 23% past the end of the step. To hold that back would cost
+    the method its order, so only the next of the `switches` does.
+    """
     import diffrax  # slow to import
 
     # diffrax annotates these as floats, but takes arrays too.
@@ -145,14 +151,18 @@ def implicit(rates: Rates, rtol: Numbers, atol: Scalar, reversible: bool) -> Met
     )
 
     def field(t: PyTree, state: OdeState, args: PyTree) -> OdeState:
-        rates_now, first, last = args
-        return rates_now(_before_the_end(t, first, last), state)
+        rates_now, first, last, farthest = args
+        is_past = t - last > (last - first) / 10
+        end = jnp.where(is_past, farthest, last)
+        return rates_now(_before_the_end(t, first, end), state)
 
     term: PyTree = diffrax.ODETerm(field)
 
     def step(first: Scalar, last: Scalar, state: OdeState, _: OdeState) -> Step:
+        next_switch = jnp.where(switches > first, switches, jnp.inf).min()
+        farthest = jnp.minimum(next_switch, last + (last - first))
         # diffrax differentiates only the parameters that it is given as `args`.
-        args = (eqx.filter_closure_convert(rates, first, state), first, last)
+        args = (eqx.filter_closure_convert(rates, first, state), first, last, farthest)
         unstarted = solver.init(term, first, last, state, args)
         stepped: PyTree = solver.step(term, first, last, state, args, unstarted, True)
         after, error, stages, *_ = stepped

@@ -74,13 +74,15 @@ class Stepper:
     is_case: Bool[np.ndarray, " entries+1"]
     rooms: Rooms | None
     bound: int | None  # on the steps, if it must have derivatives in reverse mode
+    moving_times: bool  # whether the output times may have derivatives past the first
 
     def solve(
         self, first: Scalar, last: Scalar, state: OdeState, times: Array
     ) -> Spell:
         """Solve from `first` to `last`. It fails unless `times` rise between them."""
         stops = jnp.append(times, last)
-        final, states = lax.scan(self._reach, self._start(first, state), stops)
+        reach = self._reach if self.bound is None else jax.checkpoint(self._reach)
+        final, states = lax.scan(reach, self._start(first, state), stops)
 
         is_in_order = (jnp.diff(stops, prepend=first) >= 0).all()
         succeeded = is_in_order & ~final.has_failed
@@ -116,10 +118,15 @@ class Stepper:
             return has_work & ~now.has_failed
 
         try_step = functools.partial(self._try_step, stop)
-        now = loop(goes_on, try_step, now, self.bound)
+        if self.bound is None:
+            now = lax.while_loop(goes_on, try_step, now)
+        else:
+            now = _loop_of_few_turns(goes_on, try_step, now, self.bound)
 
         # Two equal times may have different derivatives, which this zero carries.
         wait = jnp.where(_has_passed_level(now), 0, stop - now.t)
+        if self.moving_times:
+            return now, self.method(now.t, now.t + wait, now.state, now.slope).after
         return now, now.state + wait * jnp.nan_to_num(now.slope)
 
     def _try_step(self, stop: Scalar, now: _Position) -> _Position:
@@ -234,3 +241,22 @@ def loop(
     if bound is None:
         return lax.while_loop(goes_on, turn, start)
     return eqxi.while_loop(goes_on, turn, start, max_steps=bound, kind="bounded")
+
+
+def _loop_of_few_turns(
+    goes_on: Callable[[Carried], Bool[Array, ""]],
+    turn: Callable[[Carried], Carried],
+    start: Carried,
+    bound: int,
+) -> Carried:
+    """Return `loop`'s result, sooner if it takes one turn or none.
+
+    Close output times need no more. In reverse mode, merely to enter a bounded loop
+    costs as much as a hundred steps.
+    """
+
+    def if_it_goes_on(work: Callable[[Carried], Carried], now: Carried) -> Carried:
+        return lax.cond(goes_on(now), work, lambda now: now, now)
+
+    rest = jax.checkpoint(lambda now: loop(goes_on, turn, now, bound))
+    return if_it_goes_on(lambda now: if_it_goes_on(rest, turn(now)), start)

@@ -37,6 +37,6 @@ def solution(
     system = system_of(scenario)
     if not is_traced(times):  # traced times have no values to check
         times = output_times(times, scenario.horizon, scenario.dt)
-    solved = solve_one(system, times, stiff)
+    solved = solve_one(system, times, stiff, moving_times=is_traced(times))
     states = solved.states[:, :-1]  # without the solver's count of infections
     return system.layout.shaped(states, by_group)

@@ -64,6 +64,26 @@ def test_equal_times_each_have_their_derivative():
 
 
 @pytest.mark.slow
+def test_equal_times_each_have_their_second_derivative():
+    scenario = mx.Scenario(Geometric(0.5, 0), {"X": 1}, 4)
+    times = jnp.array([0.0, 2, 2, 4])
+    total = jax.jacfwd(jax.jacfwd(lambda times: mx.solution(scenario, times).sum()))
+    np.testing.assert_allclose(total(times), np.diag(np.exp(times / 2) / 4), atol=1e-7)
+
+
+@pytest.mark.slow
+def test_the_implicit_solver_follows_a_rate_that_varies_and_then_switches():
+    rate = mx.Piecewise(mx.Seasonal(0.3, 0.5, period=7), -0.2, start=10)
+    scenario = mx.Scenario(Geometric(rate, 0), {"X": 1}, 12)
+    times = np.array([5, 10, 12])
+    until = np.minimum(times, 10)
+    swing = 0.5 * 7 / (2 * np.pi) * np.sin(2 * np.pi * until / 7)
+    exact = np.exp(0.3 * (until + swing) - 0.2 * (times - until))
+    found = mx.solution(scenario, times, stiff=True)[:, 0]
+    np.testing.assert_allclose(found, exact, rtol=1e-7)
+
+
+@pytest.mark.slow
 def test_second_derivatives_through_a_rule():
     """X grows at the rate 1 until it reaches the level, and then falls as fast."""
 
