@@ -65,7 +65,7 @@ class _Nuts(_Sampler):
         bounds = {name: table[[len(table) // 4, -1]] for name, table in priors.items()}
         likelihood, accurate = ode_likelihood(problem, bounds)
         # A chain cannot change its solver on the way, so it takes the closer one.
-        inputs = looser_inputs(problem, accurate)[-1]
+        inputs = looser_inputs(problem, bounds, accurate)[-1]
         tables = np.array(list(priors.values()))
         self._values = functools.partial(values_at, likelihood, inputs)
         self._accurate_values = functools.partial(values_at, likelihood, accurate)

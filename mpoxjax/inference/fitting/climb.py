@@ -67,7 +67,8 @@ def climb(
 
     options = {"gtol": tolerance, "maxiter": 200}
     origin = np.zeros(axes.shape[1])
-    with contextlib.suppress(_Arrived):
+    # Where the solver is barely stable, a gradient can be large enough to overflow.
+    with contextlib.suppress(_Arrived), np.errstate(over="ignore", invalid="ignore"):
         minimize(objective, origin, jac=True, method="BFGS", options=options)
     return best
 

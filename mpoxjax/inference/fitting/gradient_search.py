@@ -17,6 +17,7 @@ from mpoxjax.core.support.errors import warn
 from mpoxjax.core.support.progress import progress_bar
 from mpoxjax.deterministic.ode_compilation import map_solves
 from mpoxjax.ensemble.execution.resources import Resources
+from mpoxjax.ensemble.grid import Grid
 from mpoxjax.inference.data import Problem
 from mpoxjax.inference.fitting.climb import Slopes, climb
 from mpoxjax.inference.fitting.jumps import jumps_near, observes_with_switch
@@ -29,6 +30,7 @@ from mpoxjax.inference.likelihoods.ode import (
     are_close,
     looser_inputs,
     ode_likelihood,
+    ode_log_likelihoods,
     value_and_forward_gradient,
     values_at,
     warn_of_sliding,
@@ -43,6 +45,7 @@ from mpoxjax.kernels.store import StoredFunction
 _TRIES_PER_PARAMETER = 64
 _MOST_RESTARTS = 3  # from a higher peak that a profile has found
 _REFITS = 10  # of the quadratic, which starts narrow and can only double each time
+_FAR_BELOW = 10  # the peak, where the exact log-likelihood no longer matters
 _DIFFERENCE_STEP = 1e-4  # of a logit, where the solver gives no derivative
 
 
@@ -58,7 +61,7 @@ def fit_by_gradient(
     transform = ParameterTransform.between(bounds)
     surfaces = (
         _Surface(likelihood, inputs, accurate, transform)
-        for inputs in (*looser_inputs(problem, accurate), accurate)
+        for inputs in (*looser_inputs(problem, bounds, accurate), accurate)
     )
     with progress_bar(resources.progress, "Fit", 2) as show, warnings.catch_warnings():
         # At the maximum, rounding leaves the line search nothing to gain.
@@ -91,6 +94,8 @@ def _search(
 
     def at_tries(logits: np.ndarray) -> np.ndarray:
         found = log_likelihood(logits)
+        if surface.is_loose and not np.isfinite(found).any():
+            raise _TooLoose  # perhaps only in the steps that it allows
         warn_of_sliding(problem, names, surface.transform.from_logits(logits), found)
         return found
 
@@ -110,7 +115,9 @@ def _search(
         if has_settled:
             break
         peak = surface.climb(rival.logits)
-    surface.check([peak, *(end.nearest for end in ends)], resources)
+    around_ends = [point for end in ends for point in (end.inside, end.outside)]
+    surface.check([peak, *around_ends], resources)
+    _warn_of_failed_ends(problem, surface, ends, resources)
     if not has_settled:
         warn(
             "The search kept finding higher peaks, so the estimate is not the "
@@ -133,6 +140,33 @@ def _search(
         identified=np.asarray(~is_unidentified),
         maxima=np.array([each.log_likelihood for each in peaks]),
     )
+
+
+def _warn_of_failed_ends(
+    problem: Problem,
+    surface: "_Surface",
+    ends: Sequence[ProfileEnd],
+    resources: Resources,
+) -> None:
+    """Warn of an interval that is ended by the solver's failure, and not by the data.
+
+    The solvers behind `likelihood` can tell, since they get through stiff equations.
+    """
+    names = surface.likelihood.names
+    cut_short = {}
+    for name, end in zip(itertools.cycle(names), ends):
+        if np.isfinite(end.outside.log_likelihood):
+            continue
+        values = surface.transform.from_logits(end.outside.logits)
+        there = problem.with_values(dict(zip(names, values)))
+        if np.isfinite(ode_log_likelihoods(there, Grid({}), resources).sum()):
+            cut_short[name] = values[names.index(name)]
+    for name, value in cut_short.items():
+        warn(
+            f"The interval of {name} is too narrow: it ends near {value:.4g} because "
+            "the solver fails there. If a rate is very fast, fix its value, or leave "
+            "out its stage."
+        )
 
 
 def _warn_of_jumps(estimated: Sequence[str], has_jump: np.ndarray) -> None:
@@ -159,6 +193,10 @@ class _Surface:
     def _size(self) -> int:
         return len(self.likelihood.names)
 
+    @property
+    def is_loose(self) -> bool:
+        return self.inputs is not self.accurate
+
     # It is not kept, because a surface is sent to a cluster's workers.
     @property
     def _with_gradient(self) -> StoredFunction:
@@ -175,12 +213,13 @@ class _Surface:
 
     def check(self, peaks: Sequence[Peak], resources: Resources) -> None:
         """Raise `_TooLoose` unless the accurate solver gives these points' values."""
-        if self.inputs is self.accurate:
+        if not self.is_loose:
             return
         logits, found = map(np.array, zip(*peaks))
         points = self.transform.from_logits(logits)
         accurate = values_at(self.likelihood, self.accurate, points, resources)
-        if not are_close(found, accurate):
+        floor = found.max() - _FAR_BELOW
+        if not are_close(found.clip(floor), accurate.clip(floor)):
             raise _TooLoose
 
     def _slopes(self) -> Slopes:

@@ -38,7 +38,8 @@ class ProfileEnd(NamedTuple):
     is_open: bool  # the bound is inside the interval
     is_flat: bool  # the profile is a ridge that ends suddenly
     highest: Peak  # of all the points on the way
-    nearest: Peak  # of those, to the end's log-likelihood
+    inside: Peak  # the last of those before the end
+    outside: Peak  # the first past it, or for an open end the last of all
 
 
 def profile_end(
@@ -57,9 +58,8 @@ def profile_end(
         inside = outside
         outside = min(to_bound, 2 * outside, outside + 3)
     if profile.excess(outside) < 0:
-        return ProfileEnd(
-            direction * EDGE, True, False, profile.highest, profile.nearest_to_end
-        )
+        around = profile.around(outside)
+        return ProfileEnd(direction * EDGE, True, False, profile.highest, *around)
 
     tolerance = 2e-3 * (outside - inside)
     distance = brentq(profile.excess, inside, outside, xtol=tolerance)
@@ -70,7 +70,7 @@ def profile_end(
     middle_share = share_at(np.array([centre, end])).mean(keepdims=True)
     to_middle = abs(logit(middle_share)[0] - centre)
     is_flat = profile.excess(to_middle) < -0.9
-    return ProfileEnd(end, False, is_flat, profile.highest, profile.nearest_to_end)
+    return ProfileEnd(end, False, is_flat, profile.highest, *profile.around(distance))
 
 
 class _Profile:
@@ -97,11 +97,12 @@ class _Profile:
     def highest(self) -> Peak:
         return highest(self._points.values())
 
-    @property
-    def nearest_to_end(self) -> Peak:
-        at_end = self._peak.log_likelihood - _DROP
-        points = self._points.values()
-        return min(points, key=lambda point: abs(point.log_likelihood - at_end))
+    def around(self, end: float) -> tuple[Peak, Peak]:
+        """Return the nearest points to the end, inside the interval and outside."""
+        nearest_first = sorted(self._points, key=lambda known: abs(known - end))
+        inside = next(known for known in nearest_first if self.excess(known) < 0)
+        outside = next((at for at in nearest_first if self.excess(at) >= 0), inside)
+        return self._points[inside], self._points[outside]
 
     def excess(self, distance: float) -> float:
         """Return a measure of the drop that is -1 at the peak and 0 at the end.

@@ -28,7 +28,7 @@ from mpoxjax.ensemble.execution.resources import Resources
 from mpoxjax.ensemble.grid import Grid
 from mpoxjax.inference.data import Problem
 from mpoxjax.inference.reports import Reports, log_probability
-from mpoxjax.inference.transform import Bounds
+from mpoxjax.inference.transform import Bounds, ParameterTransform
 from mpoxjax.kernels.events.timetable import most_repeats
 from mpoxjax.kernels.observers import just_before
 from mpoxjax.kernels.store import StoredFunction
@@ -40,8 +40,6 @@ from mpoxjax.system.system import System
 
 _FEWEST_STEPS = 16
 _FEWEST_ROWS = 64
-# The tolerances to try in turn, before that of `solve`.
-_LOOSER_RTOLS = (1e-6, 1e-8)
 # An error in the log-likelihood that moves the end of an interval by 1/800 of its arm.
 _ALLOWED_ERROR = 0.005
 _RESOLVED_SHARE = 1e-11  # of a running total: a smaller difference has too few digits
@@ -194,16 +192,20 @@ def ode_likelihood(problem: Problem, bounds: Bounds) -> tuple[OdeLikelihood, Ode
     return likelihood, inputs
 
 
-def looser_inputs(problem: Problem, inputs: OdeInputs) -> list[OdeInputs]:
+def looser_inputs(
+    problem: Problem, bounds: Bounds, inputs: OdeInputs
+) -> list[OdeInputs]:
     """Return the inputs at accuracies that a likelihood may do with, loosest first."""
     # The stages of a step must not pass over a feature of a user's function of time.
-    longest_step = forcing_step(problem.system) / TSITOURAS.widest_gap
-    steps = round(problem.system.horizon / longest_step)
+    # The scenario's own values may hide one, as a pulse of height 0 does.
+    system = problem.system
+    middle = ParameterTransform.between(bounds).from_logits(np.zeros(len(bounds)))
+    systems = (system, system.with_values(dict(zip(bounds, middle))))
+    longest_step = min(map(forcing_step, systems)) / TSITOURAS.widest_gap
+    steps = round(system.horizon / longest_step)
     steps = max(_FEWEST_STEPS, min(USER_FORCING_SAMPLES, steps))
-    return [
-        inputs._replace(accuracy=Accuracy(rtol, steps, FEWER_ODE_STEPS))
-        for rtol in _LOOSER_RTOLS
-    ]
+    accuracies = (Accuracy(1e-6, steps, FEWER_ODE_STEPS), Accuracy(1e-8, steps))
+    return [inputs._replace(accuracy=accuracy) for accuracy in accuracies]
 
 
 def are_close(found: np.ndarray, accurate: np.ndarray) -> bool:
