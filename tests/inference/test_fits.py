@@ -226,7 +226,7 @@ def test_a_search_that_keeps_finding_higher_peaks_warns(monkeypatch):
 
     def finds_more(climb, peak, covariance, parameter, direction):
         higher = Peak(peak.logits, peak.log_likelihood + 1)
-        return ProfileEnd(peak.logits[parameter], False, False, higher, higher)
+        return ProfileEnd(peak.logits[parameter], False, False, *[higher] * 3)
 
     monkeypatch.setattr(gradient_search, "profile_end", finds_more)
     with pytest.warns(mx.MpoxjaxWarning, match="kept finding higher peaks"):
