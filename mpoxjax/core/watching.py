@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
@@ -18,7 +19,8 @@ from mpoxjax.core.model import (
 )
 from mpoxjax.core.parameters import part_at, with_fields
 from mpoxjax.core.rules import When, switching_rules
-from mpoxjax.core.support.arrays import Counts, Scalar
+from mpoxjax.core.schedules import Piecewise
+from mpoxjax.core.support.arrays import Counts, Numbers, Scalar
 from mpoxjax.core.support.checks import is_numeric
 from mpoxjax.core.support.errors import ModelError
 
@@ -73,11 +75,25 @@ def read_watched(model: Model, rule: When, t: Scalar, y: Sequence[Counts]) -> Sc
     return jnp.asarray(counts)[layout_of(model).index(rule.watch, np.shape(counts))]
 
 
+class _Constant(eqx.Module):
+    """A value, in the place of a function of time."""
+
+    value: Numbers
+
+    def __call__(self, t: Numbers) -> Numbers:
+        return self.value
+
+
 def without_switches(model: Model) -> Model:
     """Return the model with the first value of each `Piecewise` that has a rule."""
     # The innermost go first, since each takes the place of the one that holds it.
     for name in sorted(switching_rules(model), key=len, reverse=True):
         place = name.removesuffix(".start")
         before = part_at(model, place).before
+        # A model's own fields are read at each time for it. It calls the others itself.
+        holder, _, _ = place.rpartition(".")
+        is_read = not holder or isinstance(part_at(model, holder), Piecewise)
+        if not (is_read or callable(before)):
+            before = _Constant(before)
         model = with_fields(model, {place: before})
     return model

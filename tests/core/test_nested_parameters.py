@@ -58,3 +58,9 @@ def test_it_can_be_replaced_and_can_follow_a_rule(rates, name):
     nested = scenario(Nested(rates)).replace(**{name: 0.12})
     plain = scenario(Plain(LOCKDOWN, 0.12))
     np.testing.assert_allclose(mx.final_size(nested), mx.final_size(plain), rtol=1e-9)
+
+
+def test_r0_takes_its_rule_as_off():
+    with pytest.warns(mx.MpoxjaxWarning, match="every When rule as off"):
+        number = mx.r0(scenario(Nested((LOCKDOWN, 0.1))), at={"S": 1000})
+    assert number == pytest.approx(3)
