@@ -21,6 +21,7 @@ from mpoxjax.core.support.errors import MpoxjaxError
 from mpoxjax.deterministic import ode_methods
 from mpoxjax.deterministic.ode_compilation import stored_solves
 from mpoxjax.deterministic.ode_control import Control, Peak
+from mpoxjax.deterministic.ode_curvature import guarding_second_derivatives
 from mpoxjax.deterministic.ode_levels import rooms_to_levels
 from mpoxjax.deterministic.ode_rules import MOST_SWITCHES, solve_with_rules
 from mpoxjax.deterministic.ode_spell import Spell, Stepper
@@ -122,6 +123,9 @@ def solve_one(
             reversible=not _only_forward.get(), moving_times=moving_times
         )
         solved = integrate(structure, solver, *arguments)
+        if solver.reversible:  # as it is in a user's own transformations
+            states = guarding_second_derivatives(system, solved.states)
+            solved = solved._replace(states=states)
     else:
         with jax.disable_jit(False):
             solved = stored_solves(integrate, structure, structure, solver)(*arguments)

@@ -59,15 +59,20 @@ def needs_jump_terms(system: System) -> bool:
 
 
 def has_own_switches(system: System) -> bool:
-    """Whether the model's own code may make the ODE's right-hand side jump.
+    """Whether the model's own code may make the ODE's right-hand side jump."""
+    return bool(switches_in(own_terms(system)))
 
-    The library's schedules do not count, since the solver is told of their times.
+
+def own_terms(system: System) -> list[Node]:
+    """Return the graph of the model's own code.
+
+    The library's schedules are left out, since the solver is told of their times.
     """
     model = system.build_model()
     schedules = {name: getattr(model, name) for name in system.structure.varying}
     constant = {name: each(0.0) for name, each in schedules.items() if _is_ours(each)}
     held_still = dataclasses.replace(system, current={**system.current, **constant})
-    return bool(switches_in(jax.tree.leaves(_traced(held_still))))
+    return jax.tree.leaves(_traced(held_still))
 
 
 def _is_ours(value: object) -> bool:

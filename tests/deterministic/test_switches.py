@@ -189,3 +189,35 @@ def test_an_event_at_the_very_time_of_a_switch_has_no_derivative():
     assert np.isnan(tied)
     # The cull takes half of 2 (1 - exp(1 - day)), which would decay by exp(day - 3).
     assert apart == pytest.approx(-np.exp(1.5 - 3))
+
+
+def size_with(rate):
+    scenario = mx.Scenario(Custom(rate), {"I": 1}, 10)
+    return lambda a: mx.final_size(scenario.replace(a=a))
+
+
+@pytest.mark.parametrize(
+    "rate",
+    [
+        lambda t, count, a: jnp.minimum(count, a),
+        lambda t, count, a: jax.nn.relu(t - a),
+        lambda t, count, a: jnp.interp(a * t, np.arange(3.0), np.arange(3.0)),
+        lambda t, count, a: jnp.where(t < a, t, 0),
+    ],
+    ids=["minimum", "relu", "interp", "where"],
+)
+def test_second_derivatives_past_a_kink_or_a_switch_warn(rate):
+    with pytest.warns(mx.MpoxjaxWarning, match="Second derivatives are wrong"):
+        jax.eval_shape(jax.jacfwd(jax.jacfwd(size_with(rate))), 3.0)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+def test_only_a_second_derivative_of_a_kinked_model_warns():
+    kinked = size_with(lambda t, count, a: jnp.minimum(count, a))
+    jax.eval_shape(jax.grad(kinked), 3.0)
+    with pytest.warns(mx.MpoxjaxWarning, match="Second derivatives are wrong"):
+        jax.eval_shape(jax.hessian(jax.jit(kinked)), 3.0)
+
+    smooth = size_with(lambda t, count, a: jax.nn.softplus(t - a) * jnp.maximum(a, 0))
+    jax.eval_shape(jax.jacfwd(jax.jacfwd(smooth)), 3.0)
