@@ -111,13 +111,13 @@ def test_a_resumed_fit_gives_no_two_filters_the_same_key(tmp_path, monkeypatch):
     (work / "ledger-2.npz").unlink()  # which leaves it unfinished
 
     keys = []
-    key = filtering.Filtering.key
+    keys_of = filtering.Filtering.keys
 
-    def noted(self, purpose, number):
-        keys.append((purpose, number))
-        return key(self, purpose, number)
+    def noted(self, purpose, numbers):
+        keys.extend((purpose, number) for number in numbers)
+        return keys_of(self, purpose, numbers)
 
-    monkeypatch.setattr(filtering.Filtering, "key", noted)
+    monkeypatch.setattr(filtering.Filtering, "keys", noted)
     result = verb(*arguments, **options, checkpoint=work)
     assert len(set(keys)) == len(keys)
     assert (filtering.Purpose.PASSES, 0) not in keys  # that pass is stored
