@@ -18,7 +18,7 @@ from mpoxjax.system.system import System
 
 _STEP = 1e-4  # as a share of the parameter
 _SAME_SLOPE = 0.02  # the share by which two slopes may differ, as curvature makes them
-_SOLVER_ERROR = 1e-8  # relative, of the loosest solver
+_SOLVER_ERROR = 1e-8  # relative, of the loosest solver, or of any across a jump
 
 
 def checked_by_differences(
@@ -62,7 +62,9 @@ def checked_by_differences(
             for way in (np.where(is_edge, 2, -1), 1)
         )
         changes = [np.where(is_edge, other - later, value - other), later - value]
-        allowed = _SAME_SLOPE * np.abs(changes).max(0) + _SOLVER_ERROR * np.abs(value)
+        # Their difference holds the error of each outer solve, and twice the middle's.
+        noise = 4 * _SOLVER_ERROR * np.abs(value)
+        allowed = _SAME_SLOPE * np.abs(changes).max(0) + noise
         is_kink = np.abs(changes[1] - changes[0]) > allowed
 
         change = np.mean(changes, axis=0)
