@@ -46,5 +46,6 @@ def test_a_pulse_that_is_sharper_at_the_estimate_is_not_stepped_over():
     scenario = mx.Scenario(Pulse(0.0), {"I": 1}, 4)
     data = pd.DataFrame({"cases": [100, 200, 100, 100]}, index=[1, 2, 3, 4])
     bounds = {"scale": (10, 500), "width": (0.0008, 0.001)}
-    fitted = mx.fit(scenario, data, bounds, starts=1)
+    with pytest.warns(mx.MpoxjaxWarning, match="function of time is not resolved"):
+        fitted = mx.fit(scenario, data, bounds, starts=1)
     assert fitted.estimate[0] == pytest.approx(100, rel=1e-4)

@@ -102,8 +102,9 @@ def _step_for_rates(system: System, tolerance: float) -> float:
         return math.inf
     if step == longest / 2**HALVINGS and tolerance == TOLERANCE:
         warn(
-            f"The model's own function of time is not resolved by dt = {step:g}. Write "
-            "a sudden change as a Piecewise, or set dt yourself and use check_step."
+            f"The model's own function of time is not resolved by steps of {step:g}. "
+            "Write a sudden change as a Piecewise. For random paths, you can instead "
+            "set dt yourself and use check_step."
         )
     return step
 
