@@ -321,7 +321,7 @@ def _method(
         rounding = lax.stop_gradient(1000 * eps * start.sum() / control.longest)
         atol = control.atol + rounding
         return ode_methods.implicit(
-            terms.rates, switches, control.rtol, atol, solver.reversible
+            terms.rates, control.units, switches, control.rtol, atol, solver.reversible
         )
     tableau = ode_methods.HEUN if solver.fixed_steps else ode_methods.TSITOURAS
     return ode_methods.explicit(tableau, terms.rates)

@@ -63,14 +63,28 @@ class Control(NamedTuple):
         A count that is filling up from nothing has no relative error to speak of, but
         its strain as a whole has.
         """
-        strain_size = jnp.full_like(before, jnp.inf)
-        for strain in self.strains:
-            in_strain = np.isin(range(len(before)), strain)
-            total = jnp.where(in_strain, before, 0).sum()
-            strain_size = jnp.where(in_strain, total, strain_size)
-
         is_filling = after > _FILLING * before
-        return jnp.where(is_filling, strain_size, jnp.maximum(before, after))
+        larger = jnp.maximum(before, after)
+        return jnp.where(is_filling, self._strain_sizes(before), larger)
+
+    def _strain_sizes(self, counts: Array) -> Array:
+        """Return the total of each entry's strain, or infinity if it is in none."""
+        sizes = jnp.full_like(counts, jnp.inf)
+        for strain in self.strains:
+            in_strain = np.isin(range(len(counts)), strain)
+            total = jnp.where(in_strain, counts, 0).sum()
+            sizes = jnp.where(in_strain, total, sizes)
+        return sizes
+
+    def units(self, state: OdeState) -> OdeState:
+        """Return each entry's unit in an implicit step: 1, or a smaller strain's size.
+
+        A linear solve mixes the entries' rounding errors. A strain far below one case
+        would be lost in those of the others, unseen by the step's estimate of error.
+        """
+        sizes = self._strain_sizes(jnp.abs(state))
+        is_small = (sizes > negligible(state.dtype)) & (sizes < 1)
+        return jnp.where(is_small, sizes, 1)
 
     def next_length(self, length: Scalar, error: Scalar) -> Scalar:
         """Return the length to try after a step with this error in tolerances."""

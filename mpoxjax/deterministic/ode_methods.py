@@ -135,7 +135,12 @@ def _before_the_end(t: Scalar, first: Scalar, last: Scalar) -> Scalar:
 
 
 def implicit(
-    rates: Rates, switches: Array, rtol: Numbers, atol: Scalar, reversible: bool
+    rates: Rates,
+    units_at: Callable[[OdeState], OdeState],
+    switches: Array,
+    rtol: Numbers,
+    atol: Scalar,
+    reversible: bool,
 ) -> Method:
     """Return Kvaerno's method of order 5, by diffrax. The tolerances are Newton's.
 
@@ -144,33 +149,39 @@ def implicit(
     """
     import diffrax  # slow to import
 
-    # diffrax annotates these as floats, but takes arrays too.
-    chord = diffrax.VeryChord(rtol, atol, root_mean_square)  # type: ignore[arg-type]
-    solver = diffrax.Kvaerno5(
-        root_finder=chord, scan_kind="bounded" if reversible else "lax"
-    )
-
     def field(t: PyTree, state: OdeState, args: PyTree) -> OdeState:
-        rates_now, first, last, farthest = args
+        rates_now, units, first, last, farthest = args
         is_past = t - last > (last - first) / 10
         end = jnp.where(is_past, farthest, last)
-        return rates_now(_before_the_end(t, first, end), state)
+        return rates_now(_before_the_end(t, first, end), state * units) / units
 
     term: PyTree = diffrax.ODETerm(field)
 
     def step(first: Scalar, last: Scalar, state: OdeState, _: OdeState) -> Step:
         next_switch = jnp.where(switches > first, switches, jnp.inf).min()
         farthest = jnp.minimum(next_switch, last + (last - first))
+        units = units_at(lax.stop_gradient(state))
+        before = state / units
+        # diffrax annotates these as floats, but takes arrays too.
+        chord = diffrax.VeryChord(rtol, atol / units, root_mean_square)  # type: ignore[arg-type]
+        solver = diffrax.Kvaerno5(
+            root_finder=chord, scan_kind="bounded" if reversible else "lax"
+        )
+
         # diffrax differentiates only the parameters that it is given as `args`.
-        args = (eqx.filter_closure_convert(rates, first, state), first, last, farthest)
-        unstarted = solver.init(term, first, last, state, args)
-        stepped: PyTree = solver.step(term, first, last, state, args, unstarted, True)
+        closed = eqx.filter_closure_convert(rates, first, state)
+        args = (closed, units, first, last, farthest)
+        unstarted = solver.init(term, first, last, before, args)
+        stepped: PyTree = solver.step(term, first, last, before, args, unstarted, True)
         after, error, stages, *_ = stepped
 
         weights = solver.tableau.b_sol.tolist()
         length = jnp.where(last > first, last - first, 1)
         mean_slope = _weighted(weights, stages["k"]) / length
-        return Step(after, error, mean_slope, field(last, after, args))
+        last_slope = field(last, after, args)
+        return Step(
+            after * units, error * units, mean_slope * units, last_slope * units
+        )
 
     return step
 

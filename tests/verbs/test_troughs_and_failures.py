@@ -156,3 +156,15 @@ def test_a_failure_has_no_derivative(float64):
 
     assert np.isnan(jax.grad(last)(0.1))
     assert np.isnan(jax.jacfwd(last)(0.1))
+
+
+@pytest.mark.slow
+def test_the_implicit_solver_does_not_lose_a_trough_in_rounding():
+    """Rounding spoils a step only now and then, so this takes a dozen troughs."""
+    times = np.arange(0, 15_001, 25.0)
+    for beta in np.linspace(2, 2.1, 12):
+        scenario = mx.Scenario(Vital(beta, 0.5), {"S": 99, "I": 1}, 15_000)
+        exact = log_infected(scenario, times)
+        solved = mx.solve(scenario, times=times, stiff=True).state.values[:, 1]
+        in_range = exact > -600
+        np.testing.assert_allclose(np.log(solved[in_range]), exact[in_range], atol=0.02)
