@@ -20,6 +20,7 @@ from mpoxjax.inference.likelihoods.filtering import make_filtering
 from mpoxjax.inference.likelihoods.particles import ParticleFilter
 from mpoxjax.inference.likelihoods.running import with_filter
 from mpoxjax.kernels.threads.launch import PTX_CALL
+from mpoxjax.study.stepsize import check
 from mpoxjax.system.identity import routines_called
 
 JUMPING = mx.Scenario(Jumping(r=mx.Seasonal(-0.1, 0.5), s=0.3), {"X": 5}, 1, dt=0.5)
@@ -134,6 +135,10 @@ def test_ensemble_kernels(name, monkeypatch):
 
     monkeypatch.setenv("MPOXJAX_KERNELS", "gpu")
     monkeypatch.setattr(path_batch, "jitted", lower_in_place_of_running)
+    # No kernel writes its tables here, so they must not be those of an earlier test.
+    monkeypatch.setattr(path_batch, "_spare_tables", [])
+    # Nor may a later test find these checks of the step.
+    monkeypatch.setattr(check, "_cache", {})
     with pytest.raises(Enough):
         run()
 
