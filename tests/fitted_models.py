@@ -1,4 +1,4 @@
-"""Models for the tests of inference: two published fits and a Poisson process.
+"""Models for the tests of inference: two published fits, and two with exact answers.
 
 The fits are to measles in Consett, 1948, and influenza in a boarding school, 1978.
 """
@@ -85,3 +85,18 @@ class Arrivals(mx.Model):
 
     def observe(self, t, y, incidence):
         return {"cases": mx.Poisson(self.share * incidence["arrivals"])}
+
+
+class Relay(mx.Model):
+    """Everyone is reported after two stages, of which one may be very short."""
+
+    slow: float = 0.3
+    fast: float = 1.0
+    compartments = ("A", "B")
+
+    def flows(self, t, y):
+        report = mx.Flow("B", None, self.fast * y.B, name="reports")
+        return [mx.Flow("A", "B", self.slow * y.A), report]
+
+    def observe(self, t, y, incidence):
+        return {"cases": mx.Poisson(incidence["reports"])}

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from fitted_models import CONSETT, INFLUENZA, MEASLES, SCHOOL, Arrivals
+from fitted_models import CONSETT, INFLUENZA, MEASLES, SCHOOL, Arrivals, Relay
 from scipy import optimize, stats
 from toy_models import assert_coverage, assert_within
 
@@ -54,21 +54,6 @@ def test_one_more_row_compiles_nothing(compilations):
         fitted = mx.fit(ARRIVALS, COUNTS, {"rate": (0, 100)})
     assert not compiled
     assert fitted.estimate.item() == pytest.approx(5, rel=1e-4)
-
-
-class Relay(mx.Model):
-    """Everyone is reported after two stages, of which one may be very short."""
-
-    slow: float = 0.3
-    fast: float = 1.0
-    compartments = ("A", "B")
-
-    def flows(self, t, y):
-        report = mx.Flow("B", None, self.fast * y.B, name="reports")
-        return [mx.Flow("A", "B", self.slow * y.A), report]
-
-    def observe(self, t, y, incidence):
-        return {"cases": mx.Poisson(incidence["reports"])}
 
 
 @pytest.mark.slow

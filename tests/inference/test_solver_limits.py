@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from fitted_models import Relay
 
 import mpoxjax as mx
 
@@ -38,27 +39,13 @@ def test_a_pulse_is_found_from_a_scenario_that_has_none():
     assert 42 < day.lower < 42.3 and 48.7 < day.upper < 49
 
 
-class Relay(mx.Model):
-    """Everyone is reported after two stages, of which the second is very short."""
-
-    fast: float
-    slow: float = 0.4
-    compartments = ("A", "B")
-
-    def flows(self, t, y):
-        report = mx.Flow("B", None, self.fast * y.B, name="reports")
-        return [mx.Flow("A", "B", self.slow * y.A), report]
-
-    def observe(self, t, y, incidence):
-        return {"cases": mx.Poisson(incidence["reports"])}
-
-
 DAYS = np.arange(9)
 AT_ONCE = pd.DataFrame({"cases": -np.diff(1e4 * np.exp(-0.4 * DAYS)).round()}, DAYS[1:])
 
 
 def fit_relay(fast, bounds):
-    return mx.fit(mx.Scenario(Relay(fast), {"A": 1e4}, 8), AT_ONCE, bounds, starts=2)
+    scenario = mx.Scenario(Relay(slow=0.4, fast=fast), {"A": 1e4}, 8)
+    return mx.fit(scenario, AT_ONCE, bounds, starts=2)
 
 
 def test_equations_too_stiff_for_the_quick_solver_are_fitted():
