@@ -46,9 +46,10 @@ def peak(scenario: Scenario, *, stiff: bool = False) -> jax.Array:
 
     # The first solve brackets the peak. At a smooth maximum the derivative of its time
     # drops out (the envelope theorem), so the bracket can be held fixed.
-    corners = _corner_times(system)
+    has_unknown_corner = _may_have_unknown_corner(system)
+    corners = _corner_times(system, has_unknown_corner)
     gap = _GAP * CROSSING_STEP[corners.dtype.name] * scenario.horizon
-    flanks = gap * jnp.array([1.5, 3] if _may_have_unknown_corner(system) else [])
+    flanks = gap * jnp.array([1.5, 3] if has_unknown_corner else [])
     count = _OUTPUT_TIMES + 2 * len(flanks)
     at_horizon = jnp.full(count + len(corners), scenario.horizon, corners.dtype)
     first, last = solve_one(_held_fixed(system), at_horizon, stiff).around_peak
@@ -120,12 +121,12 @@ def _moving_with_corner(times: jax.Array, totals: jax.Array, gap: float) -> jax.
     return jnp.where(is_between, moving, totals[top])
 
 
-def _corner_times(system: System) -> jax.Array:
+def _corner_times(system: System, has_unknown_corner: bool) -> jax.Array:
     """Return the times just before each switch and event, and those of the events."""
     dtype = jnp.result_type(float)
     events = scheduled_times(system, most_repeats(system), dtype)
     switches = jnp.array(system.switch_times(), dtype)
-    if _may_have_unknown_corner(system) and needs_jump_terms(system):
+    if has_unknown_corner and needs_jump_terms(system):
         switches = switches[:0]  # the solver then treats these as it does the others
     # Within `just_after` of an event, an output would show the state after it.
     earlier = jnp.concatenate([switches, events]) * (1 - 32 * jnp.finfo(dtype).eps)
