@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from mpoxjax.core.events import just_after
 from mpoxjax.core.rules import RuleState
@@ -108,6 +108,19 @@ def without_reverse_mode() -> Iterator[None]:
         yield
     finally:
         _only_forward.reset(token)
+
+
+def value_and_forward_grad(
+    function: Callable[[PyTree], Scalar],
+) -> Callable[[PyTree], tuple[Scalar, PyTree]]:
+    """Like `jax.value_and_grad`, but in forward mode, so it suits any `Solver`."""
+
+    def both(parameters: PyTree) -> tuple[Scalar, PyTree]:
+        twice = jax.jacfwd(lambda each: (function(each),) * 2, has_aux=True)
+        derivatives, value = twice(parameters)
+        return value, derivatives
+
+    return both
 
 
 def solve_one(

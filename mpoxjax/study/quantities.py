@@ -19,9 +19,9 @@ import mpoxjax
 from mpoxjax.core.derived import require_underived
 from mpoxjax.core.model import Model
 from mpoxjax.core.scenario import Scenario, require_model
-from mpoxjax.core.support.arrays import Columns, Scalar, Values
+from mpoxjax.core.support.arrays import Columns, Scalar, Values, next_power_of_two
 from mpoxjax.core.support.errors import InputError, MpoxjaxError, unknown_name, warn
-from mpoxjax.deterministic.ode import without_reverse_mode
+from mpoxjax.deterministic.ode import value_and_forward_grad, without_reverse_mode
 from mpoxjax.deterministic.ode_compilation import compiled_solves, map_solves
 from mpoxjax.deterministic.ode_switches import SWITCH_REMEDY, has_own_switches
 from mpoxjax.ensemble.execution.parallel import every_column, in_batches
@@ -170,8 +170,7 @@ def _batch_size(cells: int, entries: int) -> int:
     relative_memory = math.ceil(entries / _FEW_ENTRIES) ** 2
     largest = max(1, _LARGEST_BATCH // relative_memory)
     # Rounding up lets grids of similar sizes share one compilation.
-    power_of_two = 1 << (cells - 1).bit_length()
-    return min(largest, power_of_two)
+    return min(largest, next_power_of_two(cells))
 
 
 class _Static(NamedTuple):
@@ -213,7 +212,9 @@ def _over_cells(
 
         if not static.gradient:
             return quantity({}), None
-        differentiate = _forwards if static.forwards else jax.value_and_grad
+        differentiate = (
+            value_and_forward_grad if static.forwards else jax.value_and_grad
+        )
         value, derivatives = differentiate(quantity)(cell.ranked)
         flat = [jnp.ravel(derivatives[name]) for name in cell.ranked]
         # The empty array is for a model without parameters.
@@ -231,19 +232,6 @@ def _over_cells(
             "cannot be differentiated or vectorised. Write it with jax.numpy. JAX "
             f"said: {first_line}"
         ) from error
-
-
-def _forwards(
-    function: Callable[[Values], Scalar],
-) -> Callable[[Values], tuple[Scalar, Values]]:
-    """Like `jax.value_and_grad`, but in forward mode."""
-
-    def both(parameters: Values) -> tuple[Scalar, Values]:
-        twice = jax.jacfwd(lambda each: (function(each),) * 2, has_aux=True)
-        derivatives, value = twice(parameters)
-        return value, derivatives
-
-    return both
 
 
 def _compile(static: _Static) -> StoredFunction:

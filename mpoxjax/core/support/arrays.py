@@ -1,4 +1,4 @@
-"""Names for the kinds of arrays, and two operations on them.
+"""Names for the kinds of arrays, and a few operations on them and their sizes.
 
 Inside a kernel a number of one path is a scalar, and `vmap` adds the lanes.
 """
@@ -36,3 +36,8 @@ def with_entry(array: Numbers, index: tuple[int, ...], value: Numbers) -> Number
     changed = np.array(array, float)
     changed[index] = value
     return changed
+
+
+def next_power_of_two(least: int) -> int:
+    """Return the smallest power of 2 that is no less than this positive number."""
+    return 1 << (least - 1).bit_length()

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from mpoxjax.core.groups import Layout
+from mpoxjax.core.support.arrays import next_power_of_two
 from mpoxjax.core.support.devices import default_device
 from mpoxjax.core.support.errors import LimitError
 from mpoxjax.core.support.precision import float64
@@ -112,7 +113,7 @@ class Job(Origin):
 
     def _halved_batch(self, task: Task, most_lanes: int, device: jax.Device) -> int:
         """Return the lanes to try next, after the device has run out of memory."""
-        tried = min(most_lanes, 2 ** (task.lanes - 1).bit_length())
+        tried = min(most_lanes, next_power_of_two(task.lanes))
         if tried <= SLICE or self.statistic.keeps_paths:
             raise LimitError(
                 f"The device {device} ran out of memory with "

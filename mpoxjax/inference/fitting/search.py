@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mpoxjax.core.support.arrays import next_power_of_two
 from mpoxjax.core.support.errors import InputError
 from mpoxjax.inference.fitting.quadratic import Quadratic
 from mpoxjax.inference.transform import EDGE, logit
@@ -30,7 +31,7 @@ def starting_points(
     """Return the `count` best of the `given` logits and of a Sobol sample of others."""
     from scipy.stats import qmc  # slow to import
 
-    size = 2 ** (max(tries, count) - 1).bit_length()  # a Sobol sample is a power of 2
+    size = next_power_of_two(max(tries, count))  # a Sobol sample is a power of 2
     shares = qmc.Sobol(len(given), rng=seed).random(size)
     # No search starts at a bound, where the logit has no slope.
     scattered = logit(0.01 + 0.98 * shares)

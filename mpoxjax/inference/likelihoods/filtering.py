@@ -11,7 +11,7 @@ import numpy as np
 
 from mpoxjax import compat
 from mpoxjax.core.groups import split_entry
-from mpoxjax.core.support.arrays import Columns
+from mpoxjax.core.support.arrays import Columns, next_power_of_two
 from mpoxjax.core.support.checks import check_memory, whole_number
 from mpoxjax.core.support.errors import warn
 from mpoxjax.ensemble.execution.job import Statistic
@@ -239,8 +239,7 @@ def _particle_tiling(kernel: Kernel, particles: int) -> Tiling:
     A GPU takes the same number, so that it gives the same result.
     """
     usual = cpu_tiling(kernel.structure, particles, kernel.dispatched)
-    next_power_of_two = 2 ** (particles - 1).bit_length()
-    width = min(usual.width, next_power_of_two)
+    width = min(usual.width, next_power_of_two(particles))
     return Tiling(math.ceil(particles / width), width)
 
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from mpoxjax.core.observations import Observation
-from mpoxjax.core.support.arrays import Scalar, Values
+from mpoxjax.core.support.arrays import Scalar, Values, next_power_of_two
 from mpoxjax.core.support.errors import warn
 from mpoxjax.core.tracing.graph import Point
 from mpoxjax.deterministic.ode import (
@@ -21,6 +21,7 @@ from mpoxjax.deterministic.ode import (
     Solver,
     integrate,
     sliding_among,
+    value_and_forward_grad,
 )
 from mpoxjax.deterministic.ode_compilation import map_solves, stored_solves
 from mpoxjax.deterministic.ode_methods import TSITOURAS
@@ -175,12 +176,12 @@ def ode_likelihood(problem: Problem, bounds: Bounds) -> tuple[OdeLikelihood, Ode
     They ask for the accuracy of `solve`.
     """
     system = problem.ode_system()
-    repeats = _power_of_two(most_repeats(system.over_cells(dict(bounds))))
+    repeats = next_power_of_two(most_repeats(system.over_cells(dict(bounds))))
     solver = Solver(stiff=False, reversible=False, repeats=repeats)
     likelihood = OdeLikelihood(system.structure, problem.reports, tuple(bounds), solver)
 
     rows = len(problem.counts)
-    padding = (0, max(_FEWEST_ROWS, _power_of_two(rows)) - rows)
+    padding = (0, max(_FEWEST_ROWS, next_power_of_two(rows)) - rows)
     inputs = OdeInputs(
         system.values,
         system.initial,
@@ -213,10 +214,6 @@ def are_close(found: np.ndarray, accurate: np.ndarray) -> bool:
     return np.allclose(found, accurate, rtol=0, atol=_ALLOWED_ERROR)
 
 
-def _power_of_two(least: int) -> int:
-    return 1 << (least - 1).bit_length()
-
-
 def warn_of_sliding(
     problem: Problem, names: Iterable[str], points: np.ndarray, values: np.ndarray
 ) -> None:
@@ -234,12 +231,7 @@ def value_and_forward_gradient(
     For a few parameters that is quicker, to compile and to run, than going back through
     the solver. A value that is not finite becomes minus infinity, with the gradient 0.
     """
-
-    def twice(x: Array) -> tuple[Scalar, Scalar]:
-        value = function(x)
-        return value, value
-
-    gradient, value = jax.jacfwd(twice, has_aux=True)(x)
+    value, gradient = value_and_forward_grad(function)(x)
     is_finite = jnp.isfinite(value)
     return jnp.where(is_finite, value, -jnp.inf), jnp.where(is_finite, gradient, 0)
 

@@ -14,7 +14,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from mpoxjax.core.support.arrays import Shape
+from mpoxjax.core.support.arrays import Shape, next_power_of_two
 from mpoxjax.ensemble.execution.task import Task
 from mpoxjax.ensemble.statistics.partials import SLICE
 from mpoxjax.kernels.rng.increments import KNOTS
@@ -88,7 +88,7 @@ def _table_width(paths: int) -> int:
     """Round the paths up to one of a few widths, since each compiles another kernel."""
     if paths <= SLICE:
         return SLICE
-    power_of_two = 1 << (paths - 1).bit_length()
+    power_of_two = next_power_of_two(paths)
     return max(4 * SLICE, power_of_two)
 
 
